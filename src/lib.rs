@@ -1,0 +1,1 @@
+//! An erasure-coded filesystem over ordinary directories, and the XOR codec under it.
