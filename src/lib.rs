@@ -1,1 +1,7 @@
 //! An erasure-coded filesystem over ordinary directories, and the XOR codec under it.
+
+#[cfg(feature = "filesystem")]
+mod cli;
+
+#[cfg(feature = "filesystem")]
+pub use cli::run;
