@@ -5,3 +5,5 @@ mod cli;
 
 #[cfg(feature = "filesystem")]
 pub use cli::run;
+
+pub mod codec;

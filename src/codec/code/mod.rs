@@ -1,0 +1,177 @@
+//! What the parity is. How it gets computed is the business of `schedule` and `kernel`.
+
+pub(crate) mod array;
+pub(crate) mod cauchy;
+mod family;
+pub(crate) mod field;
+
+pub use family::Family;
+
+use super::bitmatrix::BitMatrix;
+use super::error::{list, require};
+use super::schedule::Checks;
+use super::{Error, PACKET_BYTES};
+use field::Field;
+
+const MAX_K: usize = 32;
+const MAX_M: usize = 8;
+pub(crate) const MAX_STRIPS: usize = MAX_K + MAX_M;
+
+/// An erasure code that adds m parity strips to k data strips, for k up to 32 and m up to 8.
+///
+/// A strip is a run of cells, and a cell is w packets. Each parity packet is the XOR of some data
+/// packets from the same cell of each strip.
+///
+/// [`Code::new`] and [`Code::auto`] may choose better in a later release. To read parity back, store
+/// the five parts that [`Code::from_parts`] takes: those fix the parity bytes for ever.
+#[derive(Debug, Clone, PartialEq, Eq, Hash)]
+pub struct Code {
+    family: Family,
+    k: usize,
+    m: usize,
+    w: usize,
+    coefficients: Vec<u8>,
+}
+
+impl Code {
+    /// The family's code for this shape, with the smallest w that it allows.
+    pub fn new(family: Family, k: usize, m: usize) -> Result<Self, Error> {
+        Self::with_w(family, k, m, widths(family, k, m)?[0])
+    }
+
+    /// The family's code for this shape and w.
+    pub fn with_w(family: Family, k: usize, m: usize, w: usize) -> Result<Self, Error> {
+        check_shape(family, k, m, w)?;
+        let coefficients = match family {
+            Family::Cauchy if m == 1 => vec![1; k],
+            Family::Cauchy => {
+                let field = Field::new(w);
+                let mut matrix = cauchy::original(&field, k, m);
+                cauchy::normalise(&field, &mut matrix, k);
+                matrix
+            }
+            _ => Vec::new(),
+        };
+        Self::from_parts(family, k, m, w, &coefficients)
+    }
+
+    /// The fastest code for this shape.
+    pub fn auto(k: usize, m: usize) -> Result<Self, Error> {
+        Self::new(Family::Cauchy, k, m)
+    }
+
+    /// Rebuilds a code from its stored parts, which need not be trusted: whatever is accepted
+    /// survives any m losses.
+    pub fn from_parts(
+        family: Family,
+        k: usize,
+        m: usize,
+        w: usize,
+        coefficients: &[u8],
+    ) -> Result<Self, Error> {
+        check_shape(family, k, m, w)?;
+        let expected = if family == Family::Cauchy { k * m } else { 0 };
+        let given = coefficients.len();
+        require!(
+            given == expected,
+            "{family} {k}+{m} takes {expected} coefficients, not {given}"
+        );
+        require!(
+            family != Family::Cauchy || cauchy::is_cauchy(&Field::new(w), coefficients, k),
+            "the coefficients are not a Cauchy matrix over GF(2^{w})"
+        );
+        Ok(Self {
+            family,
+            k,
+            m,
+            w,
+            coefficients: coefficients.to_vec(),
+        })
+    }
+
+    /// The construction.
+    pub fn family(&self) -> Family {
+        self.family
+    }
+
+    /// The number of data strips.
+    pub fn k(&self) -> usize {
+        self.k
+    }
+
+    /// The number of parity strips.
+    pub fn m(&self) -> usize {
+        self.m
+    }
+
+    /// The number of packets in a cell.
+    pub fn w(&self) -> usize {
+        self.w
+    }
+
+    /// For Cauchy codes, m rows of k elements of GF(2^w). Empty for the other families.
+    pub fn coefficients(&self) -> &[u8] {
+        &self.coefficients
+    }
+
+    /// The size of a cell of 64-byte packets: at most 4096.
+    pub fn cell_bytes(&self) -> usize {
+        self.w * PACKET_BYTES
+    }
+
+    pub(crate) fn data_strips(&self) -> u64 {
+        (1 << self.k) - 1
+    }
+
+    pub(crate) fn parity_strips(&self) -> u64 {
+        ((1 << self.m) - 1) << self.k
+    }
+
+    pub(crate) fn checks(&self) -> Checks {
+        let Self { k, w, .. } = *self;
+        match self.family {
+            Family::Rdp => array::rdp(k, w),
+            Family::EvenOdd => array::evenodd(k, w),
+            Family::Liberation => array::liberation(k, w),
+            Family::BlaumRoth => array::blaum_roth(k, w),
+            Family::Star => array::star(k, w),
+            Family::Cauchy => cauchy::checks(&self.coefficients, k, w),
+        }
+    }
+
+    /// Row i·w+r is packet r of parity strip i; column j·w+c is packet c of data strip j.
+    pub(crate) fn bitmatrix(&self) -> Result<BitMatrix, Error> {
+        Ok(self
+            .checks()
+            .solve_strips(self.data_strips(), self.parity_strips())?
+            .flatten())
+    }
+}
+
+/// The values of w that suit the shape: at least one, if the shape is possible at all.
+fn widths(family: Family, k: usize, m: usize) -> Result<Vec<usize>, Error> {
+    require!(
+        (1..=MAX_K).contains(&k),
+        "k must be from 1 to {MAX_K}, not {k}"
+    );
+    require!(
+        (1..=MAX_M).contains(&m),
+        "m must be from 1 to {MAX_M}, not {m}"
+    );
+    let fixed = family.fixed_parity_count().unwrap_or(m);
+    require!(
+        m == fixed,
+        "{family} needs m = {fixed}; for m = {m}, use cauchy or auto"
+    );
+    Ok(family.widths(k, m).collect())
+}
+
+pub(crate) fn check_shape(family: Family, k: usize, m: usize, w: usize) -> Result<(), Error> {
+    let widths = widths(family, k, m)?;
+    require!(
+        widths.contains(&w),
+        "{family} {k}+{m} cannot have w = {w}: use one of {}",
+        list(&widths)
+    );
+    Ok(())
+}
