@@ -1,59 +1,167 @@
-use std::num::NonZeroUsize;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, OnceLock};
 
-use lru::LruCache;
-use parking_lot::Mutex;
-
+use super::decoder::Cache;
 use super::error::require;
 use super::kernel::{Geometry, Kernel};
-use super::schedule::strips_in;
-use super::{Code, Error, PACKET_BYTES};
+use super::schedule::Equations;
+use super::{Code, Decoder, Error, Isa, Options, Schedule};
 
-const CACHED_DECODERS: NonZeroUsize = NonZeroUsize::new(256).unwrap();
+/// How much of each strip `verify` encodes at a time, so as to compare it while it is in cache.
+const VERIFY_BYTES: usize = 4096;
 
-/// A code with its compiled kernels.
+/// A code with its compiled kernels. Make one, and share it between threads.
+///
+/// The strips of one call all have the same length, which is any whole number of cells. They may
+/// have any alignment. In a set of strips, bit i is strip i: the k data strips, then the m parity.
 pub struct Codec {
     code: Code,
-    encoder: Decoder,
-    decoders: Mutex<LruCache<(u64, u64), Arc<Decoder>>>,
-    compiled_decoders: AtomicU64,
-}
-
-/// The kernel for one failure pattern.
-pub struct Decoder {
-    sources: u64,
-    kernel: Kernel,
+    options: Options,
+    encoder: Kernel,
+    decoders: Cache<Decoder>,
+    updaters: Vec<OnceLock<Result<Kernel, Error>>>,
 }
 
 impl Codec {
-    /// Compiles the encoder.
+    /// Compiles the encoder for this CPU, with 64-byte packets.
     pub fn new(code: Code) -> Result<Self, Error> {
-        let encoder = Decoder::new(&code, code.data_strips(), code.parity_strips())?;
-        let decoders = Mutex::new(LruCache::new(CACHED_DECODERS));
+        Self::with_options(code, Options::default())
+    }
+
+    /// Compiles the encoder. The options also hold for every kernel compiled later.
+    pub fn with_options(code: Code, mut options: Options) -> Result<Self, Error> {
+        let geometry = Geometry::whole_strips(code.k(), code.m(), code.w(), options.packet_bytes);
+        let encoder = Kernel::new(&code.encoding()?, geometry, &options)?;
+        options.isa = Some(encoder.isa());
+        let updaters = (0..code.k()).map(|_| OnceLock::new()).collect();
         Ok(Self {
             code,
+            options,
             encoder,
-            decoders,
-            compiled_decoders: AtomicU64::new(0),
+            decoders: Cache::new(),
+            updaters,
         })
     }
 
-    /// The code.
+    /// The code that it applies.
     pub fn code(&self) -> &Code {
         &self.code
     }
 
-    /// Computes the m parity strips of k data strips.
-    pub fn encode(&self, data: &[&[u8]], parity: &mut [&mut [u8]]) -> Result<(), Error> {
-        self.encoder.decode(data, parity)
+    /// The tier that it runs on.
+    pub fn isa(&self) -> Isa {
+        self.encoder.isa()
     }
 
-    /// The decoder that computes the strips `wanted` from some of those `available`.
+    /// What the length of a strip must be a multiple of.
+    pub fn cell_bytes(&self) -> usize {
+        self.encoder.geometry().cell_bytes()
+    }
+
+    /// Computes the m parity strips of k data strips.
+    pub fn encode(&self, data: &[&[u8]], parity: &mut [&mut [u8]]) -> Result<(), Error> {
+        self.encoder.run(data, parity)
+    }
+
+    /// [`Codec::encode`], with the cells shared out over the current rayon pool.
+    pub fn encode_parallel(&self, data: &[&[u8]], parity: &mut [&mut [u8]]) -> Result<(), Error> {
+        self.encoder.run_parallel(data, parity)
+    }
+
+    /// Whether `parity` is the parity of `data`.
+    pub fn verify(&self, data: &[&[u8]], parity: &[&[u8]]) -> Result<bool, Error> {
+        let strip_bytes = self.encoder.geometry().strip_bytes(data, parity)?;
+        let step_bytes = VERIFY_BYTES.next_multiple_of(self.cell_bytes());
+        let mut buffer = vec![0; parity.len() * step_bytes];
+        for start in (0..strip_bytes).step_by(step_bytes) {
+            let range = start..strip_bytes.min(start + step_bytes);
+            let data: Vec<&[u8]> = data.iter().map(|strip| &strip[range.clone()]).collect();
+            let mut expected: Vec<&mut [u8]> =
+                buffer.chunks_mut(range.len()).take(parity.len()).collect();
+            self.encode(&data, &mut expected)?;
+            if expected
+                .iter()
+                .zip(parity)
+                .any(|(expected, strip)| **expected != strip[range.clone()])
+            {
+                return Ok(false);
+            }
+        }
+        Ok(true)
+    }
+
+    /// Brings `parity` up to date after data strip `strip` has changed from `old` to `new`, without
+    /// reading the other data.
+    ///
+    /// ```
+    /// use twillfs::codec::{Code, Codec};
+    ///
+    /// let codec = Codec::new(Code::auto(2, 2)?)?;
+    /// let [kept, old, new, mut p, mut q] = [1, 2, 3, 0, 0].map(|byte| vec![byte; codec.cell_bytes()]);
+    /// codec.encode(&[&kept, &old], &mut [&mut p, &mut q])?;
+    /// codec.update(1, &old, &new, &mut [&mut p, &mut q])?;
+    /// assert!(codec.verify(&[&kept, &new], &[&p, &q])?);
+    /// # Ok::<(), twillfs::codec::Error>(())
+    /// ```
+    pub fn update(
+        &self,
+        strip: usize,
+        old: &[u8],
+        new: &[u8],
+        parity: &mut [&mut [u8]],
+    ) -> Result<(), Error> {
+        require!(
+            strip < self.code.k(),
+            "the data strips are 0 to {}, not {strip}",
+            self.code.k() - 1
+        );
+        let updater = self.updaters[strip].get_or_init(|| self.compile_updater(strip));
+        updater
+            .as_ref()
+            .map_err(Error::clone)?
+            .run(&[old, new], parity)
+    }
+
+    /// Overwrites the strips in the set `lost` with what they held. `stripe` is all k+m strips.
+    pub fn reconstruct(&self, stripe: &mut [&mut [u8]], lost: u64) -> Result<(), Error> {
+        let strip_count = self.code.k() + self.code.m();
+        if stripe.len() != strip_count {
+            return Err(Error::Buffers(format!(
+                "expected {strip_count} strips, not {}",
+                stripe.len()
+            )));
+        }
+        let decoder = self.decoder(self.all_strips() & !lost, lost)?;
+        let (mut sources, mut wanted) = (Vec::new(), Vec::new());
+        for (index, strip) in stripe.iter_mut().enumerate() {
+            if lost >> index & 1 == 1 {
+                wanted.push(&mut **strip);
+            } else if decoder.sources() >> index & 1 == 1 {
+                sources.push(&**strip);
+            }
+        }
+        decoder.decode(&sources, &mut wanted)
+    }
+
+    /// The decoder that computes the strips `wanted` from the cheapest k of those `available`. It is
+    /// compiled on first use, and then kept in an LRU cache.
+    ///
+    /// ```
+    /// use twillfs::codec::{Code, Codec};
+    ///
+    /// let codec = Codec::new(Code::auto(2, 2)?)?;
+    /// let [a, b, mut p, mut q, mut found] = [1, 2, 0, 0, 0].map(|byte| vec![byte; codec.cell_bytes()]);
+    /// codec.encode(&[&a, &b], &mut [&mut p, &mut q])?;
+    ///
+    /// let decoder = codec.decoder(0b1100, 0b0010)?;
+    /// assert_eq!(decoder.sources(), 0b1100);
+    /// decoder.decode(&[&p, &q], &mut [&mut found])?;
+    /// assert_eq!(found, b);
+    /// # Ok::<(), twillfs::codec::Error>(())
+    /// ```
     pub fn decoder(&self, available: u64, wanted: u64) -> Result<Arc<Decoder>, Error> {
         let (k, m) = (self.code.k(), self.code.m());
         require!(
-            (available | wanted) >> (k + m) == 0,
+            (available | wanted) & !self.all_strips() == 0,
             "a {k}+{m} code has only strips 0 to {}",
             k + m - 1
         );
@@ -63,60 +171,76 @@ impl Codec {
                 needed: k,
             });
         }
-        let mut decoders = self.decoders.lock();
-        let decoder = decoders.try_get_or_insert((available, wanted), || {
-            self.compiled_decoders.fetch_add(1, Ordering::Relaxed);
-            let sources = strips_in(available).take(k).map(|strip| 1 << strip).sum();
-            Decoder::new(&self.code, sources, wanted).map(Arc::new)
-        });
-        decoder.cloned()
+        self.decoders.get_or_build((available, wanted), || {
+            Decoder::new(&self.code, &self.options, available, wanted)
+        })
+    }
+
+    /// Compiles now every decoder that [`Codec::reconstruct`] could need. Shapes with more than 2048
+    /// failure patterns are refused: 10+4 has 1470.
+    pub fn compile_all_decoders(&self) -> Result<(), Error> {
+        let (k, m, most) = (
+            self.code.k(),
+            self.code.m(),
+            Cache::<Decoder>::CAPACITY.get(),
+        );
+        let mut patterns = vec![0u64];
+        for strip in 0..k + m {
+            let with_room = patterns
+                .iter()
+                .filter(|lost| (lost.count_ones() as usize) < m);
+            patterns.extend(with_room.map(|lost| lost | 1 << strip).collect::<Vec<_>>());
+            require!(
+                patterns.len() <= most + 1,
+                "{k}+{m} has more than {most} failure patterns: compile them on demand"
+            );
+        }
+        patterns[1..]
+            .iter()
+            .try_for_each(|&lost| self.decoder(self.all_strips() & !lost, lost).map(drop))
     }
 
     /// How many decoders have been compiled so far.
     pub fn compiled_decoders(&self) -> u64 {
-        self.compiled_decoders.load(Ordering::Relaxed)
+        self.decoders.built()
+    }
+
+    fn all_strips(&self) -> u64 {
+        self.code.data_strips() | self.code.parity_strips()
+    }
+
+    /// The inputs are the old strip, the new strip and the parity. The outputs are the parity again.
+    fn compile_updater(&self, strip: usize) -> Result<Kernel, Error> {
+        let (m, w) = (self.code.m(), self.code.w());
+        let mut equations = Equations::new((2 + m) * w);
+        let changes: Vec<_> = (0..w)
+            .map(|packet| equations.add_sum(vec![packet, w + packet]))
+            .collect();
+        for (parity, row) in (2 * w..).zip(self.code.encoding()?.flatten().rows) {
+            let changes = (0..w)
+                .filter(|packet| row[strip * w + packet])
+                .map(|packet| changes[packet]);
+            let sum = equations.add_sum(changes.chain([parity]).collect());
+            equations.outputs.push(sum);
+        }
+        let mut geometry = Geometry::whole_strips(2, m, w, self.options.packet_bytes);
+        geometry.inputs = (0..equations.input_count).collect();
+        // Another schedule might read a parity packet again after overwriting it.
+        let options = Options {
+            schedule: Some(Schedule::Iterative),
+            streaming: false,
+            ..self.options
+        };
+        Kernel::new(&equations.tidy(), geometry, &options)
     }
 }
 
-impl Decoder {
-    fn new(code: &Code, sources: u64, wanted: u64) -> Result<Self, Error> {
-        let equations = code.checks().solve_strips(sources, wanted)?;
-        log::debug!("{} XORs a cell", equations.xor_count());
-        let geometry = Geometry::whole_strips(
-            code.k(),
-            wanted.count_ones() as usize,
-            code.w(),
-            PACKET_BYTES,
-        );
-        let kernel = Kernel::new(&equations, geometry)?;
-
-        let mut stripe = vec![0; code.k() * code.cell_bytes()];
-        fastrand::Rng::with_seed(1).fill(&mut stripe);
-        stripe.extend(code.bitmatrix()?.multiply(&stripe, PACKET_BYTES));
-        let pick = |mask| {
-            strips_in(mask)
-                .map(|strip| &stripe[strip * code.cell_bytes()..][..code.cell_bytes()])
-                .collect::<Vec<_>>()
-        };
-        let expected = pick(wanted).concat();
-        let mut found = vec![0; expected.len()];
-        kernel.run(
-            &pick(sources),
-            &mut found.chunks_mut(code.cell_bytes()).collect::<Vec<_>>(),
-        )?;
-        if found != expected {
-            return Err(Error::Kernel("it disagrees with the reference".into()));
-        }
-        Ok(Self { sources, kernel })
-    }
-
-    /// The strips that [`Decoder::decode`] reads.
-    pub fn sources(&self) -> u64 {
-        self.sources
-    }
-
-    /// Computes the wanted strips. Both lists are in ascending order of strip.
-    pub fn decode(&self, sources: &[&[u8]], wanted: &mut [&mut [u8]]) -> Result<(), Error> {
-        self.kernel.run(sources, wanted)
+impl std::fmt::Debug for Codec {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        formatter
+            .debug_struct("Codec")
+            .field("code", &self.code)
+            .field("options", &self.options)
+            .finish_non_exhaustive()
     }
 }

@@ -19,6 +19,10 @@ pub enum Error {
         needed: usize,
     },
 
+    /// The bytes are not those of a stored LT graph.
+    #[error("the LT graph is damaged")]
+    DamagedGraph,
+
     /// A kernel could not be built, or failed the check that precedes its first use.
     #[error("no usable kernel: {0}")]
     Kernel(String),

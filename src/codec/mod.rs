@@ -1,15 +1,55 @@
 //! XOR erasure codes, compiled to machine code at run time.
+//!
+//! A [`Code`] says what the parity is, and a [`Codec`] computes it. With `default-features = false`,
+//! the crate is this module alone.
+//!
+//! ```
+//! use twillfs::codec::{Code, Codec};
+//!
+//! let codec = Codec::new(Code::auto(3, 2)?)?;
+//! let strip_bytes = 16 * codec.cell_bytes();
+//! let [mut a, mut b, mut c] = [1, 2, 3].map(|byte| vec![byte; strip_bytes]);
+//! let [mut p, mut q] = [0, 0].map(|byte| vec![byte; strip_bytes]);
+//! codec.encode(&[&a, &b, &c], &mut [&mut p, &mut q])?;
+//!
+//! // Lose any two strips, and name them by their bits.
+//! a.fill(0);
+//! c.fill(0);
+//! assert!(!codec.verify(&[&a, &b, &c], &[&p, &q])?);
+//! codec.reconstruct(&mut [&mut a, &mut b, &mut c, &mut p, &mut q], 0b00101)?;
+//! assert_eq!((a, c), (vec![1; strip_bytes], vec![3; strip_bytes]));
+//! # Ok::<(), twillfs::codec::Error>(())
+//! ```
+//!
+//! An erasure code restores strips that are known to be lost. Finding out which are damaged takes a
+//! checksum, which is the caller's to keep.
 
-mod bitmatrix;
-mod code;
+#![warn(missing_docs)]
+// The `code` and `bench` commands look deeper than the library's API does.
+#![cfg_attr(not(feature = "filesystem"), allow(dead_code))]
+
+pub(crate) mod bitmatrix;
+pub(crate) mod code;
 mod coder;
+mod decoder;
 mod error;
-mod kernel;
-mod schedule;
+pub(crate) mod kernel;
+pub mod lt;
+mod options;
+pub(crate) mod schedule;
+pub(crate) mod search;
+mod split;
+mod xcode;
 
 pub use code::{Code, Family};
-pub use coder::{Codec, Decoder};
+pub use coder::Codec;
+pub use decoder::Decoder;
 pub use error::Error;
+pub use kernel::{Isa, Order};
+pub use options::Options;
+pub use schedule::Schedule;
+pub use split::SplitEncoder;
+pub use xcode::XCode;
 
 /// The packet size of volumes, and the library's default: one cache line.
 pub const PACKET_BYTES: usize = 64;

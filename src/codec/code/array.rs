@@ -71,6 +71,21 @@ pub(super) fn blaum_roth(k: usize, w: usize) -> Checks {
     checks
 }
 
+/// Xu and Bruck. The last two packets of each strip are the parity of two diagonals that miss it.
+pub(crate) fn x_code(strip_count: usize) -> Checks {
+    let n = strip_count;
+    let diagonal = |strip: usize, parity_row: usize, slope: usize| {
+        let data = (0..n - 2).map(|row| (strip + slope * (row + 2)) % n * n + row);
+        data.chain([strip * n + parity_row]).collect()
+    };
+    let rows = (0..n).flat_map(|strip| [diagonal(strip, n - 2, 1), diagonal(strip, n - 1, n - 1)]);
+    Checks {
+        w: n,
+        variable_count: n * n,
+        rows: rows.collect(),
+    }
+}
+
 fn with_row_parity(k: usize, m: usize, w: usize) -> Checks {
     let mut checks = Checks::systematic(k, m, w);
     for (packet, check) in checks.rows[..w].iter_mut().enumerate() {

@@ -3,21 +3,11 @@
 use super::field::Field;
 use crate::codec::schedule::Checks;
 
-/// The matrix whose entry (i, j) is 1 / (rows\[i\] + columns\[j\]). All points must differ.
-pub(crate) fn from_points(field: &Field, rows: &[u8], columns: &[u8]) -> Vec<u8> {
-    rows.iter()
-        .flat_map(|row| {
-            columns
-                .iter()
-                .map(move |column| field.inverse(row ^ column))
-        })
-        .collect()
-}
-
-/// The textbook matrix, on the first k+m elements of the field.
+/// The textbook matrix, whose entry (i, j) is 1 / (i xor (m+j)). The field needs k+m elements.
 pub(crate) fn original(field: &Field, k: usize, m: usize) -> Vec<u8> {
-    let points: Vec<u8> = (0..(k + m) as u8).collect();
-    from_points(field, &points[..m], &points[m..])
+    (0..m)
+        .flat_map(|row| (m..m + k).map(move |column| field.inverse((row ^ column) as u8)))
+        .collect()
 }
 
 /// Scales the columns to make the first row all ones, then each other row to have the fewest ones.

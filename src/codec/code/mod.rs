@@ -7,15 +7,13 @@ pub(crate) mod field;
 
 pub use family::Family;
 
-use super::bitmatrix::BitMatrix;
 use super::error::{list, require};
-use super::schedule::Checks;
+use super::schedule::{Checks, Equations};
 use super::{Error, PACKET_BYTES};
 use field::Field;
 
-const MAX_K: usize = 32;
-const MAX_M: usize = 8;
-pub(crate) const MAX_STRIPS: usize = MAX_K + MAX_M;
+pub(crate) const MAX_K: usize = 32;
+pub(crate) const MAX_M: usize = 8;
 
 /// An erasure code that adds m parity strips to k data strips, for k up to 32 and m up to 8.
 ///
@@ -39,23 +37,18 @@ impl Code {
         Self::with_w(family, k, m, widths(family, k, m)?[0])
     }
 
-    /// The family's code for this shape and w.
+    /// The family's code for this shape and w. A Cauchy matrix comes from the shipped table, or else
+    /// from a repeatable search of under a second.
     pub fn with_w(family: Family, k: usize, m: usize, w: usize) -> Result<Self, Error> {
         check_shape(family, k, m, w)?;
-        let coefficients = match family {
-            Family::Cauchy if m == 1 => vec![1; k],
-            Family::Cauchy => {
-                let field = Field::new(w);
-                let mut matrix = cauchy::original(&field, k, m);
-                cauchy::normalise(&field, &mut matrix, k);
-                matrix
-            }
-            _ => Vec::new(),
-        };
-        Self::from_parts(family, k, m, w, &coefficients)
+        match family {
+            Family::Cauchy => super::search::default_code(k, m, w),
+            _ => Self::from_parts(family, k, m, w, &[]),
+        }
     }
 
-    /// The fastest code for this shape.
+    /// The fastest code for this shape. At present that is always the Cauchy code with the smallest w:
+    /// others measure level with it on narrow stripes, and slower on wide ones.
     pub fn auto(k: usize, m: usize) -> Result<Self, Error> {
         Self::new(Family::Cauchy, k, m)
     }
@@ -139,12 +132,10 @@ impl Code {
         }
     }
 
-    /// Row i·w+r is packet r of parity strip i; column j·w+c is packet c of data strip j.
-    pub(crate) fn bitmatrix(&self) -> Result<BitMatrix, Error> {
-        Ok(self
-            .checks()
-            .solve_strips(self.data_strips(), self.parity_strips())?
-            .flatten())
+    /// Output i·w+r is packet r of parity strip i; input j·w+c is packet c of data strip j.
+    pub(crate) fn encoding(&self) -> Result<Equations, Error> {
+        self.checks()
+            .solve_strips(self.data_strips(), self.parity_strips())
     }
 }
 

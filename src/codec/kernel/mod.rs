@@ -1,130 +1,234 @@
-//! Runs equations over strips. All of the codec's `unsafe` is below this module.
+//! Runs equations over strips. All of the codec's `unsafe` is in this module and below it.
+//!
+//! Equations are put in order (`order`), given registers (`registers`) and encoded (`x86`), or else
+//! interpreted (`portable`). No kernel exists that has not matched the plain reference.
 
+mod executable;
+mod geometry;
+mod isa;
+mod order;
+mod plan;
 mod portable;
+mod registers;
+mod threads;
+mod x86;
 
-use super::Error;
-use super::code::MAX_STRIPS;
+use std::cell::Cell;
+
+pub(crate) use geometry::Geometry;
+pub use isa::Isa;
+pub use order::Order;
+#[cfg(feature = "filesystem")]
+pub(crate) use plan::Cost;
+pub(crate) use plan::Plan;
+
+use super::bitmatrix::BitMatrix;
 use super::schedule::Equations;
+use super::{Error, Options};
+use executable::Executable;
+use geometry::{SCRATCH, WORD_BYTES};
 use portable::Interpreter;
+use registers::{Instruction, Memory};
 
-/// The start of each source strip, then of each target strip.
-type StripTable = [*mut u8; MAX_STRIPS];
+/// The start of each source strip, then of each target strip; and at `SCRATCH`, of the scratch slots.
+type StripTable = [*mut u8; SCRATCH + 1];
 
-/// Where a kernel's packets lie. Packet s·w+r is packet r of strip s, counting sources and then
-/// targets. Inputs may lie in any strip, outputs only in targets.
-#[derive(Debug, Clone)]
-pub(crate) struct Geometry {
-    pub source_count: usize,
-    pub target_count: usize,
-    pub w: usize,
-    pub packet_bytes: usize,
-    pub inputs: Vec<usize>,
-    pub outputs: Vec<usize>,
-}
+#[derive(Clone)]
+#[repr(C, align(64))]
+struct ScratchSlot([u8; WORD_BYTES]);
 
-impl Geometry {
-    /// Every packet of the sources is an input, and every packet of the targets an output.
-    pub fn whole_strips(
-        source_count: usize,
-        target_count: usize,
-        w: usize,
-        packet_bytes: usize,
-    ) -> Self {
-        let inputs = (0..source_count * w).collect();
-        let outputs = (source_count * w..(source_count + target_count) * w).collect();
-        Self {
-            source_count,
-            target_count,
-            w,
-            packet_bytes,
-            inputs,
-            outputs,
-        }
-    }
-
-    fn strip_count(&self) -> usize {
-        self.source_count + self.target_count
-    }
-
-    fn cell_bytes(&self) -> usize {
-        self.w * self.packet_bytes
-    }
-
-    /// The packet's strip, and its offset in a cell.
-    fn locate(&self, packet: usize) -> (usize, usize) {
-        (packet / self.w, packet % self.w * self.packet_bytes)
-    }
-
-    /// What memory safety rests on, besides the lengths that each call checks.
-    fn is_sound(&self) -> bool {
-        let targets = self.source_count * self.w..self.strip_count() * self.w;
-        self.strip_count() <= MAX_STRIPS
-            && self.inputs.iter().all(|&input| input < targets.end)
-            && self.outputs.iter().all(|output| targets.contains(output))
-    }
+enum Engine {
+    Compiled {
+        cached: Executable,
+        streaming: Option<Executable>,
+    },
+    Interpreted(Interpreter),
 }
 
 pub(crate) struct Kernel {
     geometry: Geometry,
-    interpreter: Interpreter,
+    isa: Isa,
+    engine: Engine,
+    scratch_slots: usize,
 }
 
 impl Kernel {
-    pub fn new(equations: &Equations, geometry: Geometry) -> Result<Self, Error> {
-        if !geometry.is_sound() {
+    pub fn new(solved: &Equations, geometry: Geometry, options: &Options) -> Result<Self, Error> {
+        let fits = (geometry.inputs.len(), geometry.outputs.len())
+            == (solved.input_count, solved.outputs.len());
+        if !fits || !geometry.is_sound() {
             return Err(Error::Kernel("its packets lie outside its strips".into()));
         }
+        let plan = Plan::cheapest(
+            solved,
+            options.tier(geometry.w)?,
+            options.schedule,
+            options.order,
+        );
+        let compiled = (plan.isa != Isa::Portable)
+            .then(|| Self::compiled(&plan, &geometry, options.streaming));
+        let kernel = match compiled {
+            Some(Ok(kernel)) => kernel,
+            Some(Err(error)) => {
+                log::warn!(
+                    "cannot compile a kernel for {}, so the portable tier will run it: {error}",
+                    plan.isa
+                );
+                Self::interpreted(&plan, geometry)
+            }
+            None => Self::interpreted(&plan, geometry),
+        };
+        let reference = solved.flatten();
+        kernel.check(&reference, 1)?;
+        if options.streaming {
+            kernel.check(&reference, 0)?;
+        }
+        Ok(kernel)
+    }
+
+    fn compiled(plan: &Plan, geometry: &Geometry, streaming: bool) -> std::io::Result<Self> {
+        let compile = |streaming| {
+            Executable::new(
+                &x86::assemble(plan, geometry, streaming).map_err(std::io::Error::other)?,
+            )
+        };
+        let slots_needed = plan.code.iter().map(|instruction| match instruction {
+            Instruction::Store(Memory::Spill(slot), _) => slot + 1,
+            _ => 0,
+        });
         Ok(Self {
-            interpreter: Interpreter::new(equations, &geometry),
-            geometry,
+            geometry: geometry.clone(),
+            isa: plan.isa,
+            engine: Engine::Compiled {
+                cached: compile(false)?,
+                streaming: streaming.then(|| compile(true)).transpose()?,
+            },
+            scratch_slots: slots_needed.max().unwrap_or(0),
         })
     }
 
-    pub fn run(&self, sources: &[&[u8]], targets: &mut [&mut [u8]]) -> Result<(), Error> {
-        let strip_bytes = self.strip_bytes(sources, targets)?;
-        let mut strips: StripTable = [std::ptr::null_mut(); MAX_STRIPS];
-        let sources = sources.iter().map(|source| source.as_ptr().cast_mut());
-        let targets = targets.iter_mut().map(|target| target.as_mut_ptr());
-        strips
-            .iter_mut()
-            .zip(sources.chain(targets))
-            .for_each(|(entry, strip)| *entry = strip);
-        // SAFETY: the strips' number and length were just checked, and `new` saw that the geometry
-        // writes only to targets, which are borrowed mutably.
-        unsafe { self.interpreter.run(&self.geometry, &strips, strip_bytes) };
+    fn interpreted(plan: &Plan, geometry: Geometry) -> Self {
+        let interpreter = Interpreter::new(&plan.equations, &geometry);
+        Self {
+            geometry,
+            isa: Isa::Portable,
+            scratch_slots: interpreter.scratch_slots,
+            engine: Engine::Interpreted(interpreter),
+        }
+    }
+
+    /// Runs two cells of noise, `misalignment` bytes off a cache line. The outputs must be the
+    /// reference's, and no other byte may change.
+    fn check(&self, reference: &BitMatrix, misalignment: usize) -> Result<(), Error> {
+        let geometry = &self.geometry;
+        let Geometry {
+            packet_bytes,
+            source_count,
+            ..
+        } = *geometry;
+        let strip_bytes = 2 * geometry.cell_bytes();
+        let mut found = vec![0; geometry.strip_count() * strip_bytes + 2 * WORD_BYTES];
+        fastrand::Rng::with_seed(1).fill(&mut found);
+        let start = found.as_ptr().addr().wrapping_neg() % WORD_BYTES + misalignment;
+
+        let mut expected = found.clone();
+        for cell in [0, geometry.cell_bytes()] {
+            let bytes_of = |&packet: &usize| {
+                let place = geometry.locate(packet);
+                let first = start + place.strip * strip_bytes + cell + place.offset;
+                first..first + packet_bytes
+            };
+            let inputs: Vec<&[u8]> = geometry
+                .inputs
+                .iter()
+                .map(|input| &found[bytes_of(input)])
+                .collect();
+            let outputs = reference.multiply(&inputs.concat(), packet_bytes);
+            for (output, bytes) in geometry.outputs.iter().zip(outputs.chunks(packet_bytes)) {
+                expected[bytes_of(output)].copy_from_slice(bytes);
+            }
+        }
+
+        let mut strips = found[start..]
+            .chunks_mut(strip_bytes)
+            .take(geometry.strip_count());
+        let sources: Vec<&[u8]> = strips
+            .by_ref()
+            .take(source_count)
+            .map(|strip| &*strip)
+            .collect();
+        self.run(&sources, &mut strips.collect::<Vec<_>>())?;
+        if found != expected {
+            return Err(Error::Kernel(format!(
+                "the {} kernel disagrees with the reference",
+                self.isa
+            )));
+        }
         Ok(())
     }
 
-    /// The length that all the strips share, if they suit this kernel.
-    pub fn strip_bytes(&self, sources: &[&[u8]], targets: &[&mut [u8]]) -> Result<usize, Error> {
-        let Geometry {
-            source_count,
-            target_count,
-            ..
-        } = self.geometry;
-        if (sources.len(), targets.len()) != (source_count, target_count) {
-            return Err(Error::Buffers(format!(
-                "expected {source_count} strips to read and {target_count} to write, not {} and {}",
-                sources.len(),
-                targets.len()
-            )));
-        }
-        let mut lengths = sources
-            .iter()
-            .map(|source| source.len())
-            .chain(targets.iter().map(|target| target.len()));
-        let strip_bytes = lengths.next().unwrap_or(0);
-        if let Some(other) = lengths.find(|&length| length != strip_bytes) {
-            return Err(Error::Buffers(format!(
-                "strips must be of one length, not {strip_bytes} and {other} bytes"
-            )));
-        }
-        let cell_bytes = self.geometry.cell_bytes();
-        if !strip_bytes.is_multiple_of(cell_bytes) {
-            return Err(Error::Buffers(format!(
-                "a strip must be a whole number of {cell_bytes}-byte cells, not {strip_bytes} bytes"
-            )));
-        }
-        Ok(strip_bytes)
+    pub fn isa(&self) -> Isa {
+        self.isa
     }
+
+    pub fn geometry(&self) -> &Geometry {
+        &self.geometry
+    }
+
+    pub fn run(&self, sources: &[&[u8]], targets: &mut [&mut [u8]]) -> Result<(), Error> {
+        let strip_bytes = self.geometry.strip_bytes(sources, targets)?;
+        // SAFETY: the strips were just checked, and the targets are borrowed mutably.
+        unsafe { self.run_unchecked(&mut strip_table(sources, targets), strip_bytes) };
+        Ok(())
+    }
+
+    /// # Safety
+    ///
+    /// The table holds strips that passed `Geometry::strip_bytes`. Nobody else is touching the
+    /// outputs or writing the inputs.
+    unsafe fn run_unchecked(&self, strips: &mut StripTable, strip_bytes: usize) {
+        thread_local!(static SPARE: Cell<Vec<ScratchSlot>> = const { Cell::new(Vec::new()) });
+        if strip_bytes == 0 {
+            return;
+        }
+        // A thread's destructors may code too, after its spare scratch has gone.
+        let mut scratch = SPARE.try_with(Cell::take).unwrap_or_default();
+        if scratch.len() < self.scratch_slots {
+            scratch.resize(self.scratch_slots, ScratchSlot([0; WORD_BYTES]));
+        }
+        strips[SCRATCH] = scratch.as_mut_ptr().cast();
+
+        let targets = &strips[self.geometry.source_count..self.geometry.strip_count()];
+        let aligned = || {
+            targets
+                .iter()
+                .all(|target| target.addr().is_multiple_of(WORD_BYTES))
+        };
+        // SAFETY: the caller's promise, and `new` saw that the geometry stays inside such strips.
+        // The CPU has the tier, and the scratch is large enough.
+        unsafe {
+            match &self.engine {
+                Engine::Compiled {
+                    streaming: Some(streaming),
+                    ..
+                } if aligned() => streaming.call(strips, strip_bytes),
+                Engine::Compiled { cached, .. } => cached.call(strips, strip_bytes),
+                Engine::Interpreted(interpreter) => {
+                    interpreter.run(&self.geometry, strips, strip_bytes)
+                }
+            }
+        }
+        let _ = SPARE.try_with(|spare| spare.set(scratch));
+    }
+}
+
+fn strip_table(sources: &[&[u8]], targets: &mut [&mut [u8]]) -> StripTable {
+    let mut table = [std::ptr::null_mut(); SCRATCH + 1];
+    let sources = sources.iter().map(|source| source.as_ptr().cast_mut());
+    let targets = targets.iter_mut().map(|target| target.as_mut_ptr());
+    table
+        .iter_mut()
+        .zip(sources.chain(targets))
+        .for_each(|(entry, strip)| *entry = strip);
+    table
 }

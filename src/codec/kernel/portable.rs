@@ -1,23 +1,8 @@
 //! The interpreter: for any CPU, any packet size, and hosts that forbid executable memory.
 
-use std::cell::Cell;
-
-use super::{Geometry, StripTable};
-use crate::codec::code::MAX_STRIPS;
+use super::StripTable;
+use super::geometry::{Geometry, Place, WORD_BYTES};
 use crate::codec::schedule::Equations;
-
-/// The bytes of each packet that one run through the equations handles. The compiler keeps that
-/// much in vector registers.
-const WORD_BYTES: usize = 64;
-
-/// The entry of the strip table that points at the intermediate sums.
-const SCRATCH: usize = MAX_STRIPS;
-
-#[derive(Clone, Copy)]
-struct Place {
-    strip: usize,
-    offset: usize,
-}
 
 struct Step {
     target: Place,
@@ -26,15 +11,12 @@ struct Step {
 
 pub(super) struct Interpreter {
     steps: Vec<Step>,
-    scratch_bytes: usize,
+    pub scratch_slots: usize,
 }
 
 impl Interpreter {
     pub fn new(equations: &Equations, geometry: &Geometry) -> Self {
-        let place = |&packet: &usize| {
-            let (strip, offset) = geometry.locate(packet);
-            Place { strip, offset }
-        };
+        let place = |&packet: &usize| geometry.locate(packet);
         let mut places: Vec<Place> = geometry.inputs.iter().map(place).collect();
         let mut copies: Vec<_> = equations
             .outputs
@@ -43,16 +25,13 @@ impl Interpreter {
             .zip(geometry.outputs.iter().map(place))
             .collect();
         let mut steps = Vec::new();
-        let mut scratch_bytes = 0;
+        let mut scratch_slots = 0;
         for sum in &equations.sums {
             let target = match copies.iter().position(|&(term, _)| term == places.len()) {
                 Some(output) => copies.swap_remove(output).1,
                 None => {
-                    scratch_bytes += WORD_BYTES;
-                    Place {
-                        strip: SCRATCH,
-                        offset: scratch_bytes - WORD_BYTES,
-                    }
+                    scratch_slots += 1;
+                    Place::scratch(scratch_slots - 1)
                 }
             };
             steps.push(Step {
@@ -67,21 +46,16 @@ impl Interpreter {
         }));
         Self {
             steps,
-            scratch_bytes,
+            scratch_slots,
         }
     }
 
     /// # Safety
     ///
     /// `geometry` is the one given to `new`. Each of its strips is valid in `strips` for
-    /// `strip_bytes`, a whole number of cells, and those with outputs are writable.
+    /// `strip_bytes`, a whole number of cells; its outputs and `scratch_slots` slots are writable.
     pub unsafe fn run(&self, geometry: &Geometry, strips: &StripTable, strip_bytes: usize) {
-        thread_local!(static SPARE: Cell<Vec<u8>> = const { Cell::new(Vec::new()) });
-        // A thread's destructors may code too, after its spare buffer has gone.
-        let mut scratch = SPARE.try_with(Cell::take).unwrap_or_default();
-        scratch.resize(scratch.len().max(self.scratch_bytes), 0);
-        let mut words = [scratch.as_mut_ptr(); MAX_STRIPS + 1];
-
+        let mut words = *strips;
         for cell in (0..strip_bytes).step_by(geometry.cell_bytes()) {
             let mut done = 0;
             while done < geometry.packet_bytes {
@@ -98,15 +72,15 @@ impl Interpreter {
                 };
             }
         }
-        let _ = SPARE.try_with(|spare| spare.set(scratch));
     }
 
-    /// Runs every step on one word of `N` lanes, and returns its size.
+    /// Runs every step on one word of `N` lanes, which the compiler keeps in vector registers, and
+    /// returns its size.
     ///
     /// # Safety
     ///
     /// Every place, counted from `words`, is valid for a word.
-    unsafe fn run_word<Lane, const N: usize>(&self, words: &[*mut u8; MAX_STRIPS + 1]) -> usize
+    unsafe fn run_word<Lane, const N: usize>(&self, words: &StripTable) -> usize
     where
         Lane: Copy + Default + std::ops::BitXorAssign,
     {

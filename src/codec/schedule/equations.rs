@@ -8,7 +8,7 @@ use crate::codec::bitmatrix::BitMatrix;
 pub(crate) type Term = usize;
 
 /// After [`Equations::tidy`], a sum names only earlier terms.
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, PartialEq)]
 pub(crate) struct Equations {
     pub input_count: usize,
     pub sums: Vec<Vec<Term>>,
@@ -22,6 +22,17 @@ impl Equations {
             sums: Vec::new(),
             outputs: Vec::new(),
         }
+    }
+
+    /// One sum for each row.
+    pub fn direct(matrix: &BitMatrix) -> Self {
+        let mut equations = Self::new(matrix.column_count);
+        equations.outputs = matrix
+            .rows
+            .iter()
+            .map(|row| equations.add_sum(row.ones().collect()))
+            .collect();
+        equations.tidy()
     }
 
     pub fn add_sum(&mut self, terms: Vec<Term>) -> Term {
