@@ -1,5 +1,7 @@
 //! The `twillfs` command: arguments, the config file, and output for people and for programs.
 
+mod bench;
+mod code;
 mod failure;
 mod output;
 mod size;
@@ -20,11 +22,21 @@ struct Arguments {
 }
 
 #[derive(clap::Subcommand)]
-enum Command {}
+enum Command {
+    /// Look inside a code, or search for a better one
+    #[command(subcommand)]
+    Code(code::Command),
+    /// Measure the codec
+    #[command(subcommand)]
+    Bench(bench::Command),
+}
 
 impl Command {
     fn run(self) -> Result<Exit, Failure> {
-        match self {}
+        match self {
+            Self::Code(command) => command.run().map(|()| Exit::Done),
+            Self::Bench(command) => command.run().map(|()| Exit::Done),
+        }
     }
 }
 

@@ -1,0 +1,170 @@
+//! Times rival coders on the same buffers. They take short turns, so that whatever else the machine
+//! is doing slows them alike, and each is given its median turn.
+
+use std::time::{Duration, Instant};
+
+use crate::cli::Failure;
+use crate::cli::code::failure;
+use crate::codec::Error;
+
+const TURN: Duration = Duration::from_millis(3);
+const MIN_TURNS: usize = 3;
+
+pub const STRIP_BYTES: usize = 128 << 10;
+
+/// Strips a power of two apart would compete for the same few sets of each cache.
+pub const STAGGER_BYTES: usize = 5 * 64;
+const PAGE_BYTES: usize = 4096;
+
+/// Codes one stripe: reads the first list of strips, and writes the second.
+pub type Coder<'a> = Box<dyn Fn(&[&[u8]], &mut [&mut [u8]]) -> Result<(), Error> + 'a>;
+
+pub struct Entrant<'a> {
+    pub name: String,
+    /// The data that one call codes.
+    pub data_bytes: usize,
+    pub coder: Coder<'a>,
+}
+
+impl<'a> Entrant<'a> {
+    pub fn new(
+        name: impl ToString,
+        data_bytes: usize,
+        coder: impl Fn(&[&[u8]], &mut [&mut [u8]]) -> Result<(), Error> + 'a,
+    ) -> Self {
+        Self {
+            name: name.to_string(),
+            data_bytes,
+            coder: Box::new(coder),
+        }
+    }
+}
+
+pub type Stripe<'a> = (Vec<&'a [u8]>, Vec<&'a mut [u8]>);
+
+/// Stripes of random bytes.
+pub struct Pool {
+    bytes: Vec<u8>,
+    strip_count: usize,
+    strip_bytes: usize,
+    stride: usize,
+}
+
+impl Pool {
+    /// One stripe, which stays in cache if it fits.
+    pub fn one_stripe(strip_count: usize, strip_bytes: usize) -> Result<Self, Failure> {
+        Self::new(strip_count, strip_bytes, STAGGER_BYTES, 0)
+    }
+
+    /// Each strip starts `stagger_bytes` further into a page than the last.
+    pub fn new(
+        strip_count: usize,
+        strip_bytes: usize,
+        stagger_bytes: usize,
+        pool_bytes: usize,
+    ) -> Result<Self, Failure> {
+        let stride = strip_bytes.next_multiple_of(PAGE_BYTES) + stagger_bytes;
+        let stripe_count = (pool_bytes / (strip_count * stride)).max(1);
+        let bytes = random_bytes(stripe_count * strip_count * stride + PAGE_BYTES)?;
+        Ok(Self {
+            bytes,
+            strip_count,
+            strip_bytes,
+            stride,
+        })
+    }
+
+    /// Each stripe as its first `source_count` strips, and the `target_count` after those.
+    pub fn stripes(&mut self, source_count: usize, target_count: usize) -> Vec<Stripe<'_>> {
+        let start = self.bytes.as_ptr().addr().wrapping_neg() % PAGE_BYTES;
+        let end = start + self.bytes.len() - PAGE_BYTES;
+        let stripes = self.bytes[start..end]
+            .chunks_mut(self.strip_count * self.stride)
+            .map(|stripe| {
+                let mut strips = stripe
+                    .chunks_mut(self.stride)
+                    .map(|strip| &mut strip[..self.strip_bytes]);
+                let sources = strips
+                    .by_ref()
+                    .take(source_count)
+                    .map(|strip| &*strip)
+                    .collect();
+                (sources, strips.take(target_count).collect())
+            });
+        stripes.collect()
+    }
+}
+
+pub fn random_bytes(count: usize) -> Result<Vec<u8>, Failure> {
+    let mut bytes = Vec::new();
+    bytes
+        .try_reserve_exact(count)
+        .map_err(|_| Failure::failed(format!("cannot allocate {count} bytes")))?;
+    bytes.resize(count, 0);
+    fastrand::Rng::with_seed(count as u64).fill(&mut bytes);
+    Ok(bytes)
+}
+
+/// Each entrant's name and speed, in 10^9 bytes of data a second.
+pub fn race(
+    entrants: &[Entrant],
+    stripes: &mut [Stripe],
+    duration: Duration,
+) -> Result<Vec<(String, f64)>, Failure> {
+    let mut next = 0;
+    let mut run = |entrant: &Entrant, calls: u32| {
+        let start = Instant::now();
+        for _ in 0..calls {
+            let (sources, targets) = &mut stripes[next];
+            (entrant.coder)(sources, targets).map_err(failure)?;
+            next = if next + 1 == stripes.len() {
+                0
+            } else {
+                next + 1
+            };
+        }
+        Ok::<_, Failure>(start.elapsed())
+    };
+    let mut calls = vec![1; entrants.len()];
+    for (entrant, calls) in entrants.iter().zip(&mut calls) {
+        while run(entrant, *calls)? < TURN.min(duration) / 2 {
+            *calls *= 2;
+        }
+    }
+
+    let mut speeds = vec![Vec::new(); entrants.len()];
+    let start = Instant::now();
+    while start.elapsed() < duration || speeds[0].len() < MIN_TURNS {
+        for ((entrant, &calls), speeds) in entrants.iter().zip(&calls).zip(&mut speeds) {
+            // The last entrant may have left the caches in another state.
+            run(entrant, calls.div_ceil(8))?;
+            speeds.push(gbps(
+                entrant.data_bytes * calls as usize,
+                run(entrant, calls)?,
+            ));
+        }
+    }
+    Ok(entrants
+        .iter()
+        .zip(speeds)
+        .map(|(entrant, speeds)| (entrant.name.clone(), median(speeds)))
+        .collect())
+}
+
+pub fn gbps(bytes: usize, time: Duration) -> f64 {
+    bytes as f64 / time.as_nanos().max(1) as f64
+}
+
+pub fn median(mut values: Vec<f64>) -> f64 {
+    values.sort_by(f64::total_cmp);
+    values[values.len() / 2]
+}
+
+/// A benchmark of a coder that gets the wrong answer would mean nothing.
+pub fn ensure_right(right: bool, name: &str) -> Result<(), Failure> {
+    if right {
+        Ok(())
+    } else {
+        Err(Failure::failed(format!("{name} gave the wrong bytes")))
+    }
+}

@@ -1,0 +1,11 @@
+//! The codec as its users see it: through the library, and through `twillfs code` and `twillfs bench`.
+
+mod bad_input;
+#[cfg(feature = "filesystem")]
+mod commands;
+mod erasures;
+mod jerasure;
+mod library;
+mod lt;
+mod reference;
+mod support;
