@@ -1,0 +1,122 @@
+//! The seam between the volume and whatever stores a member.
+
+use std::io;
+use std::ops::Range;
+use std::path::Path;
+use std::sync::Arc;
+
+/// The unit of member I/O. A power cut may tear the pages being written, and no others.
+pub const PAGE: usize = 4096;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum FileName {
+    Label(u8),
+    Meta,
+    Journal,
+    /// Space held back from other programs, and given up when the disk fills.
+    Reserve,
+    Shard(u64),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Access {
+    Read,
+    Write,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Caching {
+    Cached,
+    /// Goes to the device, so a read shows what a reboot would find.
+    Direct,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Presence {
+    pub total_bytes: u64,
+    pub free_bytes: u64,
+    /// What the reserve file holds, beyond `free_bytes`.
+    pub reserve_bytes: u64,
+    /// Equal for members that draw on the same free space.
+    pub filesystem: u64,
+    /// Another program has added or removed files since the last check.
+    pub disturbed: bool,
+}
+
+/// A place that the user named. It may hold a member, nothing, or something else.
+pub trait Directory: Send + Sync {
+    fn path(&self) -> &Path;
+
+    /// Locks the directory. Fails with `WouldBlock` while a conflicting lock is held.
+    fn open(&self, access: Access) -> io::Result<Arc<dyn Disk>>;
+}
+
+/// An open, locked member directory. Offsets and lengths are whole pages.
+pub trait Disk: Send + Sync {
+    /// Makes the file unless it exists. Nothing else creates one, so a lost file is never
+    /// mistaken for the original.
+    fn create(&self, file: FileName) -> io::Result<()>;
+
+    /// Returns the bytes read, which are fewer than asked only at the end of the file.
+    fn read(
+        &self,
+        file: FileName,
+        offset: u64,
+        out: &mut [u8],
+        caching: Caching,
+    ) -> io::Result<usize>;
+
+    /// Fills `out` only if that needs no waiting.
+    fn read_if_cached(&self, _file: FileName, _offset: u64, _out: &mut [u8]) -> bool {
+        false
+    }
+
+    fn write(&self, file: FileName, offset: u64, data: &[u8], caching: Caching) -> io::Result<()>;
+
+    /// Makes the file and its directory entry durable, and confirms that both it and the member
+    /// are still in place.
+    fn sync(&self, file: FileName) -> io::Result<()>;
+
+    fn allocate(&self, file: FileName, range: Range<u64>) -> io::Result<()>;
+
+    fn punch(&self, file: FileName, range: Range<u64>) -> io::Result<()>;
+
+    fn truncate(&self, file: FileName, length: u64) -> io::Result<()>;
+
+    /// Succeeds if the file is already gone.
+    fn remove(&self, file: FileName) -> io::Result<()>;
+
+    fn length(&self, file: FileName) -> io::Result<u64>;
+
+    fn list_shards(&self) -> io::Result<Vec<u64>>;
+
+    fn is_empty(&self) -> io::Result<bool>;
+
+    /// Fails with [`vanished`] once the directory has been moved, removed or unlabelled.
+    fn check(&self) -> io::Result<Presence>;
+
+    /// The sizes alone, which an unlabelled directory has too.
+    fn space(&self) -> io::Result<Presence>;
+
+    /// False while another program is still deleting or restoring the directory.
+    fn is_settled(&self) -> bool {
+        true
+    }
+
+    /// Gives up the lock and every descriptor. Reads still work; changes are refused.
+    fn release(&self);
+}
+
+pub fn vanished() -> io::Error {
+    io::Error::new(
+        io::ErrorKind::NotConnected,
+        "the directory or its label is gone",
+    )
+}
+
+pub fn is_full(error: &io::Error) -> bool {
+    matches!(
+        error.kind(),
+        io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded
+    )
+}

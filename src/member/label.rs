@@ -1,0 +1,155 @@
+//! The label: a member's identity, kept in two files that are never written at the same time.
+
+use std::{fmt, io};
+
+use serde::{Deserialize, Serialize};
+
+use super::{Buffer, Caching, Disk, FileName, PAGE, record};
+
+pub const FORMAT_VERSION: u32 = 1;
+pub const MAGIC: record::Magic = *b"twillLBL";
+const COPIES: [FileName; 2] = [FileName::Label(0), FileName::Label(1)];
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct VolumeId(pub [u64; 2]);
+
+/// Never reused within a volume.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct MemberId(pub u32);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Label {
+    pub format: u32,
+    /// A release that does not know one of these bits must refuse the volume.
+    pub incompatible_features: u64,
+    /// A release that does not know one of these bits may ignore it.
+    pub compatible_features: u64,
+    pub volume: VolumeId,
+    pub member: MemberId,
+    /// Random. Tells the member from a directory whose `add` was cut short.
+    pub token: u64,
+    /// The highest mount epoch promised here. No later mount may use it again.
+    pub epoch: u32,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum LabelError {
+    #[error("it has no label")]
+    Absent,
+    #[error("both copies of its label are damaged")]
+    Damaged,
+    #[error(
+        "it has format version {0}, and this release reads up to {FORMAT_VERSION}; upgrade twillfs"
+    )]
+    NewerFormat(u32),
+    #[error("it uses features ({0:#x}) that this release does not know; upgrade twillfs")]
+    UnknownFeatures(u64),
+    #[error("{0}")]
+    Io(#[from] io::Error),
+}
+
+impl Label {
+    pub fn new(volume: VolumeId, member: MemberId, token: u64, epoch: u32) -> Self {
+        Self {
+            format: FORMAT_VERSION,
+            incompatible_features: 0,
+            compatible_features: 0,
+            volume,
+            member,
+            token,
+            epoch,
+        }
+    }
+
+    pub fn parse(bytes: &[u8]) -> Result<Self, LabelError> {
+        let payload = record::unseal(&MAGIC, bytes).ok_or(LabelError::Damaged)?;
+        // The version comes first in every format, whatever follows it.
+        match record::decode::<u32>(payload) {
+            Some(FORMAT_VERSION) => {}
+            Some(newer) if newer > FORMAT_VERSION => return Err(LabelError::NewerFormat(newer)),
+            _ => return Err(LabelError::Damaged),
+        }
+        let label: Self = record::decode(payload).ok_or(LabelError::Damaged)?;
+        match label.incompatible_features {
+            0 => Ok(label),
+            unknown => Err(LabelError::UnknownFeatures(unknown)),
+        }
+    }
+
+    pub fn read(disk: &dyn Disk) -> Result<Self, LabelError> {
+        match COPIES.map(|copy| read_copy(disk, copy)) {
+            [Err(refusal), _] | [_, Err(refusal)] if refusal.needs_newer_release() => Err(refusal),
+            [Ok(first), Ok(second)] if second.epoch > first.epoch => Ok(second),
+            [Ok(label), _] | [_, Ok(label)] => Ok(label),
+            [Err(LabelError::Absent), Err(error)] | [Err(error), _] => Err(error),
+        }
+    }
+
+    /// Writes both copies and returns how many were damaged or missing.
+    pub fn write(&self, disk: &dyn Disk) -> io::Result<u64> {
+        let mut copies = COPIES.map(|copy| (read_copy(disk, copy).is_ok(), copy));
+        // A damaged copy goes first, so that a torn write never takes the only good one.
+        copies.sort();
+        for (_, copy) in copies {
+            self.write_copy(disk, copy)?;
+        }
+        Ok(copies.iter().filter(|(intact, _)| !intact).count() as u64)
+    }
+
+    /// Rewrites only the copies that differ from this label, and returns how many did.
+    pub fn repair(&self, disk: &dyn Disk) -> io::Result<u64> {
+        let mut repaired = 0;
+        for copy in COPIES {
+            if read_copy(disk, copy).ok() != Some(*self) {
+                // Without any label the directory is no longer ours to write in.
+                disk.check()?;
+                self.write_copy(disk, copy)?;
+                repaired += 1;
+            }
+        }
+        Ok(repaired)
+    }
+
+    fn write_copy(&self, disk: &dyn Disk, copy: FileName) -> io::Result<()> {
+        disk.create(copy)?;
+        disk.write(copy, 0, &record::seal(&MAGIC, self), Caching::Direct)?;
+        disk.sync(copy)
+    }
+}
+
+impl LabelError {
+    pub fn needs_newer_release(&self) -> bool {
+        matches!(self, Self::NewerFormat(_) | Self::UnknownFeatures(_))
+    }
+}
+
+fn read_copy(disk: &dyn Disk, copy: FileName) -> Result<Label, LabelError> {
+    let mut page = Buffer::zeroed(PAGE);
+    match disk.read(copy, 0, &mut page, Caching::Direct) {
+        Ok(_) => Label::parse(&page),
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Err(LabelError::Absent),
+        Err(error) => Err(error.into()),
+    }
+}
+
+/// Deletes all that the volume put in the directory, the labels last.
+pub fn erase_member(disk: &dyn Disk) -> io::Result<()> {
+    let shards = disk.list_shards()?.into_iter().map(FileName::Shard);
+    let fixed = [FileName::Reserve, FileName::Journal, FileName::Meta];
+    shards
+        .chain(fixed)
+        .chain(COPIES)
+        .try_for_each(|file| disk.remove(file))
+}
+
+impl fmt::Display for VolumeId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:016x}{:016x}", self.0[0], self.0[1])
+    }
+}
+
+impl fmt::Display for MemberId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(f)
+    }
+}

@@ -1,0 +1,250 @@
+//! One unbroken connection to a member.
+//!
+//! A link only ever gets worse: sound, then failed (still read as a last resort), then detached.
+//! A member that recovers gets a new link, so nothing that was believed of the old one carries over.
+
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+
+use super::lane::Lane;
+use super::{Disk, FileName, Host, Label, Presence, is_full};
+
+/// After one late answer, reads avoid the member for this long.
+const SLOW_MEMORY: Duration = Duration::from_secs(2);
+
+/// Reads have threads of their own, so that they never queue behind a sync.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Traffic {
+    Read,
+    Write,
+}
+
+#[derive(Default)]
+pub struct ErrorCounts {
+    pub read: AtomicU64,
+    pub write: AtomicU64,
+    pub checksum: AtomicU64,
+}
+
+pub struct Link {
+    pub label: Label,
+    pub errors: Arc<ErrorCounts>,
+    /// Its list of shard files has to be compared with the segments.
+    pub needs_audit: AtomicBool,
+    /// The size last given to its reserve file.
+    pub reserve_bytes: AtomicU64,
+    pub(super) host: Arc<Host>,
+    state: Mutex<State>,
+    reads: Arc<Lane>,
+    writes: Arc<Lane>,
+}
+
+struct State {
+    disk: Option<Arc<dyn Disk>>,
+    problem: Option<String>,
+    missing: bool,
+    presence: Presence,
+    last_late_answer: Option<Instant>,
+}
+
+impl Link {
+    pub fn new(
+        disk: Arc<dyn Disk>,
+        label: Label,
+        presence: Presence,
+        errors: Arc<ErrorCounts>,
+        host: &Arc<Host>,
+    ) -> Arc<Self> {
+        Arc::new(Self {
+            label,
+            errors,
+            needs_audit: AtomicBool::new(true),
+            reserve_bytes: AtomicU64::new(0),
+            host: Arc::clone(host),
+            state: Mutex::new(State {
+                disk: Some(disk),
+                problem: None,
+                missing: false,
+                presence,
+                last_late_answer: None,
+            }),
+            reads: Arc::default(),
+            writes: Arc::default(),
+        })
+    }
+
+    pub fn is_sound(&self) -> bool {
+        self.state.lock().problem.is_none()
+    }
+
+    pub fn is_readable(&self) -> bool {
+        self.state.lock().disk.is_some()
+    }
+
+    pub fn is_missing(&self) -> bool {
+        self.state.lock().missing
+    }
+
+    pub fn is_slow(&self) -> bool {
+        self.state
+            .lock()
+            .last_late_answer
+            .is_some_and(|time| time.elapsed() < SLOW_MEMORY)
+            || self.reads.longest_wait() > self.host.slow_deadline
+    }
+
+    pub fn longest_wait(&self) -> Duration {
+        self.reads.longest_wait().max(self.writes.longest_wait())
+    }
+
+    pub fn problem(&self) -> Option<String> {
+        self.state.lock().problem.clone()
+    }
+
+    pub fn presence(&self) -> Presence {
+        self.state.lock().presence
+    }
+
+    /// Keeps the free space about right between checks.
+    pub fn consume(&self, bytes: u64) {
+        let presence = &mut self.state.lock().presence;
+        presence.free_bytes = presence.free_bytes.saturating_sub(bytes);
+    }
+
+    /// Confirms that the member is in place and notes its free space. Runs on a lane.
+    pub fn refresh(&self, disk: &dyn Disk) -> io::Result<()> {
+        let presence = disk.check()?;
+        self.needs_audit.fetch_or(presence.disturbed, Relaxed);
+        self.state.lock().presence = presence;
+        Ok(())
+    }
+
+    /// Runs a write, and again after giving up the reserve if the disk is full. Runs on a lane.
+    pub fn spending_reserve<T>(
+        &self,
+        disk: &dyn Disk,
+        write: impl Fn() -> io::Result<T>,
+    ) -> io::Result<T> {
+        match write() {
+            Err(error) if is_full(&error) => {
+                self.reserve_bytes.store(0, Relaxed);
+                disk.truncate(FileName::Reserve, 0).map_err(|_| error)?;
+                write()
+            }
+            outcome => outcome,
+        }
+    }
+
+    pub fn read_if_cached(&self, file: FileName, offset: u64, out: &mut [u8]) -> bool {
+        // A failed disk opens files by path, which can hang.
+        self.is_sound()
+            && !self.is_slow()
+            && self
+                .disk()
+                .is_some_and(|disk| disk.read_if_cached(file, offset, out))
+    }
+
+    /// Stops all writing to the member.
+    pub fn fail(&self, problem: String) {
+        let mut state = self.state.lock();
+        if state.problem.is_none() {
+            log::warn!("member {} failed: {problem}", self.label.member);
+            state.problem = Some(problem);
+            self.release(state.disk.clone());
+        }
+    }
+
+    /// Stops all use of the member.
+    pub fn detach(&self, problem: String) {
+        let mut state = self.state.lock();
+        if let Some(disk) = state.disk.take() {
+            state.problem = Some(problem);
+            drop(state);
+            self.release(Some(disk));
+            self.reads.discard_queued();
+            self.writes.discard_queued();
+        }
+    }
+
+    /// Detaches, and waits a moment for the lock to be given up.
+    pub fn close(&self) {
+        let disk = self.state.lock().disk.take();
+        self.state
+            .lock()
+            .problem
+            .get_or_insert_with(|| "closed".into());
+        let _ = self
+            .host
+            .spawn(move || drop(disk))
+            .recv_timeout(self.host.slow_deadline);
+    }
+
+    /// Closing a descriptor can hang too.
+    fn release(&self, disk: Option<Arc<dyn Disk>>) {
+        self.host
+            .spawn(move || disk.inspect(|disk| disk.release()).is_some());
+    }
+
+    fn disk(&self) -> Option<Arc<dyn Disk>> {
+        self.state.lock().disk.clone()
+    }
+
+    pub(super) fn submit<T>(
+        self: &Arc<Self>,
+        traffic: Traffic,
+        work: impl FnOnce(&Link, &dyn Disk) -> io::Result<T> + Send + 'static,
+        deliver: impl FnOnce(io::Result<T>) + Send + 'static,
+    ) {
+        let link = Arc::clone(self);
+        let task = move || deliver(link.run(traffic, work));
+        match traffic {
+            _ if !self.host.is_threaded() || !self.is_readable() => task(),
+            Traffic::Read => self.reads.submit(Box::new(task)),
+            Traffic::Write => self.writes.submit(Box::new(task)),
+        }
+    }
+
+    fn run<T>(
+        &self,
+        traffic: Traffic,
+        work: impl FnOnce(&Link, &dyn Disk) -> io::Result<T>,
+    ) -> io::Result<T> {
+        let disk = self
+            .disk()
+            .filter(|_| traffic == Traffic::Read || self.is_sound());
+        let disk = disk.ok_or_else(|| self.unavailable())?;
+        let began = Instant::now();
+        let outcome = work(self, &*disk);
+        if traffic == Traffic::Read && began.elapsed() > self.host.slow_deadline {
+            self.state.lock().last_late_answer = Some(Instant::now());
+        }
+        outcome.inspect_err(|error| self.judge(traffic, error))
+    }
+
+    fn judge(&self, traffic: Traffic, error: &io::Error) {
+        match (error.kind(), traffic) {
+            (io::ErrorKind::NotConnected, _) => {
+                self.state.lock().missing = true;
+                self.detach(error.to_string());
+            }
+            (io::ErrorKind::NotFound, _) => self.needs_audit.store(true, Relaxed),
+            // A full member is not a failed member.
+            _ if is_full(error) => self.consume(u64::MAX),
+            (_, Traffic::Read) => {
+                self.errors.read.fetch_add(1, Relaxed);
+            }
+            (_, Traffic::Write) => {
+                self.errors.write.fetch_add(1, Relaxed);
+                self.fail(format!("cannot write: {error}"));
+            }
+        }
+    }
+
+    pub(super) fn unavailable(&self) -> io::Error {
+        io::Error::other(self.problem().unwrap_or_default())
+    }
+}

@@ -1,0 +1,26 @@
+//! One backing directory behind a trait: label, I/O and health.
+//! This is the only layer that touches backing files.
+
+mod buffer;
+mod delay;
+mod disk;
+mod host;
+pub mod label;
+mod lane;
+mod link;
+mod local;
+pub mod record;
+mod round;
+mod set;
+mod unverified;
+
+pub use buffer::Buffer;
+pub use delay::Delayed;
+pub use disk::{Access, Caching, Directory, Disk, FileName, PAGE, Presence, is_full, vanished};
+pub use host::{Host, Signal};
+pub use label::{Label, MemberId, VolumeId};
+pub use link::{Link, Traffic};
+pub use local::LocalDirectory;
+pub use round::{Round, on_each};
+pub use set::{Member, Members};
+pub use unverified::Unverified;

@@ -1,0 +1,121 @@
+//! The members of an open volume, present or not.
+
+use std::collections::BTreeMap;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+
+use parking_lot::{Mutex, RwLock};
+
+use super::link::ErrorCounts;
+use super::{Link, MemberId};
+
+pub struct Member {
+    pub id: MemberId,
+    pub token: u64,
+    /// Where it is or was last seen. For messages only: it is never opened.
+    pub path: Mutex<PathBuf>,
+    /// It takes no new shards and has no vote.
+    pub leaving: AtomicBool,
+    /// The size of its shards, by the segment records.
+    pub used_bytes: AtomicU64,
+    pub errors: Arc<ErrorCounts>,
+    link: RwLock<Option<Arc<Link>>>,
+}
+
+impl Member {
+    pub fn new(id: MemberId, token: u64, path: PathBuf) -> Arc<Self> {
+        Arc::new(Self {
+            id,
+            token,
+            path: Mutex::new(path),
+            leaving: AtomicBool::new(false),
+            used_bytes: AtomicU64::new(0),
+            errors: Arc::default(),
+            link: RwLock::new(None),
+        })
+    }
+
+    pub fn attach(&self, link: Arc<Link>) {
+        *self.link.write() = Some(link);
+    }
+
+    /// Its latest link, in whatever state.
+    pub fn link(&self) -> Option<Arc<Link>> {
+        self.link.read().clone()
+    }
+
+    pub fn sound_link(&self) -> Option<Arc<Link>> {
+        self.link().filter(|link| link.is_sound())
+    }
+
+    pub fn readable_link(&self) -> Option<Arc<Link>> {
+        self.link().filter(|link| link.is_readable())
+    }
+
+    pub fn is_leaving(&self) -> bool {
+        self.leaving.load(Relaxed)
+    }
+
+    /// For messages.
+    pub fn describe(&self) -> String {
+        format!("member {} ({})", self.id, self.path.lock().display())
+    }
+}
+
+#[derive(Default)]
+pub struct Members {
+    by_id: RwLock<BTreeMap<MemberId, Arc<Member>>>,
+}
+
+impl Members {
+    pub fn insert(&self, member: Arc<Member>) {
+        self.by_id.write().insert(member.id, member);
+    }
+
+    pub fn remove(&self, id: MemberId) {
+        self.by_id.write().remove(&id);
+    }
+
+    pub fn get(&self, id: MemberId) -> Option<Arc<Member>> {
+        self.by_id.read().get(&id).cloned()
+    }
+
+    pub fn all(&self) -> Vec<Arc<Member>> {
+        self.by_id.read().values().cloned().collect()
+    }
+
+    /// All but those that are leaving.
+    pub fn staying(&self) -> Vec<Arc<Member>> {
+        self.by_id
+            .read()
+            .values()
+            .filter(|member| !member.is_leaving())
+            .cloned()
+            .collect()
+    }
+
+    pub fn sound_link(&self, id: MemberId) -> Option<Arc<Link>> {
+        self.get(id)?.sound_link()
+    }
+
+    pub fn readable_link(&self, id: MemberId) -> Option<Arc<Link>> {
+        self.get(id)?.readable_link()
+    }
+
+    pub fn sound_links(&self) -> Vec<Arc<Link>> {
+        self.by_id
+            .read()
+            .values()
+            .filter_map(|member| member.sound_link())
+            .collect()
+    }
+
+    pub fn readable_links(&self) -> Vec<Arc<Link>> {
+        self.by_id
+            .read()
+            .values()
+            .filter_map(|member| member.readable_link())
+            .collect()
+    }
+}
