@@ -1,0 +1,201 @@
+//! What the store puts on disk about its segments.
+
+use serde::{Deserialize, Serialize};
+
+use super::Error;
+use super::geometry::{Geometry, LARGEST_RUN_BYTES, LARGEST_STRIP_BYTES, block_bytes};
+use crate::codec::{Code, Family};
+use crate::member::{FileName, MemberId, PAGE};
+
+/// A family's number on disk is its position here.
+const FAMILIES: [Family; 6] = [
+    Family::Rdp,
+    Family::EvenOdd,
+    Family::Liberation,
+    Family::BlaumRoth,
+    Family::Star,
+    Family::Cauchy,
+];
+
+/// The mount epoch in the high half and a count in the low half, so an id is never reused.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct SegmentId(pub u64);
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Layout {
+    family: u8,
+    k: u8,
+    m: u8,
+    w: u8,
+    strip_blocks: u32,
+    coefficients: Vec<u8>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Segment {
+    pub id: SegmentId,
+    pub layout: Layout,
+    /// The member of each shard: k data shards, then m parity shards.
+    pub members: Vec<MemberId>,
+    /// Bit i: shard i is not known to be complete on its member.
+    pub owed: u64,
+    /// What each shard file occupies.
+    pub pages: u32,
+    /// Where the last run ends.
+    pub end_page: u32,
+    /// Data capacity within those pages that no file used at the last survey.
+    pub dead_bytes: u64,
+    /// Nothing lies beyond the last live run. Until then a crash may have left a tail.
+    pub trimmed: bool,
+}
+
+/// Stripes written together: whole ones, then at most one with shorter strips.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct Run {
+    /// Where it starts in every shard file.
+    pub page: u32,
+    /// The length of its data.
+    pub bytes: u32,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Address {
+    pub segment: SegmentId,
+    pub run: Run,
+    /// Within the run's data.
+    pub offset: u32,
+}
+
+impl SegmentId {
+    pub fn file(self) -> FileName {
+        FileName::Shard(self.0)
+    }
+}
+
+impl Layout {
+    /// The strip size is rounded to whole blocks, within the sizes allowed.
+    pub fn new(code: &Code, strip_bytes: u64) -> Result<Self, Error> {
+        let family = FAMILIES.iter().position(|&family| family == code.family());
+        let family = family.ok_or_else(|| {
+            Error::Layout(format!("{} cannot be used for a volume", code.family()))
+        })?;
+        let block = block_bytes(code.w()) as u64;
+        let blocks = strip_bytes.saturating_add(block / 2) / block;
+        let layout = Self {
+            family: family as u8,
+            k: code.k() as u8,
+            m: code.m() as u8,
+            w: code.w() as u8,
+            strip_blocks: blocks.clamp(1, LARGEST_STRIP_BYTES as u64 / block) as u32,
+            coefficients: code.coefficients().to_vec(),
+        };
+        layout.code().map(|_| layout)
+    }
+
+    pub fn k(&self) -> usize {
+        self.k.into()
+    }
+
+    pub fn m(&self) -> usize {
+        self.m.into()
+    }
+
+    pub fn w(&self) -> usize {
+        self.w.into()
+    }
+
+    pub fn width(&self) -> usize {
+        self.k() + self.m()
+    }
+
+    pub fn family(&self) -> Option<Family> {
+        FAMILIES.get(usize::from(self.family)).copied()
+    }
+
+    pub fn code_name(&self) -> String {
+        self.family()
+            .map(|family| family.to_string())
+            .unwrap_or_default()
+    }
+
+    pub fn strip_bytes(&self) -> u64 {
+        u64::from(self.strip_blocks) * block_bytes(self.w()) as u64
+    }
+
+    /// Whether sizes can be computed from it. `code` checks the mathematics as well.
+    pub fn is_bounded(&self) -> bool {
+        (1..=32).contains(&self.k)
+            && (1..=8).contains(&self.m)
+            && (1..=64).contains(&self.w)
+            && (1..=LARGEST_STRIP_BYTES as u64).contains(&self.strip_bytes())
+    }
+
+    pub(super) fn code(&self) -> Result<Code, Error> {
+        let family = self.family().filter(|_| self.is_bounded());
+        let family = family.ok_or_else(|| {
+            Error::Layout("a volume needs k from 1 to 32 and m from 1 to 8".into())
+        })?;
+        Code::from_parts(family, self.k(), self.m(), self.w(), &self.coefficients)
+            .map_err(|error| Error::Layout(error.to_string()))
+    }
+}
+
+impl Segment {
+    pub fn is_well_formed(&self) -> bool {
+        let distinct = |(index, member)| !self.members[..index].contains(member);
+        self.layout.is_bounded()
+            && self.members.len() == self.layout.width()
+            && self.members.iter().enumerate().all(distinct)
+            && self.owed & !self.all_shards() == 0
+    }
+
+    pub fn all_shards(&self) -> u64 {
+        (1 << self.members.len()) - 1
+    }
+
+    pub fn shard_on(&self, member: MemberId) -> Option<usize> {
+        self.members.iter().position(|&holder| holder == member)
+    }
+
+    pub fn shard_bytes(&self) -> u64 {
+        u64::from(self.pages) * PAGE as u64
+    }
+
+    /// The data that its pages could hold.
+    pub fn data_bytes(&self) -> u64 {
+        self.shard_bytes() * self.layout.k() as u64
+    }
+
+    /// What a run occupies in each shard file.
+    pub fn run_pages(&self, run: Run) -> u32 {
+        Geometry::of(&self.layout).pages(run.bytes as usize) as u32
+    }
+}
+
+impl Run {
+    pub fn is_well_formed(self) -> bool {
+        (1..=LARGEST_RUN_BYTES).contains(&(self.bytes as usize)) && self.page < 1 << 24
+    }
+
+    pub fn file_offset(self) -> u64 {
+        u64::from(self.page) * PAGE as u64
+    }
+}
+
+impl Address {
+    pub fn advanced(self, bytes: u32) -> Self {
+        Self {
+            offset: self.offset + bytes,
+            ..self
+        }
+    }
+
+    /// Whether `length` bytes from here lie within a possible run.
+    pub fn holds(self, length: u32) -> bool {
+        self.run.is_well_formed()
+            && self
+                .offset
+                .checked_add(length)
+                .is_some_and(|end| end <= self.run.bytes)
+    }
+}

@@ -1,0 +1,295 @@
+//! Appends data to the log.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use bytes::Bytes;
+
+use super::geometry::Salt;
+use super::stripe::{Source, encode_run};
+use super::{Address, Error, Layout, Run, Segment, SegmentId, Store, placement, shards_in};
+use crate::member::{Caching, Link, MemberId, PAGE, Round, Traffic, is_full};
+
+/// Runs on their way to the disks while the next is encoded.
+const RUNS_IN_FLIGHT: usize = 2;
+/// Bounds the back references that a job has to hold for one segment.
+const MOST_PIECES_PER_SEGMENT: usize = 1 << 16;
+
+/// How much may go wrong before an append counts as failed.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Purpose {
+    /// Any k shards will do, unless a disk is full: its reserve has not been tried yet.
+    Store,
+    /// Any k shards will do.
+    LastResort,
+    /// The data has a copy already, so at most this many shards may be owed.
+    Move { most_owed: usize },
+}
+
+/// Holds the open segment between appends.
+#[derive(Default)]
+pub struct Writer {
+    open: Option<Open>,
+}
+
+struct Open {
+    /// With `pages` counting only the current append.
+    segment: Segment,
+    links: Vec<Option<Arc<Link>>>,
+    /// The members that it was chosen from. A new choice is due when they change.
+    candidates: Vec<(MemberId, Option<Arc<Link>>)>,
+    limit_pages: u32,
+    pieces: usize,
+}
+
+#[derive(Default)]
+pub struct Appended {
+    /// Each run, with the position in the appended data at which it ends.
+    runs: Vec<(usize, SegmentId, Run)>,
+    /// The segments written to, with `pages` counting only what was added.
+    pub segments: Vec<Segment>,
+}
+
+impl Appended {
+    /// Where the byte at `position` of the appended data went.
+    pub fn address(&self, position: usize) -> Address {
+        let (end, segment, run) = self.runs[self.runs.partition_point(|run| run.0 <= position)];
+        Address {
+            segment,
+            run,
+            offset: run.bytes - (end - position) as u32,
+        }
+    }
+}
+
+impl Writer {
+    pub fn is_open(&self, segment: SegmentId) -> bool {
+        self.open
+            .as_ref()
+            .is_some_and(|open| open.segment.id == segment)
+    }
+
+    /// Makes sure that nothing more is appended to `segment`.
+    pub fn close(&mut self, segment: SegmentId) {
+        self.open.take_if(|open| open.segment.id == segment);
+    }
+
+    /// Stores the pieces end to end, durably. After a failure the addresses tried stay unused.
+    pub fn append(
+        &mut self,
+        store: &Store,
+        layout: &Layout,
+        pieces: &[Bytes],
+        purpose: Purpose,
+    ) -> Result<Appended, Error> {
+        let source = Source::new(pieces);
+        let mut appended = Appended::default();
+        let mut position = 0;
+        while position < source.length() {
+            let mut open = match self
+                .open
+                .take()
+                .filter(|open| open.is_usable(store, layout))
+            {
+                Some(open) => open,
+                None => Open::new(store, layout)?,
+            };
+            let owed_before = open.segment.owed;
+            open.pieces += pieces.len();
+            let written = open.write(store, &source, position, &mut appended, purpose);
+            position = written.inspect_err(|_| {
+                // The audit removes any shard files that nothing will refer to.
+                open.links
+                    .iter()
+                    .flatten()
+                    .for_each(|link| link.needs_audit.store(true, Relaxed));
+            })?;
+            appended.segments.push(open.segment.clone());
+            self.open = (open.segment.owed == owed_before).then_some(open);
+        }
+        Ok(appended)
+    }
+}
+
+fn candidates(store: &Store) -> Vec<(MemberId, Option<Arc<Link>>)> {
+    store
+        .members
+        .staying()
+        .iter()
+        .map(|member| (member.id, member.sound_link()))
+        .collect()
+}
+
+impl Open {
+    fn new(store: &Store, layout: &Layout) -> Result<Self, Error> {
+        let candidates = candidates(store);
+        let rooms = placement::rooms(&store.members.staying());
+        let chosen = placement::choose(rooms, layout.width(), Vec::new());
+        let mut members: Vec<_> = chosen.iter().map(|room| room.member).collect();
+        let absent: Vec<_> = candidates
+            .iter()
+            .map(|(id, _)| *id)
+            .filter(|id| !members.contains(id))
+            .collect();
+        members.extend(absent.into_iter().take(layout.width() - chosen.len()));
+        if chosen.len() < layout.k() || members.len() < layout.width() {
+            return Err(Error::TooFewMembers);
+        }
+        let id = store.next_segment.fetch_add(1, Relaxed);
+        members.sort();
+        members.rotate_left(((id >> 32) + (id & 0xffff_ffff)) as usize % layout.width());
+        let links: Vec<_> = members
+            .iter()
+            .map(|&member| store.members.sound_link(member))
+            .collect();
+        let owed = links
+            .iter()
+            .enumerate()
+            .map(|(shard, link)| u64::from(link.is_none()) << shard)
+            .sum();
+        let segment = Segment {
+            id: SegmentId(id),
+            layout: layout.clone(),
+            members,
+            owed,
+            pages: 0,
+            end_page: 0,
+            dead_bytes: 0,
+            trimmed: false,
+        };
+        let limit_pages = (placement::shard_limit_bytes(&chosen) / PAGE as u64) as u32;
+        Ok(Self {
+            segment,
+            links,
+            candidates,
+            limit_pages,
+            pieces: 0,
+        })
+    }
+
+    fn is_usable(&self, store: &Store, layout: &Layout) -> bool {
+        let identity =
+            |(id, link): &(MemberId, Option<Arc<Link>>)| (*id, link.as_ref().map(Arc::as_ptr));
+        self.segment.end_page < self.limit_pages
+            && self.pieces < MOST_PIECES_PER_SEGMENT
+            && self.segment.layout == *layout
+            && self
+                .candidates
+                .iter()
+                .map(identity)
+                .eq(candidates(store).iter().map(identity))
+    }
+
+    /// Writes and syncs runs until the data or the segment ends. Returns the position reached.
+    fn write(
+        &mut self,
+        store: &Store,
+        source: &Source<'_>,
+        mut position: usize,
+        appended: &mut Appended,
+        purpose: Purpose,
+    ) -> Result<usize, Error> {
+        let coder = store.coder(&self.segment.layout)?;
+        let (geometry, id) = (coder.geometry, self.segment.id);
+        let mut round = Round::default();
+        let mut progress = Progress {
+            purpose,
+            full: false,
+        };
+        self.segment.pages = 0;
+        if self.segment.end_page == 0 {
+            for (shard, link) in self.live_links() {
+                round.start(shard, link, Traffic::Write, move |_, disk| {
+                    disk.create(id.file())
+                });
+            }
+        }
+        progress.settle(&mut self.segment, &mut round, 0)?;
+        while position < source.length() && self.segment.end_page < self.limit_pages {
+            let room = ((self.limit_pages - self.segment.end_page) as usize * PAGE)
+                .div_ceil(geometry.strip);
+            let longest = geometry.full_run().min(room * geometry.stripe());
+            let data = position..source.length().min(position + longest);
+            let run = Run {
+                page: self.segment.end_page,
+                bytes: data.len() as u32,
+            };
+            position = data.end;
+            let mut shards = encode_run(&coder, Salt::new(store.volume, id, run), source, data)?;
+            progress.settle(
+                &mut self.segment,
+                &mut round,
+                (RUNS_IN_FLIGHT - 1) * geometry.width,
+            )?;
+            while let Some(bytes) = shards.pop() {
+                let Some((shard, link)) = self.live_links().find(|live| live.0 == shards.len())
+                else {
+                    continue;
+                };
+                link.consume(bytes.len() as u64);
+                store
+                    .counters
+                    .shard_bytes_written
+                    .fetch_add(bytes.len() as u64, Relaxed);
+                round.start(shard, link, Traffic::Write, move |_, disk| {
+                    disk.write(id.file(), run.file_offset(), &bytes, Caching::Direct)
+                });
+            }
+            let pages = self.segment.run_pages(run);
+            self.segment.end_page += pages;
+            self.segment.pages += pages;
+            appended.runs.push((position, id, run));
+        }
+        progress.settle(&mut self.segment, &mut round, 0)?;
+        for (shard, link) in self.live_links() {
+            round.start(shard, link, Traffic::Write, move |link, disk| {
+                disk.sync(id.file())?;
+                link.refresh(disk)
+            });
+        }
+        progress.settle(&mut self.segment, &mut round, 0)?;
+        Ok(position)
+    }
+
+    fn live_links(&self) -> impl Iterator<Item = (usize, &Arc<Link>)> {
+        shards_in(self.segment.all_shards() & !self.segment.owed)
+            .filter_map(|shard| Some((shard, self.links[shard].as_ref()?)))
+    }
+}
+
+struct Progress {
+    purpose: Purpose,
+    full: bool,
+}
+
+impl Progress {
+    /// Waits until at most `pending` requests are out, and owes each shard that failed.
+    fn settle(
+        &mut self,
+        segment: &mut Segment,
+        round: &mut Round<()>,
+        pending: usize,
+    ) -> Result<(), Error> {
+        while round.pending() > pending {
+            if let Some((shard, Err(error))) = round.wait() {
+                segment.owed |= 1 << shard;
+                self.full |= is_full(&error);
+            }
+        }
+        let most_owed = match self.purpose {
+            Purpose::Move { most_owed } => most_owed,
+            Purpose::Store | Purpose::LastResort => segment.layout.m(),
+        };
+        let enough = segment.owed.count_ones() as usize <= most_owed;
+        if enough && (!self.full || self.purpose == Purpose::LastResort) {
+            return Ok(());
+        }
+        // A straggler must not land after its file has been cleaned up.
+        while round.wait().is_some() {}
+        Err(if self.full {
+            Error::Full
+        } else {
+            Error::TooFewMembers
+        })
+    }
+}
