@@ -1,0 +1,270 @@
+//! redb over the mirror. This is the only module that names a redb type.
+//!
+//! redb stops at the first failed read, so after any error it is closed and opened again. The pages
+//! written until then are a state that a crash could have left, which redb recovers from.
+
+use std::cell::Cell;
+use std::collections::BTreeMap;
+use std::io;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+use redb::{ReadOnlyTable, ReadableDatabase, ReadableTable, TableDefinition};
+
+use super::key::Key;
+use super::pages::LARGEST_LENGTH;
+use super::{Error, Mirror, Result};
+use crate::member::PAGE;
+
+const TABLE: TableDefinition<&[u8], &[u8]> = TableDefinition::new("twillfs");
+
+/// A new value for each key, or `None` for a removal.
+pub type Changes = BTreeMap<Key, Option<Bytes>>;
+
+thread_local! {
+    static CONTAINED: Cell<bool> = const { Cell::new(false) };
+}
+
+/// Whether a panic on this thread will be turned into an error.
+pub fn panic_is_contained() -> bool {
+    CONTAINED.get()
+}
+
+/// redb trusts its pages, and panics on ones that pass our checksums but were never written by it.
+fn contained<T>(work: impl FnOnce() -> std::result::Result<T, redb::Error>) -> Result<T> {
+    let outer = CONTAINED.replace(true);
+    let outcome = catch_unwind(AssertUnwindSafe(work));
+    CONTAINED.set(outer);
+    match outcome {
+        Ok(Ok(value)) => Ok(value),
+        Ok(Err(redb::Error::Io(_) | redb::Error::PreviousIo)) => Err(Error::Unreadable),
+        Ok(Err(error)) => Err(Error::Invalid(error.to_string())),
+        Err(_) => Err(Error::Invalid("a page is malformed".into())),
+    }
+}
+
+pub struct Database {
+    mirror: Arc<Mirror>,
+    cache_bytes: usize,
+    open: Mutex<Option<Open>>,
+}
+
+struct Open {
+    database: Option<redb::Database>,
+    /// Cleared to cut this instance off from the pages.
+    live: Arc<AtomicBool>,
+}
+
+/// The table as of one moment.
+pub struct Snapshot {
+    table: ReadOnlyTable<&'static [u8], &'static [u8]>,
+    live: Arc<AtomicBool>,
+}
+
+impl Database {
+    pub fn open(mirror: Arc<Mirror>, cache_bytes: usize) -> Result<Self> {
+        // redb would take empty storage for a request to make a new database.
+        if mirror.pages.read().length == 0 {
+            return Err(Error::Invalid("it is empty".into()));
+        }
+        Ok(Self::create(mirror, cache_bytes))
+    }
+
+    pub fn create(mirror: Arc<Mirror>, cache_bytes: usize) -> Self {
+        Self {
+            mirror,
+            cache_bytes,
+            open: Mutex::new(None),
+        }
+    }
+
+    pub fn snapshot(&self) -> Result<Snapshot> {
+        self.with_database(|database, live| {
+            Ok(Snapshot {
+                table: database.begin_read()?.open_table(TABLE)?,
+                live: Arc::clone(live),
+            })
+        })
+    }
+
+    /// Applies all of the changes or none. They are durable only after the mirror's next commit.
+    pub fn apply(&self, changes: &Changes) -> Result<()> {
+        self.with_database(|database, _| {
+            let mut transaction = database.begin_write()?;
+            // Saves the allocator's state, so that opening never has to walk the whole tree.
+            transaction.set_quick_repair(true);
+            let mut table = transaction.open_table(TABLE)?;
+            for (key, value) in changes {
+                match value {
+                    Some(value) => table.insert(&key.0[..], &value[..])?,
+                    None => table.remove(&key.0[..])?,
+                };
+            }
+            drop(table);
+            Ok(transaction.commit()?)
+        })
+    }
+
+    fn with_database<T>(
+        &self,
+        work: impl FnOnce(&redb::Database, &Arc<AtomicBool>) -> std::result::Result<T, redb::Error>,
+    ) -> Result<T> {
+        let mut slot = self.open.lock();
+        slot.take_if(|open| !open.live.load(Relaxed));
+        let open = slot.get_or_insert_with(|| Open {
+            database: None,
+            live: Arc::new(AtomicBool::new(true)),
+        });
+        let outcome = contained(|| {
+            let database = match &mut open.database {
+                Some(database) => database,
+                vacant => {
+                    let backend = Backend {
+                        mirror: Arc::clone(&self.mirror),
+                        live: Arc::clone(&open.live),
+                    };
+                    vacant.insert(
+                        redb::Builder::new()
+                            .set_cache_size(self.cache_bytes)
+                            .create_with_backend(backend)?,
+                    )
+                }
+            };
+            work(database, &open.live)
+        });
+        outcome.inspect_err(|_| open.live.store(false, Relaxed))
+    }
+}
+
+impl Drop for Open {
+    fn drop(&mut self) {
+        self.live.store(false, Relaxed);
+        let _ = contained(|| {
+            self.database = None;
+            Ok(())
+        });
+    }
+}
+
+impl Snapshot {
+    pub fn is_live(&self) -> bool {
+        self.live.load(Relaxed)
+    }
+
+    pub fn get(&self, key: &Key) -> Result<Option<Bytes>> {
+        self.guarded(|| {
+            Ok(self
+                .table
+                .get(&key.0[..])?
+                .map(|value| Bytes::copy_from_slice(value.value())))
+        })
+    }
+
+    /// Visits the entries from `start` on, until `visit` returns false.
+    pub fn scan(&self, start: &Key, mut visit: impl FnMut(&[u8], &[u8]) -> bool) -> Result<()> {
+        self.guarded(|| {
+            for entry in self.table.range(&start.0[..]..)? {
+                let (key, value) = entry?;
+                if !visit(key.value(), value.value()) {
+                    break;
+                }
+            }
+            Ok(())
+        })
+    }
+
+    fn guarded<T>(&self, work: impl FnOnce() -> std::result::Result<T, redb::Error>) -> Result<T> {
+        contained(work).inspect_err(|_| self.live.store(false, Relaxed))
+    }
+}
+
+struct Backend {
+    mirror: Arc<Mirror>,
+    live: Arc<AtomicBool>,
+}
+
+type BackendResult<T> = std::result::Result<T, redb::BackendError>;
+
+fn failure(kind: io::ErrorKind) -> redb::BackendError {
+    io::Error::from(kind).into()
+}
+
+impl Backend {
+    /// Splits a byte range into its part of each page: the page, the offset in it, the length.
+    fn parts(
+        &self,
+        offset: u64,
+        length: usize,
+    ) -> BackendResult<impl Iterator<Item = (u64, usize, usize)>> {
+        let end = offset.saturating_add(length as u64);
+        if end > redb::StorageBackend::len(self)? {
+            return Err(failure(io::ErrorKind::UnexpectedEof));
+        }
+        let page_bytes = PAGE as u64;
+        Ok(
+            (offset / page_bytes..end.div_ceil(page_bytes)).map(move |page| {
+                let (from, to) = (
+                    offset.max(page * page_bytes),
+                    end.min((page + 1) * page_bytes),
+                );
+                (page, (from % page_bytes) as usize, (to - from) as usize)
+            }),
+        )
+    }
+}
+
+impl redb::StorageBackend for Backend {
+    fn len(&self) -> BackendResult<u64> {
+        if !self.live.load(Relaxed) {
+            return Err(failure(io::ErrorKind::NotConnected));
+        }
+        Ok(self.mirror.pages.read().length)
+    }
+
+    fn read(&self, offset: u64, mut out: &mut [u8]) -> BackendResult<()> {
+        for (page, start, length) in self.parts(offset, out.len())? {
+            let content = self.mirror.read_page(page).map_err(io::Error::other)?;
+            let (now, later) = out.split_at_mut(length);
+            now.copy_from_slice(&content[start..start + length]);
+            out = later;
+        }
+        Ok(())
+    }
+
+    fn write(&self, offset: u64, mut data: &[u8]) -> BackendResult<()> {
+        for (page, start, length) in self.parts(offset, data.len())? {
+            let mut content = match length {
+                PAGE => [0; PAGE],
+                _ => *self.mirror.read_page(page).map_err(io::Error::other)?,
+            };
+            let (now, later) = data.split_at(length);
+            content[start..start + length].copy_from_slice(now);
+            self.mirror.write_page(page, content);
+            data = later;
+        }
+        Ok(())
+    }
+
+    fn set_len(&self, length: u64) -> BackendResult<()> {
+        self.len()?;
+        if length > LARGEST_LENGTH {
+            return Err(failure(io::ErrorKind::FileTooLarge));
+        }
+        self.mirror.pages.write().set_length(length);
+        Ok(())
+    }
+
+    /// The mirror's commit makes all writes durable at once, so their order needs no barrier.
+    fn sync_data(&self) -> BackendResult<()> {
+        self.len().map(drop)
+    }
+}
+
+impl std::fmt::Debug for Backend {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str("Backend")
+    }
+}

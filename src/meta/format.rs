@@ -1,0 +1,194 @@
+//! The records in the table. Each value is a version byte and then one of these.
+
+use std::time::{Duration, SystemTime};
+
+use serde::{Deserialize, Serialize};
+
+use crate::member::MemberId;
+use crate::store::{Address, Layout, SegmentId};
+
+pub const RECORD_VERSION: u8 = 1;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct InodeId(pub u64);
+
+impl InodeId {
+    pub const ROOT: Self = Self(1);
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Config {
+    /// For new segments.
+    pub layout: Layout,
+    pub members: Vec<MemberRecord>,
+    pub next_member: u32,
+    /// When it finished, in seconds since 1970, and the blocks that it repaired.
+    pub last_scrub: Option<(u64, u64)>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct MemberRecord {
+    pub id: MemberId,
+    pub token: u64,
+    /// Where it was last seen. For messages only.
+    pub path: Vec<u8>,
+    pub leaving: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Counters {
+    pub next_inode: u64,
+    pub next_cookie: u64,
+    pub inodes: u64,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Time {
+    pub seconds: i64,
+    pub nanoseconds: u32,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Inode {
+    /// The file type and permissions, as in `st_mode`.
+    pub mode: u32,
+    pub uid: u32,
+    pub gid: u32,
+    pub links: u32,
+    pub device: u32,
+    /// The mount epoch that made it. A crash can free an id that a file handle still holds.
+    pub generation: u32,
+    pub size: u64,
+    /// The sum of its extents' lengths.
+    pub mapped_bytes: u64,
+    pub accessed: Time,
+    pub modified: Time,
+    pub changed: Time,
+    /// It has or has had extended attributes. Saves looking on every write.
+    pub has_attributes: bool,
+    /// Extents beyond `size` are still being removed.
+    pub trimming: bool,
+}
+
+/// The value under a name.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Entry {
+    pub inode: InodeId,
+    /// Its place in listings, for as long as the name exists.
+    pub cookie: u64,
+}
+
+/// The value under a cookie.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Listed {
+    pub inode: InodeId,
+    /// The top four bits of the mode.
+    pub kind: u8,
+    pub name: Vec<u8>,
+}
+
+/// Keyed by the file offset at which it ends.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Extent {
+    pub length: u32,
+    pub place: Place,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Place {
+    Stored(Address),
+    /// Not yet in the log. The position counts all bytes ever buffered, and so tells a write from
+    /// a later one to the same range. Appears in the journal only.
+    Buffered {
+        position: u64,
+    },
+}
+
+/// The value of a back reference.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Referenced {
+    pub run_bytes: u32,
+    pub length: u32,
+}
+
+/// The unreadable ranges of one run's data.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Damage {
+    pub run_bytes: u32,
+    pub ranges: Vec<std::ops::Range<u32>>,
+}
+
+/// Every job visits the segments in order, so one cursor resumes any of them.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Job {
+    pub task: Task,
+    pub next: SegmentId,
+    /// Segments from here on were written after the job began.
+    pub end: SegmentId,
+    pub repaired_blocks: u64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Task {
+    Scrub,
+    Compact,
+    Reshape,
+    Evacuate {
+        member: MemberId,
+        successor: Option<MemberId>,
+    },
+}
+
+impl Inode {
+    pub fn kind(&self) -> u32 {
+        self.mode & libc::S_IFMT
+    }
+
+    pub fn is_directory(&self) -> bool {
+        self.kind() == libc::S_IFDIR
+    }
+
+    pub fn is_file(&self) -> bool {
+        self.kind() == libc::S_IFREG
+    }
+}
+
+impl Place {
+    pub fn advanced(self, bytes: u32) -> Self {
+        match self {
+            Self::Stored(address) => Self::Stored(address.advanced(bytes)),
+            Self::Buffered { position } => Self::Buffered {
+                position: position + u64::from(bytes),
+            },
+        }
+    }
+}
+
+impl From<SystemTime> for Time {
+    fn from(time: SystemTime) -> Self {
+        let nanoseconds = match time.duration_since(SystemTime::UNIX_EPOCH) {
+            Ok(after) => after.as_nanos() as i128,
+            Err(before) => -(before.duration().as_nanos() as i128),
+        };
+        Self {
+            seconds: nanoseconds.div_euclid(1_000_000_000) as i64,
+            nanoseconds: nanoseconds.rem_euclid(1_000_000_000) as u32,
+        }
+    }
+}
+
+impl From<Time> for SystemTime {
+    fn from(time: Time) -> Self {
+        let whole = Duration::from_secs(time.seconds.unsigned_abs());
+        let epoch = Self::UNIX_EPOCH;
+        let second = if time.seconds < 0 {
+            epoch.checked_sub(whole)
+        } else {
+            epoch.checked_add(whole)
+        };
+        let fraction = Duration::from_nanos(time.nanoseconds.min(999_999_999).into());
+        second
+            .and_then(|second| second.checked_add(fraction))
+            .unwrap_or(epoch)
+    }
+}

@@ -1,0 +1,114 @@
+//! The keys of the one redb table. All that belongs to an inode sorts together, so that a small
+//! file is usually one page.
+//!
+//! A number is its length in bytes and then those bytes, big-endian, which sorts as numbers do.
+
+use super::format::InodeId;
+use super::{Error, Result};
+use crate::store::{Address, SegmentId};
+
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Key(pub Vec<u8>);
+
+#[derive(Clone, Copy)]
+pub enum Kind {
+    Config = 0,
+    Counters = 1,
+    Job = 2,
+    Segment = 3,
+    Dropped = 4,
+    Damage = 5,
+    Orphan = 6,
+    /// Appears in the journal only.
+    Buffered = 7,
+    Reference = 8,
+    Inode = 9,
+}
+
+/// What follows an inode's id.
+#[derive(Clone, Copy)]
+pub enum Part {
+    Attributes = 0,
+    Link = 1,
+    Target = 2,
+    ExtendedAttribute = 3,
+    Extent = 4,
+    Listing = 5,
+    Name = 6,
+}
+
+impl Key {
+    pub fn of(kind: Kind) -> Self {
+        let mut bytes = Vec::with_capacity(32);
+        bytes.push(kind as u8);
+        Self(bytes)
+    }
+
+    pub fn of_inode(inode: InodeId, part: Part) -> Self {
+        Self::of(Kind::Inode).number(inode.0).bytes(&[part as u8])
+    }
+
+    pub fn of_segment(kind: Kind, segment: SegmentId) -> Self {
+        Self::of(kind).number(segment.0)
+    }
+
+    pub fn reference(address: Address, inode: InodeId, file_end: u64) -> Self {
+        let run =
+            Self::of_segment(Kind::Reference, address.segment).number(address.run.page.into());
+        run.number(address.offset.into())
+            .number(inode.0)
+            .number(file_end)
+    }
+
+    pub fn number(self, number: u64) -> Self {
+        let digits = &number.to_be_bytes()[number.leading_zeros() as usize / 8..];
+        self.bytes(&[digits.len() as u8]).bytes(digits)
+    }
+
+    pub fn bytes(mut self, bytes: &[u8]) -> Self {
+        self.0.extend_from_slice(bytes);
+        self
+    }
+}
+
+/// Parses what follows a key's prefix, which must be exactly `N` numbers.
+pub fn numbers<const N: usize>(mut rest: &[u8]) -> Result<[u64; N]> {
+    let invalid = || Error::Invalid("a key is malformed".into());
+    let mut numbers = [0; N];
+    for number in &mut numbers {
+        let (&length, tail) = rest
+            .split_first()
+            .filter(|(length, _)| **length <= 8)
+            .ok_or_else(invalid)?;
+        let (digits, tail) = tail.split_at_checked(length.into()).ok_or_else(invalid)?;
+        if digits.first() == Some(&0) {
+            return Err(invalid());
+        }
+        *number = digits
+            .iter()
+            .fold(0, |value, &digit| value << 8 | u64::from(digit));
+        rest = tail;
+    }
+    if rest.is_empty() {
+        Ok(numbers)
+    } else {
+        Err(invalid())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    proptest! {
+        #[test]
+        fn keys_sort_as_their_numbers_and_parse_back(a: u64, b: u64, shifts in (0..64u32, 0..64u32)) {
+            let (a, b) = (a >> shifts.0, b >> shifts.1);
+            let key = |first, second| Key(Vec::new()).number(first).number(second);
+            prop_assert_eq!(key(a, b).cmp(&key(b, a)), a.cmp(&b));
+            prop_assert_eq!(numbers(&key(a, b).0), Ok([a, b]));
+        }
+    }
+}

@@ -1,0 +1,386 @@
+//! Keeps the metadata pages on every member, and commits them.
+//!
+//! A commit writes new pages to free slots, syncs them, and only then writes a root. It counts once
+//! a majority of the members has that root, so any later majority includes a member that has it.
+//! A copy that misses any write loses its say until `verify` has been through all of it.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Instant;
+
+use parking_lot::{Mutex, RwLock};
+
+use super::pages::{Page, Pages, Pointer, Sealed};
+use super::root::{self, Root, RootId, Roots};
+use super::{Error, Result};
+use crate::member::{
+    Buffer, Caching, Disk, FileName, Host, Link, MemberId, Members, PAGE, Round, Traffic, is_full,
+    on_each, record,
+};
+
+/// Allocated beyond the slots in use, so that a commit fits on a disk that has just filled.
+pub(super) const SLACK_PAGES: u32 = 96;
+const LONGEST_WRITE_PAGES: usize = 256;
+const SPILL_PAGES: usize = 2048;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Role {
+    /// Takes new pages while its old ones are checked.
+    Joining,
+    /// Has every page, and waits for a root.
+    Complete,
+    Holder,
+}
+
+pub(super) struct Replica {
+    pub link: Arc<Link>,
+    pub role: Role,
+    pub spare_root_slot: u32,
+    /// The next slot to check, while a check is under way.
+    pub cursor: Option<u32>,
+}
+
+pub(super) struct Head {
+    /// The last root written, which may not have reached a majority.
+    pub root: Root,
+    pub settled: RootId,
+    /// The next journal page and sequence number. `None` until a commit has succeeded.
+    pub journal: Option<(u32, u32)>,
+    pub allocated_end: u32,
+}
+
+pub struct Mirror {
+    pub(super) members: Arc<Members>,
+    pub(super) host: Arc<Host>,
+    pub(super) pages: RwLock<Pages>,
+    /// Held for every write to the members.
+    pub(super) head: Mutex<Head>,
+    pub(super) replicas: Mutex<BTreeMap<MemberId, Replica>>,
+    /// The last root that counted, for those who must not wait for a commit.
+    lineage: Mutex<Root>,
+    /// `None` while read-only; `Some(true)` when any one member is enough.
+    forced: Mutex<Option<bool>>,
+    pub repaired_pages: AtomicU64,
+    pub lost_pages: AtomicU64,
+}
+
+impl Mirror {
+    /// Opens the commit that `root` describes. Nothing is written until `begin_writing`.
+    pub fn open(
+        root: Root,
+        found: &[(MemberId, Roots)],
+        members: Arc<Members>,
+        host: Arc<Host>,
+    ) -> Result<Self> {
+        let replica = |(id, roots): &(MemberId, Roots)| {
+            let theirs = roots.newest.as_ref()?.id;
+            let link = members
+                .readable_link(*id)
+                .filter(|_| root.holders.contains(id) && theirs >= root.settled)?;
+            // One root behind is what a crash leaves, but also what a restored backup looks like.
+            let cursor = (theirs != root.id).then_some(0);
+            Some((
+                *id,
+                Replica {
+                    link,
+                    role: Role::Holder,
+                    spare_root_slot: roots.spare_slot,
+                    cursor,
+                },
+            ))
+        };
+        let mirror = Self {
+            replicas: Mutex::new(found.iter().filter_map(replica).collect()),
+            members,
+            host,
+            pages: RwLock::default(),
+            head: Mutex::new(Head {
+                settled: root.settled,
+                root: root.clone(),
+                journal: None,
+                allocated_end: 0,
+            }),
+            lineage: Mutex::new(root.clone()),
+            forced: Mutex::new(None),
+            repaired_pages: AtomicU64::new(0),
+            lost_pages: AtomicU64::new(0),
+        };
+        let pages = Pages::load(root.table, root.length, &|pointer| {
+            mirror.read_slot(pointer)
+        })?;
+        *mirror.pages.write() = pages;
+        Ok(mirror)
+    }
+
+    /// Puts the opened commit on a majority under a new epoch. It may have reached only one member,
+    /// and until this is done the slots that it frees belong to the commit before it.
+    pub fn begin_writing(&self, epoch: u32, forced: bool) -> Result<()> {
+        let mut head = self.head.lock();
+        *self.forced.lock() = Some(forced);
+        head.root.begin_mount(epoch, self.host.random());
+        self.with_retry(&mut head, |head| self.write_root(head))
+    }
+
+    pub fn lineage(&self) -> Root {
+        self.lineage.lock().clone()
+    }
+
+    pub fn is_holder(&self, member: MemberId) -> bool {
+        let replicas = self.replicas.lock();
+        replicas
+            .get(&member)
+            .is_some_and(|replica| replica.role == Role::Holder && replica.link.is_sound())
+    }
+
+    /// A copy has caught up and needs a root.
+    pub fn awaits_commit(&self) -> bool {
+        self.replicas
+            .lock()
+            .values()
+            .any(|replica| replica.role == Role::Complete && replica.link.is_sound())
+    }
+
+    /// Whether the members for which `counts` holds are enough to commit.
+    pub fn is_majority(&self, counts: impl Fn(MemberId) -> bool) -> bool {
+        let voters = self.members.staying();
+        let votes = voters.iter().filter(|member| counts(member.id)).count();
+        self.forced
+            .lock()
+            .is_some_and(|forced| votes > if forced { 0 } else { voters.len() / 2 })
+    }
+
+    /// Makes all pages written so far durable, atomically, and starts an empty journal.
+    pub fn commit(&self) -> Result<()> {
+        let mut head = self.head.lock();
+        head.journal = None;
+        let sealed = self.pages.write().seal();
+        self.with_retry(&mut head, |head| {
+            self.write_pages(head)?;
+            let Sealed { table, length, .. } = sealed;
+            head.root = Root {
+                table,
+                length,
+                journal: self.host.random(),
+                ..head.root.clone()
+            };
+            self.write_root(head)
+        })?;
+        self.pages.write().release(&sealed);
+        head.journal = Some((0, 0));
+        Ok(())
+    }
+
+    /// Writes the last commit's root again, so that both root pages lead to it.
+    pub fn repeat_root(&self) -> Result<()> {
+        self.write_root(&mut self.head.lock())
+    }
+
+    /// Copies that are behind or were dropped may be all that is lacking for a majority.
+    fn with_retry(&self, head: &mut Head, attempt: impl Fn(&mut Head) -> Result<()>) -> Result<()> {
+        attempt(head).or_else(|error| {
+            while self.verify_some(head).map_err(|_| error.clone())? {}
+            attempt(head)
+        })
+    }
+
+    fn write_pages(&self, head: &mut Head) -> Result<()> {
+        let unwritten: Vec<_> = self.pages.read().unwritten.clone().into_iter().collect();
+        let Some(&(highest, _)) = unwritten.last() else {
+            return Ok(());
+        };
+        let adjacent = unwritten.chunk_by(|left, right| left.0 + 1 == right.0);
+        let writes: Vec<_> = adjacent
+            .flat_map(|pages| pages.chunks(LONGEST_WRITE_PAGES))
+            .map(joined)
+            .collect();
+        let slack = (highest + SLACK_PAGES > head.allocated_end).then(|| {
+            head.allocated_end = highest + SLACK_PAGES + SLACK_PAGES / 2;
+            slot_offset(highest)..slot_offset(head.allocated_end)
+        });
+        self.write_to(Role::Joining, move |link, disk| {
+            link.spending_reserve(disk, || {
+                writes.iter().try_for_each(|(offset, bytes)| {
+                    disk.write(FileName::Meta, *offset, bytes, Caching::Cached)
+                })
+            })?;
+            // The slack is worth having, and not worth failing for.
+            let _ = slack
+                .clone()
+                .map(|range| disk.allocate(FileName::Meta, range));
+            disk.sync(FileName::Meta)
+        })?;
+        let mut pages = self.pages.write();
+        unwritten
+            .iter()
+            .for_each(|(slot, _)| drop(pages.unwritten.remove(slot)));
+        Ok(())
+    }
+
+    fn write_root(&self, head: &mut Head) -> Result<()> {
+        let slots: BTreeMap<_, _> = (self.replicas.lock().iter())
+            .filter(|(_, replica)| replica.role >= Role::Complete && replica.link.is_sound())
+            .map(|(&id, replica)| (id, replica.spare_root_slot))
+            .collect();
+        if !self.is_majority(|member| slots.contains_key(&member)) {
+            return Err(Error::NoMajority);
+        }
+        head.root.id.commit += 1;
+        head.root.settled = head.settled;
+        head.root.holders = slots.keys().copied().collect();
+        let sealed = record::seal(&root::MAGIC, &head.root);
+        self.write_to(Role::Complete, move |link, disk| {
+            let slot = *slots
+                .get(&link.label.member)
+                .ok_or(io::ErrorKind::NotFound)?;
+            link.spending_reserve(disk, || root::write_root(disk, slot, &sealed))
+        })?;
+        // Only now is the other page spare: after a failure it still holds the last commit.
+        for replica in self
+            .replicas
+            .lock()
+            .values_mut()
+            .filter(|replica| replica.role >= Role::Complete)
+        {
+            (replica.role, replica.spare_root_slot) = (Role::Holder, 1 - replica.spare_root_slot);
+        }
+        head.settled = head.root.id;
+        self.lineage.lock().clone_from(&head.root);
+        Ok(())
+    }
+
+    /// Writes to the copies of at least this role, drops those that fail, and wants a majority.
+    pub(super) fn write_to(
+        &self,
+        least: Role,
+        write: impl Fn(&Link, &dyn Disk) -> io::Result<()> + Send + Sync + 'static,
+    ) -> Result<()> {
+        let links = self.links(|replica| replica.role >= least);
+        let outcomes = on_each(&links, Traffic::Write, write);
+        let mut replicas = self.replicas.lock();
+        for (link, _) in links
+            .iter()
+            .zip(&outcomes)
+            .filter(|(_, outcome)| outcome.is_err())
+        {
+            replicas.remove(&link.label.member);
+        }
+        let least = least.max(Role::Complete);
+        if self.is_majority(|member| {
+            replicas
+                .get(&member)
+                .is_some_and(|replica| replica.role >= least)
+        }) {
+            Ok(())
+        } else if outcomes
+            .iter()
+            .any(|outcome| outcome.as_ref().is_err_and(is_full))
+        {
+            Err(Error::Full)
+        } else {
+            Err(Error::NoMajority)
+        }
+    }
+
+    pub(super) fn links(&self, wanted: impl Fn(&Replica) -> bool) -> Vec<Arc<Link>> {
+        let replicas = self.replicas.lock();
+        replicas
+            .values()
+            .filter(|replica| wanted(replica))
+            .map(|replica| Arc::clone(&replica.link))
+            .collect()
+    }
+
+    pub(super) fn read_page(&self, page: u64) -> Result<Box<Page>> {
+        let pages = self.pages.read();
+        let pointer = pages.pointer(page);
+        if let Some(content) = pages.unwritten.get(&pointer.slot) {
+            return Ok(Box::new(**content));
+        }
+        drop(pages);
+        if pointer.slot == 0 {
+            Ok(Box::new([0; PAGE]))
+        } else {
+            self.read_slot(pointer)
+        }
+    }
+
+    pub(super) fn write_page(&self, page: u64, content: Page) {
+        let mut pages = self.pages.write();
+        pages.write(page, content);
+        let spill = pages.unwritten.len().is_multiple_of(SPILL_PAGES);
+        drop(pages);
+        // This only bounds memory. If it fails the pages stay, and the commit reports it.
+        if spill && self.forced.lock().is_some() {
+            let _ = self.write_pages(&mut self.head.lock());
+        }
+    }
+
+    /// Any member may supply a page, however stale it is, since the checksum decides.
+    pub(super) fn read_slot(&self, pointer: Pointer) -> Result<Box<Page>> {
+        let mut links = self.members.readable_links();
+        links.sort_by_cached_key(|link| (link.is_slow(), !self.is_holder(link.label.member)));
+        let offset = slot_offset(pointer.slot);
+        let mut page = Box::new([0; PAGE]);
+        let cached = links
+            .first()
+            .is_some_and(|link| link.read_if_cached(FileName::Meta, offset, &mut page[..]));
+        if cached && record::checksum(&page[..]) == pointer.checksum {
+            return Ok(page);
+        }
+        let mut round = Round::default();
+        let mut wrong = Vec::new();
+        let mut unasked = links.iter().enumerate();
+        loop {
+            let deadline = unasked.next().map(|(index, link)| {
+                round.start(index, link, Traffic::Read, move |_, disk| {
+                    let mut bytes = Buffer::zeroed(PAGE);
+                    disk.read(FileName::Meta, offset, &mut bytes, Caching::Cached)
+                        .map(|_| bytes)
+                });
+                Instant::now() + self.host.slow_deadline
+            });
+            match round.wait_until(deadline) {
+                Some((_, Ok(bytes))) if record::checksum(&bytes) == pointer.checksum => {
+                    wrong
+                        .into_iter()
+                        .for_each(|member| self.check_from(member, pointer.slot));
+                    page.copy_from_slice(&bytes);
+                    return Ok(page);
+                }
+                Some((index, _)) => wrong.push(links[index].label.member),
+                None if deadline.is_none() => return Err(Error::Unreadable),
+                None => {}
+            }
+        }
+    }
+
+    /// Has every copy checked and repaired.
+    pub fn check_all(&self) {
+        self.members
+            .all()
+            .iter()
+            .for_each(|member| self.check_from(member.id, 0));
+    }
+
+    /// Makes sure that the member's next or current check includes this slot.
+    fn check_from(&self, member: MemberId, slot: u32) {
+        if let Some(replica) = self.replicas.lock().get_mut(&member) {
+            replica.cursor = Some(replica.cursor.map_or(0, |cursor| cursor.min(slot)));
+        }
+    }
+}
+
+pub(super) fn slot_offset(slot: u32) -> u64 {
+    u64::from(slot) * PAGE as u64
+}
+
+fn joined(pages: &[(u32, Arc<Page>)]) -> (u64, Buffer) {
+    let mut bytes = Buffer::dirty(pages.len() * PAGE);
+    bytes
+        .chunks_mut(PAGE)
+        .zip(pages)
+        .for_each(|(out, (_, page))| out.copy_from_slice(&page[..]));
+    (slot_offset(pages[0].0), bytes)
+}

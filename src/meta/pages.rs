@@ -1,0 +1,234 @@
+//! Maps redb's pages to slots of the `meta` file, copy-on-write, under a tree of checksums.
+//!
+//! A pointer holds the checksum of the page that it leads to. So a page is either the very one
+//! that the root means or it fails, even if it is a well-formed older page in the same slot.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Range;
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use super::root::ROOT_SLOTS;
+use super::{Error, Result};
+use crate::member::{PAGE, record};
+
+const POINTER_BYTES: usize = 12;
+const FANOUT: u64 = (PAGE / POINTER_BYTES) as u64;
+const LEVELS: u8 = 4;
+pub const LARGEST_LENGTH: u64 = (1 << 31) * PAGE as u64;
+
+pub type Page = [u8; PAGE];
+
+/// Slot 0 means a page of zeros.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Pointer {
+    pub slot: u32,
+    pub checksum: u64,
+}
+
+/// Its level, with 0 pointing at redb's pages, and its index in that level.
+type NodeId = (u8, u64);
+
+#[derive(Default)]
+pub struct Pages {
+    pub length: u64,
+    top: Pointer,
+    nodes: BTreeMap<NodeId, Box<Page>>,
+    dirty_nodes: BTreeSet<NodeId>,
+    /// The checksum of each slot in use.
+    used: BTreeMap<u32, u64>,
+    /// Replaced, and kept in use until a root without them has reached a majority.
+    retired: Vec<u32>,
+    /// No slot below this is free.
+    lowest_free: u32,
+    /// Not yet durable on a majority.
+    pub unwritten: BTreeMap<u32, Arc<Page>>,
+    pub freed_since_trim: usize,
+}
+
+/// The state that one root describes.
+pub struct Sealed {
+    pub table: Pointer,
+    pub length: u64,
+    retired: usize,
+}
+
+fn pointer_in(node: &Page, index: u64) -> Pointer {
+    let bytes = &node[(index % FANOUT) as usize * POINTER_BYTES..];
+    Pointer {
+        slot: u32::from_le_bytes(std::array::from_fn(|byte| bytes[byte])),
+        checksum: u64::from_le_bytes(std::array::from_fn(|byte| bytes[4 + byte])),
+    }
+}
+
+impl Pages {
+    pub fn load(
+        top: Pointer,
+        length: u64,
+        read: &dyn Fn(Pointer) -> Result<Box<Page>>,
+    ) -> Result<Self> {
+        if length > LARGEST_LENGTH {
+            return Err(Error::Invalid("its length is impossible".into()));
+        }
+        let mut pages = Self {
+            top,
+            length,
+            ..Self::default()
+        };
+        pages.load_below(top, Some((LEVELS - 1, 0)), read)?;
+        Ok(pages)
+    }
+
+    fn load_below(
+        &mut self,
+        pointer: Pointer,
+        node: Option<NodeId>,
+        read: &dyn Fn(Pointer) -> Result<Box<Page>>,
+    ) -> Result<()> {
+        if pointer.slot == 0 {
+            return Ok(());
+        }
+        if !(ROOT_SLOTS..1 << 31).contains(&pointer.slot)
+            || self.used.insert(pointer.slot, pointer.checksum).is_some()
+        {
+            return Err(Error::Invalid("its page table is inconsistent".into()));
+        }
+        let Some((level, index)) = node else {
+            return Ok(());
+        };
+        let page = read(pointer)?;
+        for child in index * FANOUT..(index + 1) * FANOUT {
+            self.load_below(
+                pointer_in(&page, child),
+                level.checked_sub(1).map(|level| (level, child)),
+                read,
+            )?;
+        }
+        self.nodes.insert((level, index), page);
+        Ok(())
+    }
+
+    pub fn pointer(&self, page: u64) -> Pointer {
+        self.nodes
+            .get(&(0, page / FANOUT))
+            .map(|node| pointer_in(node, page))
+            .unwrap_or_default()
+    }
+
+    pub fn write(&mut self, page: u64, content: Page) {
+        let pointer = self.place(content);
+        self.point(0, page, pointer);
+    }
+
+    pub fn set_length(&mut self, length: u64) {
+        let first = length.div_ceil(PAGE as u64);
+        let nodes: Vec<_> = self
+            .nodes
+            .range((0, first / FANOUT)..(1, 0))
+            .map(|(id, _)| id.1)
+            .collect();
+        for page in nodes
+            .into_iter()
+            .flat_map(|node| (node * FANOUT).max(first)..(node + 1) * FANOUT)
+        {
+            if self.pointer(page).slot != 0 {
+                self.point(0, page, Pointer::default());
+            }
+        }
+        self.length = length;
+    }
+
+    /// Gives the changed parts of the table their new slots.
+    pub fn seal(&mut self) -> Sealed {
+        // Lower levels sort first, and each node dirties only its parent.
+        while let Some((level, index)) = self.dirty_nodes.pop_first() {
+            let pointer = match self
+                .nodes
+                .get(&(level, index))
+                .filter(|node| ***node != [0; PAGE])
+            {
+                Some(node) => self.place(**node),
+                None => {
+                    self.nodes.remove(&(level, index));
+                    Pointer::default()
+                }
+            };
+            self.point(level + 1, index, pointer);
+        }
+        Sealed {
+            table: self.top,
+            length: self.length,
+            retired: self.retired.len(),
+        }
+    }
+
+    /// Frees the slots that only roots older than `sealed` use.
+    pub fn release(&mut self, sealed: &Sealed) {
+        for slot in self.retired.drain(..sealed.retired) {
+            self.used.remove(&slot);
+            self.lowest_free = self.lowest_free.min(slot);
+            self.freed_since_trim += 1;
+        }
+    }
+
+    /// The slots from `start` on that every complete copy holds.
+    pub fn written_from(&self, start: u32) -> impl Iterator<Item = Pointer> {
+        let written = self
+            .used
+            .range(start..)
+            .filter(|(slot, _)| !self.unwritten.contains_key(slot));
+        written.map(|(&slot, &checksum)| Pointer { slot, checksum })
+    }
+
+    /// One past the highest slot that has been written.
+    pub fn written_end(&self) -> u32 {
+        let last = self
+            .used
+            .keys()
+            .rev()
+            .find(|slot| !self.unwritten.contains_key(slot));
+        last.map_or(ROOT_SLOTS, |slot| slot + 1)
+    }
+
+    /// The free ranges between slots in use, and where the last one in use ends.
+    pub fn gaps(&self) -> (Vec<Range<u32>>, u32) {
+        let (mut gaps, mut end) = (Vec::new(), ROOT_SLOTS);
+        for &slot in self.used.keys() {
+            gaps.extend((slot > end).then_some(end..slot));
+            end = slot + 1;
+        }
+        (gaps, end)
+    }
+
+    fn place(&mut self, content: Page) -> Pointer {
+        let mut slot = self.lowest_free.max(ROOT_SLOTS);
+        for (&taken, _) in self.used.range(slot..) {
+            if taken != slot {
+                break;
+            }
+            slot += 1;
+        }
+        self.lowest_free = slot + 1;
+        let checksum = record::checksum(&content);
+        self.used.insert(slot, checksum);
+        self.unwritten.insert(slot, Arc::new(content));
+        Pointer { slot, checksum }
+    }
+
+    fn point(&mut self, level: u8, index: u64, pointer: Pointer) {
+        let old = if level == LEVELS {
+            std::mem::replace(&mut self.top, pointer)
+        } else {
+            let id = (level, index / FANOUT);
+            self.dirty_nodes.insert(id);
+            let node = self.nodes.entry(id).or_insert_with(|| Box::new([0; PAGE]));
+            let old = pointer_in(node, index);
+            let bytes = &mut node[(index % FANOUT) as usize * POINTER_BYTES..];
+            bytes[..4].copy_from_slice(&pointer.slot.to_le_bytes());
+            bytes[4..POINTER_BYTES].copy_from_slice(&pointer.checksum.to_le_bytes());
+            old
+        };
+        self.retired.extend((old.slot != 0).then_some(old.slot));
+    }
+}

@@ -1,0 +1,309 @@
+//! The current metadata: changes in memory, over the last snapshot of the database.
+//!
+//! A commit freezes the changes so far and applies them to redb while new ones go on top, so no
+//! operation waits for it.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use super::database::{Changes, Database, Snapshot};
+use super::format::RECORD_VERSION;
+use super::journal::Change;
+use super::key::{Key, Kind};
+use super::{Error, Result};
+use crate::member::record;
+use crate::store::SegmentId;
+
+/// Larger sets of changes are cheaper to commit than to write to every member.
+const LARGEST_JOURNAL_RECORD_BYTES: usize = 256 << 10;
+const MOST_JOURNALED_KEYS: usize = 2048;
+/// About what a change costs in memory, beyond its value.
+const BYTES_PER_CHANGE: usize = 256;
+
+pub struct Tables {
+    database: Arc<Database>,
+    base: Option<Snapshot>,
+    /// Being committed, or left by a commit that failed.
+    frozen: Arc<Changes>,
+    active: Changes,
+    /// Of values in `active`, without buffered file data.
+    value_bytes: usize,
+    /// How to take back the current operation.
+    undo: Vec<(Key, Option<Option<Bytes>>)>,
+    /// Changed since the last journal record or freeze. `None` once there are too many.
+    unjournaled: Option<BTreeSet<Key>>,
+    version: u64,
+    /// Segments that have grown or lost data since the reclaimer last took this.
+    pub touched: BTreeSet<SegmentId>,
+    /// The last read of the database that failed.
+    pub failure: Option<Error>,
+}
+
+pub fn encode<T: Serialize>(value: &T) -> Bytes {
+    let mut bytes = Vec::with_capacity(64);
+    bytes.push(RECORD_VERSION);
+    record::encode_into(value, &mut bytes);
+    bytes.into()
+}
+
+pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T> {
+    let value = bytes
+        .strip_prefix(&[RECORD_VERSION])
+        .and_then(record::decode);
+    value.ok_or_else(|| Error::Invalid("a record is malformed".into()))
+}
+
+/// Buffered data is flushed before every freeze, so it is never below the active changes.
+fn is_buffered(key: &Key) -> bool {
+    key.0.first() == Some(&(Kind::Buffered as u8))
+}
+
+impl Tables {
+    pub fn new(database: Arc<Database>) -> Self {
+        Self {
+            database,
+            base: None,
+            frozen: Arc::default(),
+            active: Changes::new(),
+            value_bytes: 0,
+            undo: Vec::new(),
+            unjournaled: Some(BTreeSet::new()),
+            version: 0,
+            touched: BTreeSet::new(),
+            failure: None,
+        }
+    }
+
+    /// Grows with every operation that changes something.
+    pub fn version(&self) -> u64 {
+        self.version
+    }
+
+    pub fn uncommitted_bytes(&self) -> usize {
+        (self.active.len() + self.frozen.len()) * BYTES_PER_CHANGE + self.value_bytes
+    }
+
+    pub fn get_raw(&mut self, key: &Key) -> Result<Option<Bytes>> {
+        match self.active.get(key) {
+            Some(value) => Ok(value.clone()),
+            None => self.get_below(key),
+        }
+    }
+
+    pub fn get<T: DeserializeOwned>(&mut self, key: &Key) -> Result<Option<T>> {
+        self.get_raw(key)?.map(|bytes| decode(&bytes)).transpose()
+    }
+
+    /// For a record that another one says is there.
+    pub fn require<T: DeserializeOwned>(&mut self, key: &Key) -> Result<T> {
+        self.get(key)?
+            .ok_or_else(|| Error::Invalid("a record is missing".into()))
+    }
+
+    pub fn put<T: Serialize>(&mut self, key: Key, value: &T) {
+        self.put_raw(key, encode(value));
+    }
+
+    pub fn put_raw(&mut self, key: Key, value: Bytes) {
+        self.value_bytes += if is_buffered(&key) { 0 } else { value.len() };
+        let old = self.active.insert(key.clone(), Some(value));
+        self.undo.push((key, old));
+    }
+
+    pub fn remove(&mut self, key: Key) {
+        // A key that came and went between commits leaves nothing for scans to step over.
+        let transient = self.active.contains_key(&key) && self.get_below(&key) == Ok(None);
+        let old = if transient {
+            self.active.remove(&key)
+        } else {
+            self.active.insert(key.clone(), None)
+        };
+        self.undo.push((key, old));
+    }
+
+    /// Visits the entries with this prefix from `start` on, until `visit` returns false.
+    /// It gets each key without the prefix.
+    pub fn scan(
+        &mut self,
+        prefix: &Key,
+        start: &Key,
+        mut visit: impl FnMut(&[u8], &[u8]) -> Result<bool>,
+    ) -> Result<()> {
+        self.open_base()?;
+        let mut changes = merged(self.active.range(start..), self.frozen.range(start..)).peekable();
+        let mut outcome = Ok(true);
+        let mut offer = |key: &[u8], value: Option<&[u8]>| {
+            outcome = match (key.strip_prefix(&prefix.0[..]), value) {
+                (None, _) => Ok(false),
+                (Some(_), None) => Ok(true),
+                (Some(rest), Some(value)) => visit(rest, value),
+            };
+            outcome == Ok(true)
+        };
+        let mut going = true;
+        let scanned = self.base.as_ref().map_or(Ok(()), |base| {
+            base.scan(start, |key, value| {
+                let mut replaced = false;
+                while going
+                    && let Some((changed, new)) = changes.next_if(|change| change.0.0[..] <= *key)
+                {
+                    replaced = changed.0 == key;
+                    going = offer(&changed.0, new.as_deref());
+                }
+                going = going && (replaced || offer(key, Some(value)));
+                going
+            })
+        });
+        scanned.inspect_err(|error| self.failure = Some(error.clone()))?;
+        while going && let Some((changed, new)) = changes.next() {
+            going = offer(&changed.0, new.as_deref());
+        }
+        outcome.map(drop)
+    }
+
+    /// Up to `limit` records under a prefix that is followed by `N` numbers.
+    pub fn records<const N: usize, T: DeserializeOwned>(
+        &mut self,
+        prefix: &Key,
+        start: &Key,
+        limit: usize,
+    ) -> Result<Vec<([u64; N], T)>> {
+        let mut records = Vec::new();
+        self.scan(prefix, start, |rest, value| {
+            records.push((super::key::numbers(rest)?, decode(value)?));
+            Ok(records.len() < limit)
+        })?;
+        Ok(records)
+    }
+
+    pub fn all<const N: usize, T: DeserializeOwned>(
+        &mut self,
+        prefix: &Key,
+    ) -> Result<Vec<([u64; N], T)>> {
+        self.records(prefix, prefix, usize::MAX)
+    }
+
+    /// What follows the prefix in up to `limit` keys.
+    pub fn suffixes(&mut self, prefix: &Key, start: &Key, limit: usize) -> Result<Vec<Vec<u8>>> {
+        let mut suffixes = Vec::new();
+        self.scan(prefix, start, |rest, _| {
+            suffixes.push(rest.to_vec());
+            Ok(suffixes.len() < limit)
+        })?;
+        Ok(suffixes)
+    }
+
+    /// All buffered file data, without copying it.
+    pub(super) fn buffered(&self) -> impl Iterator<Item = (&Key, &Bytes)> {
+        let buffered = self
+            .active
+            .range(Key::of(Kind::Buffered)..)
+            .take_while(|(key, _)| is_buffered(key));
+        buffered.filter_map(|(key, value)| Some((key, value.as_ref()?)))
+    }
+
+    /// Ends an operation, keeping its changes.
+    pub fn keep(&mut self) {
+        self.version += u64::from(!self.undo.is_empty());
+        let keys = self.undo.drain(..).map(|(key, _)| key);
+        if let Some(unjournaled) = &mut self.unjournaled {
+            unjournaled.extend(keys);
+        }
+        self.unjournaled
+            .take_if(|keys| keys.len() > MOST_JOURNALED_KEYS);
+    }
+
+    /// Ends an operation, taking back its changes.
+    pub fn revert(&mut self) {
+        for (key, old) in self.undo.drain(..).rev() {
+            match old {
+                Some(old) => self.active.insert(key, old),
+                None => self.active.remove(&key),
+            };
+        }
+    }
+
+    /// The changes since the last call or freeze, if they are few enough for the journal.
+    /// Unless they get there, the caller must commit.
+    pub fn take_unjournaled(&mut self) -> Option<Vec<Change>> {
+        let (mut changes, mut bytes) = (Vec::new(), 0);
+        for key in self.unjournaled.take()? {
+            let value = self.active.get(&key).cloned().flatten();
+            bytes += key.0.len() + value.as_ref().map_or(0, Bytes::len);
+            changes.push((key.0.into(), value));
+        }
+        self.unjournaled = (bytes <= LARGEST_JOURNAL_RECORD_BYTES).then(BTreeSet::new);
+        self.unjournaled.as_ref().map(|_| changes)
+    }
+
+    pub fn replay(&mut self, changes: Vec<Change>) {
+        for (key, value) in changes {
+            match value {
+                Some(value) => self.put_raw(Key(key.into()), value),
+                None => self.remove(Key(key.into())),
+            }
+        }
+        self.keep();
+    }
+
+    /// Hands over all changes so far, to be applied to the database.
+    pub fn freeze(&mut self) -> Arc<Changes> {
+        self.active.retain(|key, _| !is_buffered(key));
+        Arc::make_mut(&mut self.frozen).append(&mut self.active);
+        (self.value_bytes, self.unjournaled) = (0, Some(BTreeSet::new()));
+        Arc::clone(&self.frozen)
+    }
+
+    /// The database now has the frozen changes.
+    pub fn thaw(&mut self) {
+        (self.frozen, self.base) = (Arc::default(), None);
+    }
+
+    /// Takes a snapshot now, since later the database may be busy applying changes.
+    pub fn open_base(&mut self) -> Result<()> {
+        if !self.base.as_ref().is_some_and(Snapshot::is_live) {
+            self.base = None;
+            self.base = Some(
+                self.database
+                    .snapshot()
+                    .inspect_err(|error| self.failure = Some(error.clone()))?,
+            );
+        }
+        Ok(())
+    }
+
+    fn get_below(&mut self, key: &Key) -> Result<Option<Bytes>> {
+        if is_buffered(key) {
+            return Ok(None);
+        }
+        if let Some(value) = self.frozen.get(key) {
+            return Ok(value.clone());
+        }
+        self.open_base()?;
+        let found = self.base.as_ref().map_or(Ok(None), |base| base.get(key));
+        found.inspect_err(|error| self.failure = Some(error.clone()))
+    }
+}
+
+type Entry<'a> = (&'a Key, &'a Option<Bytes>);
+
+/// Both sorted sequences as one. Where both have a key, the newer wins.
+fn merged<'a>(
+    newer: impl Iterator<Item = Entry<'a>>,
+    older: impl Iterator<Item = Entry<'a>>,
+) -> impl Iterator<Item = Entry<'a>> {
+    let (mut newer, mut older) = (newer.peekable(), older.peekable());
+    std::iter::from_fn(move || {
+        let Some(&(key, _)) = newer.peek() else {
+            return older.next();
+        };
+        older.next_if(|entry| entry.0 < key).or_else(|| {
+            older.next_if(|entry| entry.0 == key);
+            newer.next()
+        })
+    })
+}

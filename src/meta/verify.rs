@@ -1,0 +1,261 @@
+//! Checks and repairs copies of the metadata. Catching up, healing and scrubbing are all this.
+
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::journal::{JOURNAL_BYTES, provide_journal};
+use super::mirror::{Head, Mirror, Replica, Role, SLACK_PAGES, slot_offset};
+use super::pages::Pointer;
+use super::root::{ROOT_SLOTS, Roots};
+use super::{Error, Result};
+use crate::member::{
+    Buffer, Caching, Disk, FileName, Link, PAGE, Traffic, Unverified, on_each, record,
+};
+
+/// Commits wait for no more than this many pages to be checked.
+const STEP_PAGES: u32 = 256;
+const TRIM_AFTER_PAGES: usize = 256;
+
+impl Mirror {
+    /// Does a little checking. Returns whether there was any to do.
+    pub fn verify_step(&self) -> Result<bool> {
+        let behind = |link: &Arc<Link>| {
+            let replicas = self.replicas.lock();
+            let replica = replicas.get(&link.label.member);
+            replica
+                .is_none_or(|replica| replica.cursor.is_some() || !Arc::ptr_eq(&replica.link, link))
+        };
+        if !self.members.sound_links().iter().any(behind) {
+            return Ok(false);
+        }
+        self.verify_some(&mut self.head.lock())
+    }
+
+    /// Drops the copy on a member that has lost or shortened its files.
+    pub fn audit(&self, link: &Arc<Link>) {
+        let _head = self.head.lock();
+        let meta_bytes = slot_offset(self.pages.read().written_end());
+        let intact = on_each(std::slice::from_ref(link), Traffic::Read, move |_, disk| {
+            let holds = |file, bytes| disk.length(file).is_ok_and(|length| length >= bytes);
+            Ok(holds(FileName::Meta, meta_bytes) && holds(FileName::Journal, JOURNAL_BYTES as u64))
+        });
+        if !matches!(intact[..], [Ok(true)]) {
+            self.replicas.lock().retain(|_, replica| {
+                replica.role == Role::Joining || !Arc::ptr_eq(&replica.link, link)
+            });
+        }
+    }
+
+    /// Gives the space of free slots back to the disks.
+    pub fn trim(&self, however_little: bool) {
+        let mut head = self.head.lock();
+        let mut pages = self.pages.write();
+        if pages.freed_since_trim < TRIM_AFTER_PAGES && !however_little {
+            return;
+        }
+        pages.freed_since_trim = 0;
+        let (mut gaps, end) = pages.gaps();
+        drop(pages);
+        // The lowest free slots are the next to be used, so they are kept as the slack.
+        let mut slack = SLACK_PAGES;
+        gaps.retain_mut(|gap| {
+            let kept = slack.min(gap.end - gap.start);
+            (slack, gap.start) = (slack - kept, gap.start + kept);
+            gap.start < gap.end
+        });
+        head.allocated_end = end + slack;
+        let length = slot_offset(head.allocated_end);
+        let links = self.links(|replica| replica.role == Role::Holder);
+        for gaps in gaps.chunks(256).map(<[_]>::to_vec).chain([Vec::new()]) {
+            on_each(&links, Traffic::Write, move |_, disk| {
+                gaps.iter().try_for_each(|gap| {
+                    disk.punch(FileName::Meta, slot_offset(gap.start)..slot_offset(gap.end))
+                })?;
+                if disk.length(FileName::Meta)? > length {
+                    disk.truncate(FileName::Meta, length)
+                } else {
+                    Ok(())
+                }
+            });
+        }
+    }
+
+    pub(super) fn verify_some(&self, head: &mut Head) -> Result<bool> {
+        self.enrol_newcomers();
+        let lowest = self
+            .replicas
+            .lock()
+            .values()
+            .filter_map(|replica| replica.cursor)
+            .min();
+        let Some(cursor) = lowest else {
+            return Ok(false);
+        };
+        let links = self.links(|replica| replica.cursor == Some(cursor));
+        let (outcomes, next) = if cursor == 0 {
+            (self.verify_files(head, &links), Some(ROOT_SLOTS))
+        } else {
+            self.verify_pages(cursor, &links)?
+        };
+        let mut replicas = self.replicas.lock();
+        for (link, outcome) in links.iter().zip(&outcomes) {
+            let member = link.label.member;
+            let Some((replica, &repaired)) = replicas.get_mut(&member).zip(outcome.as_ref().ok())
+            else {
+                replicas.remove(&member);
+                continue;
+            };
+            self.repaired_pages.fetch_add(repaired, Relaxed);
+            if replica.role != Role::Joining {
+                link.errors.checksum.fetch_add(repaired, Relaxed);
+            } else if next.is_none() {
+                replica.role = Role::Complete;
+            }
+            // A read may have sent it back meanwhile.
+            if replica.cursor == Some(cursor) {
+                replica.cursor = next;
+            }
+        }
+        // A member that is sound and still fails, being full, would be enrolled again for ever.
+        let stuck = links
+            .iter()
+            .zip(&outcomes)
+            .any(|(link, outcome)| outcome.is_err() && link.is_sound());
+        if stuck { Err(Error::Full) } else { Ok(true) }
+    }
+
+    fn enrol_newcomers(&self) {
+        let links = self.members.sound_links();
+        let mut replicas = self.replicas.lock();
+        replicas.retain(|_, replica| links.iter().any(|link| Arc::ptr_eq(link, &replica.link)));
+        for link in links {
+            let member = link.label.member;
+            replicas.entry(member).or_insert(Replica {
+                link,
+                role: Role::Joining,
+                spare_root_slot: 0,
+                cursor: Some(0),
+            });
+        }
+    }
+
+    /// Checks the labels, the roots and that the files exist.
+    fn verify_files(&self, head: &Head, links: &[Arc<Link>]) -> Vec<io::Result<u64>> {
+        let found = on_each(links, Traffic::Write, |link, disk| {
+            let labels = link.label.repair(disk)?;
+            link.spending_reserve(disk, || {
+                disk.create(FileName::Meta)
+                    .and_then(|()| provide_journal(disk))
+            })?;
+            disk.sync(FileName::Meta)?;
+            Ok((labels, Roots::read(disk, link.label.volume)))
+        });
+        let mut replicas = self.replicas.lock();
+        let note = |(link, found): (&Arc<Link>, io::Result<(u64, Roots)>)| {
+            let (labels, roots) = found?;
+            let replica = replicas
+                .get_mut(&link.label.member)
+                .ok_or(io::ErrorKind::NotFound)?;
+            let newest = roots.newest.map(|root| root.id);
+            // After a failed commit the newest root is the one to overwrite.
+            let unsettled =
+                newest.is_some_and(|id| id > head.settled && id.mount == head.root.id.mount);
+            replica.spare_root_slot = roots.spare_slot ^ u32::from(unsettled);
+            let lost_root = replica.role == Role::Holder && newest < Some(head.settled);
+            if lost_root {
+                replica.role = Role::Complete;
+            }
+            Ok(labels + u64::from(lost_root))
+        };
+        links.iter().zip(found).map(note).collect()
+    }
+
+    /// Returns the pages repaired on each link, and where to go on.
+    fn verify_pages(
+        &self,
+        cursor: u32,
+        links: &[Arc<Link>],
+    ) -> Result<(Vec<io::Result<u64>>, Option<u32>)> {
+        let pages = self.pages.read();
+        let start = pages
+            .written_from(cursor)
+            .next()
+            .map_or(cursor, |first| first.slot);
+        let expected: Arc<[_]> = pages
+            .written_from(start)
+            .take_while(|page| page.slot < start + STEP_PAGES)
+            .collect();
+        drop(pages);
+        let Some(end) = expected.last().map(|last| last.slot + 1) else {
+            // What a stale copy read back may not have been durable.
+            return Ok((
+                on_each(links, Traffic::Write, |_, disk| {
+                    disk.sync(FileName::Meta).map(|()| 0)
+                }),
+                None,
+            ));
+        };
+        let checked = on_each(links, Traffic::Read, move |link, disk| {
+            bad_pages(link, disk, start..end, &expected)
+        });
+        let mut outcomes = Vec::new();
+        for (link, bad) in links.iter().zip(checked) {
+            outcomes.push(match bad {
+                Ok(bad) if bad.is_empty() => Ok(0),
+                Ok(bad) => self.repair_pages(link, &bad)?,
+                Err(error) => Err(error),
+            });
+        }
+        Ok((outcomes, Some(end)))
+    }
+
+    fn repair_pages(&self, link: &Arc<Link>, bad: &[Pointer]) -> Result<io::Result<u64>> {
+        let mut good = Vec::new();
+        for &pointer in bad {
+            match self.read_slot(pointer) {
+                Ok(page) => good.push((slot_offset(pointer.slot), page)),
+                // An absent member may have it.
+                Err(error) if self.members.readable_links().len() < self.members.all().len() => {
+                    return Err(error);
+                }
+                Err(_) => drop(self.lost_pages.fetch_add(1, Relaxed)),
+            }
+        }
+        let mut written = on_each(
+            std::slice::from_ref(link),
+            Traffic::Write,
+            move |link, disk| {
+                link.spending_reserve(disk, || {
+                    good.iter().try_for_each(|(offset, page)| {
+                        disk.write(FileName::Meta, *offset, &page[..], Caching::Cached)
+                    })
+                })?;
+                disk.sync(FileName::Meta).map(|()| good.len() as u64)
+            },
+        );
+        Ok(written.remove(0))
+    }
+}
+
+fn bad_pages(
+    link: &Link,
+    disk: &dyn Disk,
+    slots: std::ops::Range<u32>,
+    expected: &[Pointer],
+) -> io::Result<Vec<Pointer>> {
+    let buffer = Buffer::dirty(slots.len() * PAGE);
+    let found = Unverified::read(
+        link,
+        disk,
+        FileName::Meta,
+        slot_offset(slots.start),
+        buffer,
+        Caching::Direct,
+    )?;
+    let is_bad = |pointer: &&Pointer| {
+        record::checksum(&found.bytes[(pointer.slot - slots.start) as usize * PAGE..][..PAGE])
+            != pointer.checksum
+    };
+    Ok(expected.iter().filter(is_bad).copied().collect())
+}
