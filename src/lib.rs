@@ -2,6 +2,16 @@
 
 #[cfg(feature = "filesystem")]
 mod cli;
+#[cfg(feature = "filesystem")]
+mod fs;
+#[cfg(feature = "filesystem")]
+mod jobs;
+#[cfg(feature = "filesystem")]
+mod member;
+#[cfg(feature = "filesystem")]
+mod meta;
+#[cfg(feature = "filesystem")]
+mod store;
 
 #[cfg(feature = "filesystem")]
 pub use cli::run;

@@ -87,6 +87,7 @@ pub struct LastScrub {
 #[serde(rename_all = "kebab-case")]
 pub enum JobKind {
     CatchUp,
+    Add,
     Replace,
     Remove,
     Reshape,

@@ -1,0 +1,118 @@
+//! Makes the operations so far durable.
+//!
+//! The order is: shards durable; then the metadata that points at them; and only after that may a
+//! job free what the old metadata pointed at.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::{Error, Volume};
+
+#[derive(Default)]
+pub struct Commits {
+    /// The version of the tables in the last commit.
+    committed: u64,
+    /// The version that a crash would come back to, the journal included.
+    durable: u64,
+    /// A commit began and failed, so the journal does not follow on from the last one.
+    unfinished: bool,
+    last_failure: Option<String>,
+}
+
+impl Volume {
+    /// Makes every operation so far durable, by the cheapest way. Concurrent calls share the work.
+    pub fn sync(&self) -> Result<(), Error> {
+        if self.read_only {
+            return Ok(());
+        }
+        let wanted = self.view(|state| state.tables.version());
+        let mut commits = self.commits.lock();
+        if commits.durable >= wanted {
+            return Ok(());
+        }
+        if !commits.unfinished {
+            let mut state = self.state.lock();
+            let (changes, version) = (state.tables.take_unjournaled(), state.tables.version());
+            drop(state);
+            if changes.is_some_and(|changes| self.mirror.append_to_journal(changes)) {
+                self.journal_count.fetch_add(1, Relaxed);
+                commits.durable = version;
+                return Ok(());
+            }
+        }
+        self.commit_locked(&mut commits)?;
+        drop(commits);
+        self.shrink_reserves();
+        Ok(())
+    }
+
+    pub fn commit(&self) -> Result<(), Error> {
+        self.commit_locked(&mut self.commits.lock())
+    }
+
+    /// What the timer does. A failure is logged, and the next commit tries again.
+    pub fn commit_periodically(&self) {
+        let before = self.commit_count.load(Relaxed);
+        if self.commit().is_ok() && self.commit_count.load(Relaxed) == before {
+            self.shrink_reserves();
+        }
+    }
+
+    /// The last commit of a mount.
+    pub fn commit_finally(&self) -> Result<(), Error> {
+        if self.read_only {
+            return Ok(());
+        }
+        let mut commits = self.commits.lock();
+        self.state.lock().closed = true;
+        let durable = self.view(|state| state.tables.version()) <= commits.durable;
+        match self.commit_locked(&mut commits) {
+            Err(_) if durable => return Ok(()),
+            outcome => outcome?,
+        }
+        // Should rot take the newest root on every member, the other one now loses nothing.
+        let _ = self.mirror.repeat_root();
+        self.shrink_reserves();
+        Ok(())
+    }
+
+    pub(super) fn commit_locked(&self, commits: &mut Commits) -> Result<(), Error> {
+        let unchanged = self.view(|state| state.tables.version()) == commits.committed;
+        if self.read_only || (unchanged && !commits.unfinished && !self.mirror.awaits_commit()) {
+            return Ok(());
+        }
+        commits.unfinished = true;
+        let outcome = self.write_commit();
+        let failure = outcome.as_ref().err().map(Error::to_string);
+        if let Some(message) = failure.as_ref().filter(|_| failure != commits.last_failure) {
+            log::error!("cannot commit: {message}");
+        }
+        commits.last_failure = failure;
+        let version = outcome?;
+        *commits = Commits {
+            committed: version,
+            durable: version,
+            ..Commits::default()
+        };
+        self.commit_count.fetch_add(1, Relaxed);
+        Ok(())
+    }
+
+    fn write_commit(&self) -> Result<u64, Error> {
+        // Most of the data goes out before the writers are held up.
+        self.flush()?;
+        let intake = self.intake.write();
+        self.flush()?;
+        let mut state = self.state.lock();
+        state.tables.open_base()?;
+        let (changes, version) = (state.tables.freeze(), state.tables.version());
+        drop((state, intake));
+
+        self.database.apply(&changes)?;
+        self.with(|state| {
+            state.tables.thaw();
+            state.tables.open_base()
+        })?;
+        self.mirror.commit()?;
+        Ok(version)
+    }
+}

@@ -1,0 +1,45 @@
+//! POSIX semantics, write buffering and the commit. Nothing here needs a mount.
+//!
+//! The kernel checks permissions; this layer does the rest.
+//!
+//! Locks, in the order they are taken: `commits`, `intake`, `writer`, `state`. An operation is one
+//! hold of `state`, and changes everything or nothing.
+
+mod acl;
+mod attributes;
+mod commit;
+mod content;
+mod create;
+mod error;
+mod extended;
+mod flush;
+mod health;
+mod lookups;
+mod membership;
+mod namespace;
+mod open;
+mod options;
+mod paths;
+mod ranges;
+mod readahead;
+mod rename;
+mod space;
+mod trim;
+mod volume;
+
+pub use attributes::{NewAttributes, NewTime, Privileges};
+pub use content::Origin;
+#[cfg(any(test, fuzzing))]
+pub use create::format;
+pub use create::{Created, Shape, create};
+pub use error::{Errno, Error, Refusal};
+pub use extended::SetMode;
+pub use membership::Newcomer;
+pub use namespace::{LONGEST_NAME, NewNode, Owner};
+pub use options::Options;
+pub use paths::{MadeDirectories, check_apart, local_directory};
+pub use ranges::{Allocation, Seek};
+pub use rename::RenameMode;
+pub use volume::{Node, State, Volume};
+
+pub type Result<T> = std::result::Result<T, Errno>;

@@ -1,0 +1,195 @@
+//! Holes and clones: operations on ranges of a file that move no data.
+
+use std::ops::Range;
+
+use super::attributes::LARGEST_FILE_BYTES;
+use super::namespace::NAME_ROOM_BYTES;
+use super::trim::EXTENTS_PER_STEP;
+use super::{Errno, Result, State, Volume};
+use crate::meta::format::{InodeId, Place, Time};
+
+/// Buffered data cannot be shared, so beyond this much it is stored before it is cloned.
+const LARGEST_BUFFERED_COPY_BYTES: u64 = 256 << 10;
+
+#[derive(Clone, Copy, Debug)]
+pub struct Allocation {
+    /// The range reads as zeros afterwards.
+    pub zero: bool,
+    pub keep_size: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Seek {
+    Data,
+    Hole,
+}
+
+fn checked_range(offset: u64, length: u64) -> Result<Range<u64>> {
+    let end = offset
+        .checked_add(length)
+        .filter(|&end| end <= LARGEST_FILE_BYTES);
+    Ok(offset..end.ok_or(Errno(libc::EFBIG))?)
+}
+
+impl Volume {
+    /// A log cannot set space aside for a range, since every write takes new space. This only
+    /// checks that the range would fit now.
+    pub fn allocate(&self, id: InodeId, offset: u64, length: u64, how: Allocation) -> Result<()> {
+        let mut range = checked_range(offset, length)?;
+        if !how.zero {
+            let mapped = self.with(|state| state.file(id))?.mapped_bytes;
+            self.require_room(length.saturating_sub(mapped))?;
+        }
+        let mut step = |state: &mut State, now| {
+            let mut inode = state.file(id)?;
+            if !how.keep_size {
+                state.grow(id, &mut inode, range.end)?;
+            }
+            let stopped = if how.zero {
+                state.unmap(id, &mut inode, &range, EXTENTS_PER_STEP)?
+            } else {
+                None
+            };
+            state.save_modified(id, &mut inode, now);
+            range.start = stopped.unwrap_or(range.end);
+            Ok(stopped.is_some())
+        };
+        while self.change(&mut step)? {}
+        Ok(())
+    }
+
+    pub fn seek(&self, id: InodeId, offset: u64, wanted: Seek) -> Result<u64> {
+        let size = self.with(|state| state.file(id))?.size;
+        let mut position = offset;
+        while position < size {
+            let limit = if wanted == Seek::Data {
+                1
+            } else {
+                EXTENTS_PER_STEP
+            };
+            let extents = self.with(|state| state.tables.extents(id, &(position..size), limit))?;
+            if wanted == Seek::Data {
+                return extents
+                    .first()
+                    .map(|first| first.start.max(offset))
+                    .ok_or(Errno(libc::ENXIO));
+            }
+            let before = position;
+            for extent in extents {
+                if extent.start <= position {
+                    position = extent.end();
+                }
+            }
+            if position == before || position >= size {
+                return Ok(position.min(size));
+            }
+        }
+        Err(Errno(libc::ENXIO))
+    }
+
+    /// Makes the target share the source's extents. Returns the bytes cloned.
+    pub fn clone_range(
+        &self,
+        (source, from): (InodeId, u64),
+        (target, to): (InodeId, u64),
+        length: u64,
+    ) -> Result<u64> {
+        let length = length.min(
+            self.with(|state| state.file(source))?
+                .size
+                .saturating_sub(from),
+        );
+        checked_range(to, length)?;
+        if source == target && from < to + length && to < from + length {
+            return Err(Errno(libc::EINVAL));
+        }
+        let mut done = 0;
+        while done < length {
+            match self.clone_some((source, from + done), (target, to + done), length - done) {
+                Ok(0) => break,
+                Ok(bytes) => done += bytes,
+                Err(_) if done > 0 => break,
+                Err(errno) => return Err(errno),
+            }
+        }
+        Ok(done)
+    }
+
+    fn clone_some(
+        &self,
+        source: (InodeId, u64),
+        target: (InodeId, u64),
+        length: u64,
+    ) -> Result<u64> {
+        self.prepare_change()?;
+        let extents = self.with(|state| {
+            state
+                .tables
+                .extents(source.0, &(source.1..source.1 + length), EXTENTS_PER_STEP)
+        })?;
+        let buffered = extents
+            .iter()
+            .filter(|extent| matches!(extent.place, Place::Buffered { .. }));
+        let buffered_bytes = buffered.map(|extent| u64::from(extent.length)).sum::<u64>();
+        if buffered_bytes > LARGEST_BUFFERED_COPY_BYTES {
+            self.flush()?;
+        }
+        self.limit_backlog()?;
+        self.require_room(NAME_ROOM_BYTES + buffered_bytes.min(LARGEST_BUFFERED_COPY_BYTES))?;
+        let _intake = self.intake.read();
+        self.apply(|state, now| state.clone_step(source, target, length, now))
+    }
+}
+
+impl State {
+    fn clone_step(
+        &mut self,
+        (source, from): (InodeId, u64),
+        (target, to): (InodeId, u64),
+        length: u64,
+        now: Time,
+    ) -> Result<u64> {
+        let mut length = length.min(self.file(source)?.size.saturating_sub(from));
+        let mut inode = self.file(target)?;
+        for (id, start) in [(source, from), (target, to)] {
+            let extents = self
+                .tables
+                .extents(id, &(start..start + length), EXTENTS_PER_STEP)?;
+            if let Some(last) = extents.get(EXTENTS_PER_STEP - 1) {
+                length = length.min(last.end() - start);
+            }
+        }
+        if length == 0 {
+            return Ok(0);
+        }
+        self.grow(target, &mut inode, to + length)?;
+        self.unmap(target, &mut inode, &(to..to + length), usize::MAX)?;
+        let range = from..from + length;
+        // Within one file, mapping a part can change the extent that the next part comes from.
+        let mut parts = Vec::new();
+        for whole in self.tables.extents(source, &range, usize::MAX)? {
+            let Some(part) = whole.clipped(&range) else {
+                continue;
+            };
+            let is_buffered = matches!(part.place, Place::Buffered { .. });
+            parts.push((
+                part,
+                is_buffered
+                    .then(|| self.tables.buffered_bytes(source, &whole, &part))
+                    .transpose()?,
+            ));
+        }
+        for (part, bytes) in parts {
+            let start = to + (part.start - from);
+            if let Place::Stored(address) = part.place {
+                inode.mapped_bytes = inode.mapped_bytes.saturating_add(part.length.into());
+                self.tables
+                    .map_stored(target, start, part.length, address)?;
+            } else if let Some(bytes) = bytes {
+                self.buffer(target, &mut inode, start, bytes);
+            }
+        }
+        self.save_modified(target, &mut inode, now);
+        Ok(length)
+    }
+}

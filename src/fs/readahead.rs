@@ -1,0 +1,110 @@
+//! Reads ahead of sequential readers, whole runs at a time, so that every member is busy at once.
+//! The kernel's own readahead is less than a stripe unless root raises it.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use super::{State, Volume};
+use crate::meta::format::{InodeId, Place};
+use crate::store::{Run, Segment};
+
+/// The kernel gathers sequential reads into requests at least this large.
+const SEQUENTIAL_REQUEST_BYTES: u64 = 64 << 10;
+/// Its requests can arrive out of order by this much.
+const DISORDER_BYTES: u64 = 4 << 20;
+/// A shorter streak may be a random read of one large record.
+const STREAK_BYTES: u64 = 2 << 20;
+/// Shared by all streams.
+const WINDOW_BYTES: u64 = 20 << 20;
+const MOST_STREAMS: usize = 4;
+const MOST_EXTENTS: usize = 64;
+
+#[derive(Default)]
+pub struct Streams {
+    /// The most recently read last.
+    streams: Vec<Stream>,
+    reads: u64,
+    reads_at_last_check: u64,
+}
+
+struct Stream {
+    inode: InodeId,
+    position: u64,
+    streak_bytes: u64,
+    prefetched_to: u64,
+    last_read: u64,
+}
+
+impl Streams {
+    /// Notes a read, and returns the part of the file to prefetch now.
+    fn advance(&mut self, inode: InodeId, read: &Range<u64>) -> Range<u64> {
+        self.reads += 1;
+        let continues = |stream: &Stream| {
+            stream.inode == inode && stream.position.abs_diff(read.start) <= DISORDER_BYTES
+        };
+        let mut stream = match self.streams.iter().position(continues) {
+            Some(index) => self.streams.remove(index),
+            None => Stream {
+                inode,
+                position: read.start,
+                streak_bytes: 0,
+                prefetched_to: 0,
+                last_read: 0,
+            },
+        };
+        stream.position = stream.position.max(read.end);
+        stream.streak_bytes += read.end - read.start;
+        stream.last_read = self.reads;
+        self.streams
+            .retain(|other| other.last_read + 64 > self.reads);
+        let rivals = self
+            .streams
+            .iter()
+            .filter(|other| other.streak_bytes >= STREAK_BYTES)
+            .count();
+        let mut wanted = 0..0;
+        // With more streams than this, they would evict each other's runs.
+        if stream.streak_bytes >= STREAK_BYTES && rivals < MOST_STREAMS {
+            let window = (2 * stream.streak_bytes).min(WINDOW_BYTES / (rivals as u64 + 1));
+            wanted = stream.prefetched_to.max(read.start)..stream.position + window;
+            stream.prefetched_to = stream.prefetched_to.max(wanted.end);
+        }
+        self.streams.push(stream);
+        wanted
+    }
+}
+
+impl Volume {
+    pub(super) fn runs_to_prefetch(
+        &self,
+        state: &mut State,
+        inode: InodeId,
+        read: &Range<u64>,
+    ) -> Vec<(Arc<Segment>, Run)> {
+        if read.end - read.start < SEQUENTIAL_REQUEST_BYTES {
+            return Vec::new();
+        }
+        let wanted = self.streams.lock().advance(inode, read);
+        let extents = state
+            .tables
+            .extents(inode, &wanted, MOST_EXTENTS)
+            .unwrap_or_default();
+        let worthwhile = extents.iter().filter_map(|extent| match extent.place {
+            // A run that is mostly other data is not worth reading whole.
+            Place::Stored(address) if extent.length >= address.run.bytes / 4 => {
+                Some((state.segments.get(address.segment)?, address.run))
+            }
+            _ => None,
+        });
+        worthwhile.collect()
+    }
+
+    pub(super) fn drop_idle_readahead(&self) {
+        let mut streams = self.streams.lock();
+        if streams.reads_at_last_check == streams.reads && !streams.streams.is_empty() {
+            streams.streams.clear();
+            self.store.forget_prefetched();
+        }
+        streams.reads_at_last_check = streams.reads;
+    }
+}

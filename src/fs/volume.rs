@@ -1,0 +1,252 @@
+//! An open volume, and how operations get at its state.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
+use std::time::Duration;
+
+use parking_lot::{Condvar, Mutex, RwLock};
+
+use super::commit::Commits;
+use super::flush::Backlog;
+use super::health::Watch;
+use super::lookups::Lookups;
+use super::readahead::Streams;
+use super::space::Space;
+use super::{Errno, Error, Options, Result};
+use crate::member::{Host, Members, Signal, VolumeId};
+use crate::meta::format::{Config, Inode, InodeId, Time};
+use crate::meta::{self, Database, Mirror, Segments, Tables};
+use crate::store::{Store, Writer};
+
+/// Uncommitted metadata beyond this starts a commit, and beyond twice this waits for one.
+const COMMIT_AT_BYTES: usize = 8 << 20;
+
+pub struct Volume {
+    pub id: VolumeId,
+    pub options: Options,
+    pub host: Arc<Host>,
+    pub members: Arc<Members>,
+    pub store: Store,
+    pub mirror: Arc<Mirror>,
+    /// For the whole of this mount.
+    pub read_only: bool,
+    /// Set while threads serve the two signals below. Without them, callers do that work.
+    pub has_helpers: AtomicBool,
+    pub flush_wanted: Signal,
+    pub commit_wanted: Signal,
+    /// Counts reads and changes, so that jobs can tell when to give way.
+    pub activity: AtomicU64,
+    pub commit_count: AtomicU64,
+    pub journal_count: AtomicU64,
+    pub space: Space,
+
+    pub(super) epoch: u32,
+    pub(super) config: RwLock<Config>,
+    pub(super) parity_count: AtomicUsize,
+    pub(super) database: Arc<Database>,
+    pub(super) commits: Mutex<Commits>,
+    /// Shared by all who buffer data, and taken whole by a commit until it has frozen the tables.
+    pub(super) intake: RwLock<()>,
+    /// Held from writing data until its extents point at it.
+    pub(super) writer: Mutex<Writer>,
+    pub(super) state: Mutex<State>,
+    pub(super) backlog_shrank: Condvar,
+    pub(super) streams: Mutex<Streams>,
+    pub(super) watch: Mutex<Watch>,
+    /// Each read holds a clone for as long as it may use the addresses that it looked up.
+    pub(super) readers: Mutex<Arc<()>>,
+}
+
+pub struct State {
+    pub tables: Tables,
+    pub segments: Segments,
+    pub(super) lookups: Lookups,
+    pub(super) backlog: Backlog,
+    /// The last commit has begun, so a change would be lost.
+    pub(super) closed: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Node {
+    pub id: InodeId,
+    pub inode: Inode,
+}
+
+impl Volume {
+    #[allow(clippy::too_many_arguments)]
+    pub(super) fn assemble(
+        id: VolumeId,
+        epoch: u32,
+        options: Options,
+        host: Arc<Host>,
+        members: Arc<Members>,
+        mirror: Arc<Mirror>,
+        database: Arc<Database>,
+        mut tables: Tables,
+        config: Config,
+    ) -> std::result::Result<Self, Error> {
+        let store = Store::new(id, epoch, Arc::clone(&members), Arc::clone(&host));
+        store.coder(&config.layout)?;
+        let state = State {
+            segments: Segments::load(&mut tables, Arc::clone(&members))?,
+            backlog: Backlog::replayed(&mut tables)?,
+            lookups: Lookups::default(),
+            closed: false,
+            tables,
+        };
+        Ok(Self {
+            id,
+            options,
+            host,
+            members,
+            store,
+            mirror,
+            read_only: true,
+            has_helpers: AtomicBool::new(false),
+            flush_wanted: Signal::default(),
+            commit_wanted: Signal::default(),
+            activity: AtomicU64::new(0),
+            commit_count: AtomicU64::new(0),
+            journal_count: AtomicU64::new(0),
+            space: Space::default(),
+            epoch,
+            parity_count: AtomicUsize::new(config.layout.m()),
+            config: RwLock::new(config),
+            database,
+            commits: Mutex::default(),
+            intake: RwLock::default(),
+            writer: Mutex::default(),
+            state: Mutex::new(state),
+            backlog_shrank: Condvar::new(),
+            streams: Mutex::default(),
+            watch: Mutex::default(),
+            readers: Mutex::default(),
+        })
+    }
+
+    pub fn config(&self) -> Config {
+        self.config.read().clone()
+    }
+
+    /// Runs one operation. If it fails, its changes to the tables are taken back.
+    pub fn with<T, E>(
+        &self,
+        operation: impl FnOnce(&mut State) -> std::result::Result<T, E>,
+    ) -> std::result::Result<T, E> {
+        let mut state = self.state.lock();
+        let outcome = operation(&mut state);
+        match outcome {
+            Ok(_) => state.tables.keep(),
+            Err(_) => state.tables.revert(),
+        }
+        outcome
+    }
+
+    /// Runs an operation that cannot fail.
+    pub fn update<T>(&self, operation: impl FnOnce(&mut State) -> T) -> T {
+        let Ok(value) = self.with(|state| Ok::<_, std::convert::Infallible>(operation(state)));
+        value
+    }
+
+    /// Looks at the state, and changes nothing.
+    pub fn view<T>(&self, look: impl FnOnce(&State) -> T) -> T {
+        look(&self.state.lock())
+    }
+
+    /// Runs a user's change, and gives it the time.
+    pub(super) fn change<T>(
+        &self,
+        operation: impl FnOnce(&mut State, Time) -> Result<T>,
+    ) -> Result<T> {
+        self.prepare_change()?;
+        self.apply(operation)
+    }
+
+    /// The second half of `change`, for callers with something to do in between.
+    pub(super) fn apply<T>(
+        &self,
+        operation: impl FnOnce(&mut State, Time) -> Result<T>,
+    ) -> Result<T> {
+        self.with(|state| {
+            if state.closed {
+                Err(Errno(libc::EROFS))
+            } else {
+                operation(state, self.host.now().into())
+            }
+        })
+    }
+
+    pub(super) fn prepare_change(&self) -> Result<()> {
+        self.activity.fetch_add(1, Relaxed);
+        if !self.is_writable() {
+            return Err(Errno(libc::EROFS));
+        }
+        Ok(self.limit_uncommitted()?)
+    }
+
+    /// Keeps memory bounded, however fast the metadata changes.
+    pub fn limit_uncommitted(&self) -> std::result::Result<(), Error> {
+        let bytes = self.view(|state| state.tables.uncommitted_bytes());
+        if bytes > 2 * COMMIT_AT_BYTES {
+            // The commit under way may be all that it takes.
+            let mut commits = self.commits.lock();
+            if self.view(|state| state.tables.uncommitted_bytes()) > 2 * COMMIT_AT_BYTES {
+                self.commit_locked(&mut commits)?;
+            }
+        } else if bytes > COMMIT_AT_BYTES && !self.commits.is_locked() {
+            self.commit_wanted.raise();
+        }
+        Ok(())
+    }
+
+    /// Returns once every read that began before the call has ended.
+    pub fn wait_for_readers(&self) {
+        let earlier = std::mem::take(&mut *self.readers.lock());
+        while Arc::strong_count(&earlier) > 1 {
+            std::thread::sleep(Duration::from_millis(1));
+        }
+    }
+
+    /// Gives up the members, with no commit.
+    pub fn close(&self) {
+        self.pause_probes(|| self.watch_nothing());
+        self.members
+            .readable_links()
+            .iter()
+            .for_each(|link| link.close());
+    }
+}
+
+impl State {
+    pub(super) fn inode(&mut self, id: InodeId) -> Result<Inode> {
+        self.tables.inode(id)?.ok_or(Errno(libc::ESTALE))
+    }
+
+    /// For an inode that a directory entry names.
+    pub(super) fn named_inode(&mut self, id: InodeId) -> Result<Inode> {
+        Ok(self
+            .tables
+            .inode(id)?
+            .ok_or(meta::Error::Invalid("a name has no inode".into()))?)
+    }
+
+    pub(super) fn file(&mut self, id: InodeId) -> Result<Inode> {
+        match self.inode(id)? {
+            inode if inode.is_file() => Ok(inode),
+            inode => Err(Errno(if inode.is_directory() {
+                libc::EISDIR
+            } else {
+                libc::EINVAL
+            })),
+        }
+    }
+
+    /// A directory that has not been removed.
+    pub(super) fn directory(&mut self, id: InodeId) -> Result<Inode> {
+        match self.inode(id)? {
+            inode if !inode.is_directory() => Err(Errno(libc::ENOTDIR)),
+            inode if inode.links == 0 => Err(Errno(libc::ENOENT)),
+            inode => Ok(inode),
+        }
+    }
+}

@@ -1,0 +1,611 @@
+//! Translates each kernel request into one call on the volume.
+//!
+//! A round trip costs more than most operations, so everything is cached for long, and `open`,
+//! `opendir` and `flush` answer ENOSYS, after which the kernel stops sending them. It is the only
+//! one that changes the volume, so its caches never go stale.
+
+use std::ffi::OsStr;
+use std::io;
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::SystemTime;
+
+use fuser::{
+    BsdFileFlags, CopyFileRangeFlags, Errno, FileHandle, Filesystem, FopenFlags, Generation,
+    INodeNo, InitFlags, IoctlFlags, KernelConfig, LockOwner, OpenFlags, Owner, RenameFlags,
+    ReplyAttr, ReplyCreate, ReplyData, ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry,
+    ReplyIoctl, ReplyLseek, ReplyOpen, ReplyStatfs, ReplyStatx, ReplyWrite, ReplyXattr, Request,
+    StatxMask, TimeOrNow, WriteFlags,
+};
+
+use super::caller::{MappedTimes, is_in_group};
+use super::reply::{self, Answer, attributes, cache_time, file_type};
+use crate::fs::{
+    self, Allocation, NewAttributes, NewNode, NewTime, Node, Origin, Privileges, RenameMode, Seek,
+    SetMode, Volume,
+};
+use crate::member::Buffer;
+use crate::meta::format::InodeId;
+
+const BLOCK_BYTES: u64 = 4096;
+/// About what a file costs in metadata, for the count of free inodes.
+const BYTES_PER_INODE: u64 = 2048;
+
+pub struct Adapter {
+    volume: Arc<Volume>,
+    mapped_times: MappedTimes,
+    /// Files bypass the kernel's page cache.
+    direct_io: bool,
+    skips_open: bool,
+    skips_opendir: bool,
+}
+
+fn id(node: INodeNo) -> InodeId {
+    InodeId(node.0)
+}
+
+fn owner(owner: Owner) -> fs::Owner {
+    fs::Owner {
+        uid: owner.uid,
+        gid: owner.gid,
+    }
+}
+
+impl Adapter {
+    pub fn new(volume: Arc<Volume>, direct_io: bool) -> Self {
+        Self {
+            volume,
+            direct_io,
+            mapped_times: MappedTimes::default(),
+            skips_open: false,
+            skips_opendir: false,
+        }
+    }
+
+    fn make(
+        &self,
+        parent: INodeNo,
+        name: Option<&OsStr>,
+        mode: u32,
+        umask: u32,
+        device: u32,
+        by: Owner,
+    ) -> fs::Result<Node> {
+        let new = NewNode {
+            mode,
+            umask,
+            device,
+            owner: owner(by),
+            target: b"",
+        };
+        self.volume
+            .make(id(parent), name.map(OsStr::as_bytes), &new)
+    }
+
+    fn open_flags(&self) -> FopenFlags {
+        if self.direct_io {
+            FopenFlags::FOPEN_DIRECT_IO
+        } else {
+            FopenFlags::FOPEN_KEEP_CACHE
+        }
+    }
+
+    fn sync(&self, reply: ReplyEmpty) {
+        reply.answer(self.volume.sync().map_err(Into::into));
+    }
+}
+
+impl Filesystem for Adapter {
+    fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
+        let offered = config.capabilities();
+        let wanted = InitFlags::FUSE_EXPORT_SUPPORT
+            | InitFlags::FUSE_DONT_MASK
+            | InitFlags::FUSE_POSIX_ACL
+            | InitFlags::FUSE_HANDLE_KILLPRIV_V2
+            | InitFlags::FUSE_DO_READDIRPLUS
+            | InitFlags::FUSE_READDIRPLUS_AUTO
+            | InitFlags::FUSE_PARALLEL_DIROPS
+            | InitFlags::FUSE_ASYNC_DIO
+            | InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP
+            | InitFlags::FUSE_CACHE_SYMLINKS;
+        config
+            .add_capabilities(wanted & offered)
+            .map_err(|refused| io::Error::other(format!("FUSE refused {refused:?}")))?;
+        self.skips_open = !self.direct_io && offered.contains(InitFlags::FUSE_NO_OPEN_SUPPORT);
+        self.skips_opendir = offered.contains(InitFlags::FUSE_NO_OPENDIR_SUPPORT);
+        let _ = config.set_max_write(1 << 20);
+        Ok(())
+    }
+
+    fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        match self.volume.lookup(id(parent), name.as_bytes()).transpose() {
+            Some(found) => reply.answer(found),
+            None => reply::absent(reply),
+        }
+    }
+
+    fn forget(&self, _: &Request, node: INodeNo, count: u64) {
+        self.volume.forget(id(node), count);
+    }
+
+    fn getattr(&self, _: &Request, node: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
+        reply.answer(self.volume.attributes(id(node)));
+    }
+
+    /// It would only add a birth time, which is not kept, at a round trip for each call.
+    fn statx(
+        &self,
+        _: &Request,
+        _: INodeNo,
+        _: Option<FileHandle>,
+        _: u32,
+        _: StatxMask,
+        reply: ReplyStatx,
+    ) {
+        reply.error(Errno::ENOSYS);
+    }
+
+    fn setattr(
+        &self,
+        request: &Request,
+        node: INodeNo,
+        mode: Option<u32>,
+        uid: Option<u32>,
+        gid: Option<u32>,
+        size: Option<u64>,
+        accessed: Option<TimeOrNow>,
+        modified: Option<TimeOrNow>,
+        _: Option<SystemTime>,
+        _: Option<FileHandle>,
+        _: Option<SystemTime>,
+        _: Option<SystemTime>,
+        _: Option<SystemTime>,
+        _: Option<BsdFileFlags>,
+        kill_suid_gid: bool,
+        reply: ReplyAttr,
+    ) {
+        let time = |time| match time {
+            TimeOrNow::Now => NewTime::Now,
+            TimeOrNow::SpecificTime(time) => NewTime::At(SystemTime::into(time)),
+        };
+        // A request with nothing in it is how the kernel asks for the bits to be cleared before an
+        // fallocate or a clone, and is also what chown(-1, -1) becomes.
+        let is_empty = (mode, uid, gid, size) == (None, None, None, None)
+            && accessed.is_none()
+            && modified.is_none();
+        let is_in_group = |gid| is_in_group(request, gid);
+        let privileges = if kill_suid_gid || is_empty {
+            Privileges::Drop {
+                is_in_group: &is_in_group,
+            }
+        } else {
+            Privileges::Keep
+        };
+        let new = NewAttributes {
+            mode,
+            uid,
+            gid,
+            size,
+            accessed: accessed.map(time),
+            modified: modified.map(time),
+            privileges,
+        };
+        let outcome = self.volume.set_attributes(id(node), &new);
+        if let (Ok(changed), Some(NewTime::At(_))) = (&outcome, new.modified) {
+            self.mapped_times.note_set(request, changed);
+        }
+        reply.answer(outcome);
+    }
+
+    fn readlink(&self, _: &Request, node: INodeNo, reply: ReplyData) {
+        reply.answer(
+            self.volume
+                .read_link(id(node))
+                .as_deref()
+                .map_err(|errno| *errno),
+        );
+    }
+
+    fn mknod(
+        &self,
+        _: &Request,
+        parent: INodeNo,
+        name: &OsStr,
+        mode: u32,
+        umask: u32,
+        device: u32,
+        by: Owner,
+        reply: ReplyEntry,
+    ) {
+        reply.answer(self.make(parent, Some(name), mode, umask, device, by));
+    }
+
+    fn mkdir(
+        &self,
+        _: &Request,
+        parent: INodeNo,
+        name: &OsStr,
+        mode: u32,
+        umask: u32,
+        by: Owner,
+        reply: ReplyEntry,
+    ) {
+        reply.answer(self.make(
+            parent,
+            Some(name),
+            libc::S_IFDIR | (mode & 0o7777),
+            umask,
+            0,
+            by,
+        ));
+    }
+
+    fn create(
+        &self,
+        _: &Request,
+        parent: INodeNo,
+        name: &OsStr,
+        mode: u32,
+        umask: u32,
+        _: i32,
+        _: bool,
+        by: Owner,
+        reply: ReplyCreate,
+    ) {
+        reply.answer(
+            self.make(parent, Some(name), mode, umask, 0, by)
+                .map(|node| (node, self.open_flags())),
+        );
+    }
+
+    fn tmpfile(
+        &self,
+        _: &Request,
+        parent: INodeNo,
+        mode: u32,
+        umask: u32,
+        _: i32,
+        _: bool,
+        by: Owner,
+        reply: ReplyCreate,
+    ) {
+        // The kernel takes the one link away itself, as if the file had been unlinked.
+        let made = self.make(parent, None, mode, umask, 0, by);
+        reply.answer(made.map(|mut node| {
+            node.inode.links = 1;
+            (node, self.open_flags())
+        }));
+    }
+
+    fn symlink(
+        &self,
+        _: &Request,
+        parent: INodeNo,
+        name: &OsStr,
+        target: &Path,
+        by: Owner,
+        reply: ReplyEntry,
+    ) {
+        let new = NewNode {
+            mode: libc::S_IFLNK | 0o777,
+            owner: owner(by),
+            target: target.as_os_str().as_bytes(),
+            ..NewNode::default()
+        };
+        reply.answer(self.volume.make(id(parent), Some(name.as_bytes()), &new));
+    }
+
+    fn link(&self, _: &Request, node: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        reply.answer(self.volume.link(id(node), id(parent), name.as_bytes()));
+    }
+
+    fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        reply.answer(self.volume.remove(id(parent), name.as_bytes(), false));
+    }
+
+    fn rmdir(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        reply.answer(self.volume.remove(id(parent), name.as_bytes(), true));
+    }
+
+    fn rename(
+        &self,
+        _: &Request,
+        from: INodeNo,
+        old_name: &OsStr,
+        to: INodeNo,
+        new_name: &OsStr,
+        flags: RenameFlags,
+        by: Option<Owner>,
+        reply: ReplyEmpty,
+    ) {
+        let mode = if flags.contains(RenameFlags::RENAME_EXCHANGE) {
+            RenameMode::Exchange
+        } else {
+            RenameMode::Move {
+                may_replace: !flags.contains(RenameFlags::RENAME_NOREPLACE),
+                whiteout: flags
+                    .contains(RenameFlags::RENAME_WHITEOUT)
+                    .then(|| by.map(owner).unwrap_or_default()),
+            }
+        };
+        reply.answer(self.volume.rename(
+            (id(from), old_name.as_bytes()),
+            (id(to), new_name.as_bytes()),
+            mode,
+        ));
+    }
+
+    fn open(&self, _: &Request, _: INodeNo, _: OpenFlags, _: bool, reply: ReplyOpen) {
+        reply::opened(reply, self.skips_open, self.open_flags());
+    }
+
+    fn opendir(&self, _: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
+        reply::opened(reply, self.skips_opendir, FopenFlags::empty());
+    }
+
+    fn flush(&self, _: &Request, _: INodeNo, _: FileHandle, _: LockOwner, reply: ReplyEmpty) {
+        reply.error(Errno::ENOSYS);
+    }
+
+    fn read(
+        &self,
+        _: &Request,
+        node: INodeNo,
+        _: FileHandle,
+        offset: u64,
+        size: u32,
+        _: OpenFlags,
+        _: Option<LockOwner>,
+        reply: ReplyData,
+    ) {
+        let mut buffer = Buffer::dirty(size as usize);
+        reply.answer(
+            self.volume
+                .read(id(node), offset, &mut buffer)
+                .map(|length| &buffer[..length]),
+        );
+    }
+
+    fn write(
+        &self,
+        request: &Request,
+        node: INodeNo,
+        _: FileHandle,
+        offset: u64,
+        data: &[u8],
+        flags: WriteFlags,
+        _: OpenFlags,
+        _: Option<LockOwner>,
+        reply: ReplyWrite,
+    ) {
+        let is_in_group = |gid| is_in_group(request, gid);
+        let origin = if flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID) {
+            Origin::Call(Privileges::Drop {
+                is_in_group: &is_in_group,
+            })
+        } else if flags.contains(WriteFlags::FUSE_WRITE_CACHE) && self.mapped_times.stand(id(node))
+        {
+            Origin::EarlierMapping
+        } else {
+            Origin::Call(Privileges::Keep)
+        };
+        reply.answer(
+            self.volume
+                .write(id(node), offset, data, origin)
+                .map(|()| data.len() as u32),
+        );
+    }
+
+    fn fsync(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        self.sync(reply);
+    }
+
+    fn fsyncdir(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        self.sync(reply);
+    }
+
+    fn syncfs(&self, _: &Request, _: INodeNo, reply: ReplyEmpty) {
+        self.sync(reply);
+    }
+
+    fn readdir(
+        &self,
+        _: &Request,
+        node: INodeNo,
+        _: FileHandle,
+        after: u64,
+        mut reply: ReplyDirectory,
+    ) {
+        let listed = self.volume.list(id(node), after, |cookie, entry| {
+            let kind = file_type(u32::from(entry.kind) << 12);
+            !reply.add(
+                INodeNo(entry.inode.0),
+                cookie,
+                kind,
+                OsStr::from_bytes(&entry.name),
+            )
+        });
+        match listed {
+            Ok(()) => reply.ok(),
+            Err(errno) => reply.error(reply::errno(errno)),
+        }
+    }
+
+    fn readdirplus(
+        &self,
+        _: &Request,
+        node: INodeNo,
+        _: FileHandle,
+        after: u64,
+        mut reply: ReplyDirectoryPlus,
+    ) {
+        let mut any = false;
+        let listed = self
+            .volume
+            .list_nodes(id(node), after, |cookie, name, node| {
+                any = true;
+                let generation = Generation(node.inode.generation.into());
+                !reply.add(
+                    INodeNo(node.id.0),
+                    cookie,
+                    OsStr::from_bytes(name),
+                    &cache_time(node),
+                    &attributes(node),
+                    generation,
+                )
+            });
+        match listed {
+            // Entries that have been counted as references have to reach the kernel.
+            Err(errno) if !any => reply.error(reply::errno(errno)),
+            _ => reply.ok(),
+        }
+    }
+
+    fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
+        let usage = self.volume.usage();
+        let (free, free_inodes) = (
+            usage.free_bytes / BLOCK_BYTES,
+            usage.free_bytes / BYTES_PER_INODE,
+        );
+        let blocks = usage.used_bytes.div_ceil(BLOCK_BYTES) + free;
+        let inodes = self.volume.inode_count().unwrap_or(0) + free_inodes;
+        reply.statfs(
+            blocks,
+            free,
+            free,
+            inodes,
+            free_inodes,
+            BLOCK_BYTES as u32,
+            fs::LONGEST_NAME as u32,
+            BLOCK_BYTES as u32,
+        );
+    }
+
+    fn setxattr(
+        &self,
+        request: &Request,
+        node: INodeNo,
+        name: &OsStr,
+        value: &[u8],
+        flags: i32,
+        _: u32,
+        reply: ReplyEmpty,
+    ) {
+        let mode = match flags {
+            0 => SetMode::Any,
+            libc::XATTR_CREATE => SetMode::Create,
+            libc::XATTR_REPLACE => SetMode::Replace,
+            _ => return reply.error(Errno::EINVAL),
+        };
+        reply.answer(
+            self.volume
+                .set_attribute(id(node), name.as_bytes(), value, mode, &|gid| {
+                    is_in_group(request, gid)
+                }),
+        );
+    }
+
+    fn getxattr(&self, _: &Request, node: INodeNo, name: &OsStr, size: u32, reply: ReplyXattr) {
+        reply::sized(
+            reply,
+            size,
+            self.volume.attribute(id(node), name.as_bytes()),
+        );
+    }
+
+    fn listxattr(&self, request: &Request, node: INodeNo, size: u32, reply: ReplyXattr) {
+        let visible = |name: &Vec<u8>| request.uid() == Some(0) || !name.starts_with(b"trusted.");
+        let joined = |names: Vec<Vec<u8>>| {
+            names
+                .into_iter()
+                .filter(visible)
+                .flat_map(|name| name.into_iter().chain([0]))
+                .collect::<Vec<_>>()
+        };
+        reply::sized(
+            reply,
+            size,
+            self.volume.attribute_names(id(node)).map(joined),
+        );
+    }
+
+    fn removexattr(&self, _: &Request, node: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        reply.answer(self.volume.remove_attribute(id(node), name.as_bytes()));
+    }
+
+    fn ioctl(
+        &self,
+        _: &Request,
+        _: INodeNo,
+        _: FileHandle,
+        _: IoctlFlags,
+        _: u32,
+        _: &[u8],
+        _: u32,
+        reply: ReplyIoctl,
+    ) {
+        reply.error(Errno::ENOTTY);
+    }
+
+    fn fallocate(
+        &self,
+        _: &Request,
+        node: INodeNo,
+        _: FileHandle,
+        offset: u64,
+        length: u64,
+        mode: i32,
+        reply: ReplyEmpty,
+    ) {
+        let zero = match mode & !libc::FALLOC_FL_KEEP_SIZE {
+            0 => false,
+            libc::FALLOC_FL_PUNCH_HOLE | libc::FALLOC_FL_ZERO_RANGE => true,
+            _ => return reply.error(Errno::EOPNOTSUPP),
+        };
+        let how = Allocation {
+            zero,
+            keep_size: mode & libc::FALLOC_FL_KEEP_SIZE != 0,
+        };
+        reply.answer(self.volume.allocate(id(node), offset, length, how));
+    }
+
+    fn lseek(
+        &self,
+        _: &Request,
+        node: INodeNo,
+        _: FileHandle,
+        offset: i64,
+        whence: i32,
+        reply: ReplyLseek,
+    ) {
+        let wanted = match whence {
+            libc::SEEK_DATA => Seek::Data,
+            libc::SEEK_HOLE => Seek::Hole,
+            _ => return reply.error(Errno::EINVAL),
+        };
+        reply.answer(self.volume.seek(id(node), offset as u64, wanted));
+    }
+
+    fn copy_file_range(
+        &self,
+        _: &Request,
+        source: INodeNo,
+        _: FileHandle,
+        from: u64,
+        target: INodeNo,
+        _: FileHandle,
+        to: u64,
+        length: u64,
+        _: CopyFileRangeFlags,
+        reply: ReplyWrite,
+    ) {
+        // The reply counts in 32 bits.
+        let cloned = self.volume.clone_range(
+            (id(source), from),
+            (id(target), to),
+            length.min(0xffff_f000),
+        );
+        reply.answer(cloned.map(|bytes| bytes as u32));
+    }
+}

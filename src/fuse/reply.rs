@@ -1,0 +1,128 @@
+//! Turns the volume's results into fuser's replies.
+
+use std::time::Duration;
+
+use fuser::{
+    Errno, FileAttr, FileHandle, FileType, FopenFlags, Generation, INodeNo, ReplyAttr, ReplyCreate,
+    ReplyData, ReplyEmpty, ReplyEntry, ReplyLseek, ReplyOpen, ReplyWrite, ReplyXattr,
+};
+
+use crate::fs::{self, Node};
+use crate::meta::format::{Inode, InodeId};
+
+const LONG_TIME: Duration = Duration::from_secs(24 * 60 * 60);
+const DIRECTORY_BYTES: u64 = 4096;
+/// Programs size their buffers by this, and each write is a round trip.
+const PREFERRED_IO_BYTES: u32 = 128 << 10;
+
+pub fn errno(errno: fs::Errno) -> Errno {
+    Errno::from_i32(errno.0)
+}
+
+/// A write can clear the set-id bits without the kernel's knowing, so those modes are not cached.
+pub fn cache_time(node: &Node) -> Duration {
+    let privileged = node.inode.is_file() && node.inode.mode & (libc::S_ISUID | libc::S_ISGID) != 0;
+    if privileged {
+        Duration::ZERO
+    } else {
+        LONG_TIME
+    }
+}
+
+pub fn file_type(mode: u32) -> FileType {
+    match mode & libc::S_IFMT {
+        libc::S_IFDIR => FileType::Directory,
+        libc::S_IFLNK => FileType::Symlink,
+        libc::S_IFCHR => FileType::CharDevice,
+        libc::S_IFBLK => FileType::BlockDevice,
+        libc::S_IFIFO => FileType::NamedPipe,
+        libc::S_IFSOCK => FileType::Socket,
+        _ => FileType::RegularFile,
+    }
+}
+
+pub fn attributes(&Node { id, inode }: &Node) -> FileAttr {
+    let (size, occupied) = match inode.is_directory() {
+        true => (DIRECTORY_BYTES, DIRECTORY_BYTES),
+        false => (inode.size, inode.mapped_bytes),
+    };
+    FileAttr {
+        ino: INodeNo(id.0),
+        size,
+        blocks: occupied.div_ceil(512),
+        atime: inode.accessed.into(),
+        mtime: inode.modified.into(),
+        ctime: inode.changed.into(),
+        crtime: inode.changed.into(),
+        kind: file_type(inode.mode),
+        perm: (inode.mode & 0o7777) as u16,
+        nlink: inode.links,
+        uid: inode.uid,
+        gid: inode.gid,
+        rdev: inode.device,
+        blksize: PREFERRED_IO_BYTES,
+        flags: 0,
+    }
+}
+
+/// Inode 0 lets the kernel cache that the name does not exist.
+pub fn absent(reply: ReplyEntry) {
+    reply.answer(Ok(Node {
+        id: InodeId(0),
+        inode: Inode::default(),
+    }));
+}
+
+pub fn opened(reply: ReplyOpen, can_skip: bool, flags: FopenFlags) {
+    if can_skip {
+        reply.error(Errno::ENOSYS)
+    } else {
+        reply.opened(FileHandle(0), flags)
+    }
+}
+
+/// A `limit` of zero asks only for the size.
+pub fn sized(reply: ReplyXattr, limit: u32, value: fs::Result<impl AsRef<[u8]>>) {
+    match value.as_ref().map(AsRef::as_ref) {
+        Ok(value) if limit == 0 => reply.size(value.len() as u32),
+        Ok(value) if value.len() > limit as usize => reply.error(Errno::ERANGE),
+        Ok(value) => reply.data(value),
+        Err(error) => reply.error(errno(*error)),
+    }
+}
+
+pub trait Answer<T> {
+    fn answer(self, outcome: fs::Result<T>);
+}
+
+macro_rules! answers {
+    ($($kind:ty: |$reply:ident, $value:tt: $type:ty| $success:expr;)*) => {$(
+        impl Answer<$type> for $kind {
+            fn answer(self, outcome: fs::Result<$type>) {
+                let $reply = self;
+                match outcome {
+                    Ok($value) => $success,
+                    Err(error) => $reply.error(errno(error)),
+                }
+            }
+        }
+    )*};
+}
+
+fn generation(node: &Node) -> Generation {
+    Generation(node.inode.generation.into())
+}
+
+answers! {
+    ReplyEmpty: |reply, (): ()| reply.ok();
+    ReplyData: |reply, data: &[u8]| reply.data(data);
+    ReplyWrite: |reply, count: u32| reply.written(count);
+    ReplyLseek: |reply, offset: u64| reply.offset(offset as i64);
+    ReplyAttr: |reply, node: Node| reply.attr(&cache_time(&node), &attributes(&node));
+    ReplyEntry: |reply, node: Node| {
+        reply.entry_with_ttls(&cache_time(&node), &LONG_TIME, &attributes(&node), generation(&node))
+    };
+    ReplyCreate: |reply, (node, flags): (Node, FopenFlags)| {
+        reply.created(&cache_time(&node), &attributes(&node), generation(&node), FileHandle(0), flags)
+    };
+}

@@ -1,0 +1,145 @@
+//! Compares a member's files with what it should hold: at mount, when it returns, and whenever
+//! another program has been at its directory.
+
+use std::collections::BTreeSet;
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::{Result, Worker};
+use crate::fs::{Error, State};
+use crate::member::{Disk, Link, PAGE, Traffic, on_each};
+use crate::store::{Segment, SegmentId};
+
+/// Examining more files in one request would look like a hung disk.
+const FILES_PER_REQUEST: usize = 64;
+
+fn ask<T: Send + 'static>(
+    link: &Arc<Link>,
+    traffic: Traffic,
+    work: impl Fn(&Link, &dyn Disk) -> io::Result<T> + Send + Sync + 'static,
+) -> Result<T> {
+    let answer = on_each(std::slice::from_ref(link), traffic, work).remove(0);
+    answer.map_err(|error| Error::other(format!("member {}: {error}", link.label.member)))
+}
+
+impl Worker {
+    pub(super) fn verify_metadata(&mut self) -> Result<bool> {
+        if self.volume.read_only {
+            return Ok(false);
+        }
+        let worked = self.volume.mirror.verify_step()?;
+        if !worked && self.volume.is_writable() && self.volume.mirror.awaits_commit() {
+            self.volume.commit()?;
+        }
+        Ok(worked)
+    }
+
+    pub(super) fn audit_a_member(&mut self) -> Result<bool> {
+        let links = self.volume.members.sound_links();
+        let Some(link) = links
+            .iter()
+            .find(|link| link.needs_audit.swap(false, Relaxed))
+        else {
+            return Ok(false);
+        };
+        self.audit(link)
+            .inspect_err(|_| link.needs_audit.store(true, Relaxed))?;
+        Ok(true)
+    }
+
+    fn audit(&mut self, link: &Arc<Link>) -> Result<()> {
+        let volume = Arc::clone(&self.volume);
+        let member = link.label.member;
+        let (expected, next_segment) = volume.between_flushes(|_| {
+            let held = |state: &State| -> Vec<_> {
+                state
+                    .segments
+                    .range(..)
+                    .filter(|segment| segment.shard_on(member).is_some())
+                    .cloned()
+                    .collect()
+            };
+            (volume.view(held), volume.store.next_segment())
+        });
+        let mut lost = 0;
+        for group in expected.chunks(FILES_PER_REQUEST) {
+            let files: Vec<_> = group.iter().map(|segment| segment.id.file()).collect();
+            let lengths = ask(link, Traffic::Read, move |link, disk| {
+                let lengths: Vec<_> = files
+                    .iter()
+                    .map(|&file| disk.length(file).unwrap_or(0))
+                    .collect();
+                link.refresh(disk).map(|()| lengths)
+            })?;
+            for (segment, length) in group.iter().zip(lengths) {
+                lost += u64::from(self.owe_if_short(segment, link, length)?);
+            }
+        }
+        if lost > 0 {
+            log::warn!("member {member} has lost all or part of {lost} shard files");
+        }
+        volume.mirror.audit(link);
+        if !volume.is_writable() {
+            return Ok(());
+        }
+        let repaired = ask(link, Traffic::Write, |link, disk| link.label.repair(disk))?;
+        volume.mirror.repaired_pages.fetch_add(repaired, Relaxed);
+
+        let expected: BTreeSet<_> = expected.iter().map(|segment| segment.id).collect();
+        let listed = ask(link, Traffic::Read, |_, disk| disk.list_shards())?
+            .into_iter()
+            .map(SegmentId);
+        let mut strays: Vec<_> = listed
+            .filter(|id| *id < next_segment && !expected.contains(id))
+            .collect();
+        strays.sort_unstable();
+        // Without a true majority, the absent members may know of data that we do not.
+        if volume.members.sound_links().len() <= volume.members.all().len() / 2 {
+            strays.clear();
+        }
+        if lost > 0 || !strays.is_empty() {
+            volume.commit()?;
+            volume.wait_for_readers();
+            volume
+                .store
+                .remove_shards(std::slice::from_ref(link), strays);
+        }
+        Ok(())
+    }
+
+    /// Shard files only grow, so one from an old copy of the member is short too.
+    fn owe_if_short(&mut self, segment: &Segment, link: &Link, length: u64) -> Result<bool> {
+        let pages = length / PAGE as u64;
+        let Some(shard) = segment
+            .shard_on(link.label.member)
+            .filter(|_| pages < segment.end_page.into())
+        else {
+            return Ok(false);
+        };
+        self.attempted.remove(&segment.id);
+        Ok(self.volume.with(
+            |State {
+                 tables, segments, ..
+             }| {
+                let runs = tables.live_runs(segment.id)?;
+                let last = runs.iter().rfind(|run| run.page < segment.end_page);
+                let short = last
+                    .is_some_and(|&last| pages < u64::from(last.page + segment.run_pages(last)));
+                let current = segments
+                    .get(segment.id)
+                    .filter(|current| short && current.owed >> shard & 1 == 0);
+                let owed = current.map(|current| {
+                    segments.save(
+                        tables,
+                        Segment {
+                            owed: current.owed | 1 << shard,
+                            ..(*current).clone()
+                        },
+                    )
+                });
+                crate::meta::Result::Ok(owed.is_some())
+            },
+        )?)
+    }
+}

@@ -1,0 +1,209 @@
+//! The jobs that are running, waiting or lately finished.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Instant;
+
+use super::{JobKind, JobReport, JobStatus, Result};
+use crate::fs::Volume;
+use crate::meta::format::{Job, Task};
+use crate::meta::key::{Key, Kind};
+use crate::store::Segment;
+
+const FINISHED_KEPT: usize = 64;
+
+#[derive(Default)]
+pub struct Board {
+    pub unfinished: BTreeMap<u64, Running>,
+    finished: VecDeque<JobStatus>,
+    last_id: u64,
+    pub catch_up: Option<Progress>,
+}
+
+#[derive(Clone, Copy)]
+pub struct Running {
+    pub job: Job,
+    pub progress: Progress,
+    /// The volume's count of repairs that `job` has taken into account.
+    pub repairs_seen: u64,
+    pub used_at_start: u64,
+}
+
+#[derive(Clone, Copy)]
+pub struct Progress {
+    pub done_bytes: u64,
+    pub total_bytes: u64,
+    /// When the worker first got to it in this mount.
+    pub began: Option<Instant>,
+}
+
+pub fn job_key(id: u64) -> Key {
+    Key::of(Kind::Job).number(id)
+}
+
+pub fn repaired_blocks(volume: &Volume) -> u64 {
+    volume.store.counters.repaired_blocks.load(Relaxed) + volume.mirror.repaired_pages.load(Relaxed)
+}
+
+pub fn used_bytes(volume: &Volume) -> u64 {
+    volume
+        .members
+        .all()
+        .iter()
+        .map(|member| member.used_bytes.load(Relaxed))
+        .sum()
+}
+
+pub fn kind(task: Task) -> JobKind {
+    match task {
+        Task::Scrub => JobKind::Scrub,
+        Task::Compact => JobKind::Compact,
+        Task::Reshape => JobKind::Reshape,
+        Task::Evacuate {
+            successor: Some(_), ..
+        } => JobKind::Replace,
+        Task::Evacuate {
+            successor: None, ..
+        } => JobKind::Remove,
+    }
+}
+
+/// Whether a job has anything to do with a segment.
+pub fn concerns(job: &Job, segment: &Segment) -> bool {
+    segment.id < job.end
+        && match job.task {
+            Task::Evacuate { member, .. } => segment.shard_on(member).is_some(),
+            _ => true,
+        }
+}
+
+impl Progress {
+    pub fn status(&self, id: u64, kind: JobKind) -> JobStatus {
+        let left = self.total_bytes.saturating_sub(self.done_bytes) as f64;
+        let seconds_left = self
+            .began
+            .filter(|_| self.done_bytes > 0)
+            .map(|began| (began.elapsed().as_secs_f64() * left / self.done_bytes as f64) as u64);
+        JobStatus {
+            id,
+            kind,
+            done_bytes: self.done_bytes.min(self.total_bytes),
+            total_bytes: self.total_bytes,
+            seconds_left,
+            outcome: None,
+        }
+    }
+}
+
+impl Board {
+    pub fn load(volume: &Volume) -> Result<Self> {
+        let mut board = Self::default();
+        for ([id], job) in volume.with(|state| state.tables.all(&Key::of(Kind::Job)))? {
+            board.last_id = id.min(1 << 62);
+            if !volume.read_only {
+                board.begin(volume, id, job);
+            }
+        }
+        Ok(board)
+    }
+
+    pub fn next_id(&mut self) -> u64 {
+        self.last_id += 1;
+        self.last_id
+    }
+
+    pub fn begin(&mut self, volume: &Volume, id: u64, job: Job) {
+        let total_bytes = volume.view(|state| {
+            state
+                .segments
+                .range(job.next..)
+                .filter(|segment| concerns(&job, segment))
+                .map(|segment| segment.data_bytes())
+                .sum()
+        });
+        // The first job of a mount gets the credit for what opening the volume has repaired.
+        let repairs_seen = if volume.activity.load(Relaxed) == 0 && self.finished.is_empty() {
+            0
+        } else {
+            repaired_blocks(volume)
+        };
+        let progress = Progress {
+            done_bytes: 0,
+            total_bytes,
+            began: None,
+        };
+        self.unfinished.insert(
+            id,
+            Running {
+                job,
+                progress,
+                repairs_seen,
+                used_at_start: used_bytes(volume),
+            },
+        );
+    }
+
+    pub fn finish(&mut self, id: u64, outcome: std::result::Result<JobReport, String>) {
+        let Some(running) = self.unfinished.remove(&id) else {
+            return;
+        };
+        let mut status = running.progress.status(id, kind(running.job.task));
+        if outcome.is_ok() {
+            status.done_bytes = status.total_bytes;
+        }
+        self.remember(JobStatus {
+            seconds_left: None,
+            outcome: Some(outcome),
+            ..status
+        });
+    }
+
+    /// Adding members moves nothing, so that job is over as soon as it is begun.
+    pub fn finish_adding(&mut self) -> u64 {
+        let (id, outcome) = (self.next_id(), Some(Ok(JobReport::default())));
+        self.remember(JobStatus {
+            id,
+            kind: JobKind::Add,
+            done_bytes: 0,
+            total_bytes: 0,
+            seconds_left: None,
+            outcome,
+        });
+        id
+    }
+
+    fn remember(&mut self, status: JobStatus) {
+        self.finished.truncate(FINISHED_KEPT - 1);
+        self.finished.push_front(status);
+    }
+
+    /// In the order they run: restoring redundancy goes ahead of the rest.
+    pub fn queue(&self) -> Vec<(u64, Running)> {
+        let mut queue: Vec<_> = self
+            .unfinished
+            .iter()
+            .map(|(&id, &running)| (id, running))
+            .collect();
+        queue.sort_by_key(|(_, running)| !matches!(running.job.task, Task::Evacuate { .. }));
+        queue
+    }
+
+    pub fn statuses(&self) -> Vec<JobStatus> {
+        let catch_up = self
+            .catch_up
+            .map(|progress| progress.status(0, JobKind::CatchUp));
+        let jobs = self
+            .queue()
+            .into_iter()
+            .map(|(id, running)| running.progress.status(id, kind(running.job.task)));
+        catch_up.into_iter().chain(jobs).collect()
+    }
+
+    pub fn status(&self, id: u64) -> Option<JobStatus> {
+        let running = self
+            .unfinished
+            .get(&id)
+            .map(|running| running.progress.status(id, kind(running.job.task)));
+        running.or_else(|| self.finished.iter().find(|status| status.id == id).cloned())
+    }
+}

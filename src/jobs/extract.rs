@@ -1,0 +1,326 @@
+//! Copies out all that can be read, with no mount and however many members are lost.
+
+use std::collections::{HashMap, HashSet};
+use std::ffi::OsStr;
+use std::fs::File;
+use std::io;
+use std::os::fd::OwnedFd;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::FileExt;
+use std::path::{Path, PathBuf};
+
+use rustix::fs::{
+    self as sys, AtFlags, FileType, Gid, Mode, OFlags, Timespec, Timestamps, Uid, XattrFlags,
+};
+
+use super::Result;
+use crate::fs::{Errno, Error, Node, Options, Seek, Volume};
+use crate::member::{Buffer, PAGE, is_full};
+use crate::meta::FIRST_COOKIE;
+use crate::meta::format::{InodeId, Listed, Time};
+
+const CHUNK_BYTES: usize = 1 << 20;
+const ENTRIES_AT_A_TIME: usize = 256;
+/// Each level holds a descriptor.
+const DEEPEST_LEVEL: usize = 900;
+const FOLDER: OFlags = OFlags::RDONLY
+    .union(OFlags::DIRECTORY)
+    .union(OFlags::CLOEXEC);
+
+#[derive(Debug, Default)]
+pub struct Extracted {
+    pub files: u64,
+    pub bytes: u64,
+    /// Paths from the volume's root. Each is copied with holes for what could not be read.
+    pub damaged_files: Vec<String>,
+    pub warnings: Vec<String>,
+}
+
+enum Failure {
+    Reading,
+    Writing(io::Error),
+}
+
+impl From<Errno> for Failure {
+    fn from(_: Errno) -> Self {
+        Self::Reading
+    }
+}
+
+impl From<io::Error> for Failure {
+    fn from(error: io::Error) -> Self {
+        Self::Writing(error)
+    }
+}
+
+impl From<rustix::io::Errno> for Failure {
+    fn from(errno: rustix::io::Errno) -> Self {
+        Self::Writing(errno.into())
+    }
+}
+
+type Outcome = std::result::Result<(), Failure>;
+
+struct Extraction<'a> {
+    volume: &'a Volume,
+    root: &'a OwnedFd,
+    to: &'a Path,
+    /// The first copy of each file with several names, and whether it is whole.
+    linked: HashMap<InodeId, (PathBuf, bool)>,
+    ancestors: HashSet<InodeId>,
+    report: Extracted,
+}
+
+pub fn extract(directories: &[PathBuf], to: &Path) -> Result<Extracted> {
+    let unusable =
+        |error: io::Error| Error::other(format!("cannot extract to {}: {error}", to.display()));
+    if std::fs::read_dir(to).is_ok_and(|mut entries| {
+        entries.any(|entry| entry.is_ok_and(|entry| entry.file_name() != "lost+found"))
+    }) {
+        return Err(Error::other(format!(
+            "{} is not empty; extract to a new or empty directory",
+            to.display()
+        )));
+    }
+    let absolute = |path: &Path| {
+        path.ancestors()
+            .find_map(|path| std::path::absolute(path).ok()?.canonicalize().ok())
+    };
+    if let Some(member) = directories.iter().find(|member| {
+        member
+            .canonicalize()
+            .is_ok_and(|member| absolute(to).is_some_and(|to| to.starts_with(member)))
+    }) {
+        return Err(Error::other(format!(
+            "{} is inside the member {}; extract somewhere else",
+            to.display(),
+            member.display()
+        )));
+    }
+    let volume = Volume::open(
+        directories,
+        Options {
+            salvage: true,
+            ..Options::default()
+        },
+    )?;
+    let root = std::fs::create_dir_all(to).and_then(|()| Ok(sys::open(to, FOLDER, Mode::empty())?));
+    let extracted = root.and_then(|root| {
+        let mut extraction = Extraction {
+            volume: &volume,
+            root: &root,
+            to,
+            linked: HashMap::new(),
+            ancestors: HashSet::new(),
+            report: Extracted::default(),
+        };
+        let outcome = extraction.copy_children(InodeId::ROOT, &root, Path::new(""));
+        extraction.note(Path::new("."), outcome)?;
+        sys::syncfs(&root)?;
+        Ok(extraction.report)
+    });
+    volume.close();
+    extracted.map_err(unusable)
+}
+
+impl Extraction<'_> {
+    /// Only a full destination stops the extraction.
+    fn note(&mut self, path: &Path, outcome: Outcome) -> io::Result<()> {
+        match outcome {
+            Ok(()) => return Ok(()),
+            Err(Failure::Writing(error)) if is_full(&error) => return Err(error),
+            Err(Failure::Writing(error)) => self
+                .report
+                .warnings
+                .push(format!("cannot write {}: {error}", path.display())),
+            Err(Failure::Reading) => {}
+        }
+        self.report
+            .damaged_files
+            .push(path.to_string_lossy().into_owned());
+        Ok(())
+    }
+
+    fn copy_children(&mut self, directory: InodeId, folder: &OwnedFd, path: &Path) -> Outcome {
+        let mut after = FIRST_COOKIE - 1;
+        loop {
+            let mut entries: Vec<Listed> = Vec::new();
+            let listed = self.volume.list(directory, after, |cookie, entry| {
+                after = cookie;
+                entries.push(entry.clone());
+                entries.len() < ENTRIES_AT_A_TIME
+            });
+            for entry in &entries {
+                let name = OsStr::from_bytes(&entry.name);
+                let outcome = self.copy_node(entry.inode, folder, name, &path.join(name));
+                self.note(&path.join(name), outcome)?;
+            }
+            listed?;
+            if entries.len() < ENTRIES_AT_A_TIME {
+                return Ok(());
+            }
+        }
+    }
+
+    fn copy_node(&mut self, id: InodeId, folder: &OwnedFd, name: &OsStr, path: &Path) -> Outcome {
+        if let Some((first, whole)) = self.linked.get(&id) {
+            sys::linkat(self.root, first, folder, name, AtFlags::empty())?;
+            return if *whole {
+                Ok(())
+            } else {
+                Err(Failure::Reading)
+            };
+        }
+        let node = self.volume.attributes(id)?;
+        let private = Mode::RUSR | Mode::WUSR;
+        let filled = match FileType::from_raw_mode(node.inode.mode) {
+            FileType::Directory => self.copy_directory(id, folder, name, path),
+            FileType::Symlink => Ok(sys::symlinkat(
+                &self.volume.read_link(id)?[..],
+                folder,
+                name,
+            )?),
+            FileType::RegularFile => {
+                let file = sys::openat(
+                    folder,
+                    name,
+                    OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL | OFlags::CLOEXEC,
+                    private,
+                )?;
+                self.report.files += 1;
+                self.copy_data(&node, &file.into())
+            }
+            special => Ok(sys::mknodat(
+                folder,
+                name,
+                special,
+                private,
+                node.inode.device.into(),
+            )?),
+        };
+        if node.inode.links > 1 && !node.inode.is_directory() {
+            self.linked.insert(id, (path.into(), filled.is_ok()));
+        }
+        if let Err(Failure::Writing(error)) = self.copy_attributes(&node, folder, name, path) {
+            self.report.warnings.push(format!(
+                "cannot set all the attributes of {}: {error}",
+                path.display()
+            ));
+        }
+        filled
+    }
+
+    fn copy_directory(
+        &mut self,
+        id: InodeId,
+        folder: &OwnedFd,
+        name: &OsStr,
+        path: &Path,
+    ) -> Outcome {
+        if self.ancestors.len() == DEEPEST_LEVEL || !self.ancestors.insert(id) {
+            return Err(io::Error::other("it is nested too deeply").into());
+        }
+        let made = sys::mkdirat(folder, name, Mode::RWXU).or_else(|errno| {
+            if name == "lost+found" {
+                Ok(())
+            } else {
+                Err(errno)
+            }
+        });
+        let inner =
+            made.and_then(|()| sys::openat(folder, name, FOLDER | OFlags::NOFOLLOW, Mode::empty()));
+        let outcome = inner
+            .map_err(Failure::from)
+            .and_then(|inner| self.copy_children(id, &inner, path));
+        self.ancestors.remove(&id);
+        outcome
+    }
+
+    fn copy_data(&mut self, node: &Node, file: &File) -> Outcome {
+        let mut buffer = Buffer::dirty(CHUNK_BYTES);
+        let (mut position, mut whole) = (0, true);
+        file.set_len(node.inode.size)?;
+        loop {
+            let start = match self.volume.seek(node.id, position, Seek::Data) {
+                Err(Errno(libc::ENXIO)) => {
+                    return if whole { Ok(()) } else { Err(Failure::Reading) };
+                }
+                found => found?,
+            };
+            position = self.volume.seek(node.id, start, Seek::Hole)?;
+            for offset in (start..position).step_by(CHUNK_BYTES) {
+                let chunk = &mut buffer[..CHUNK_BYTES.min((position - offset) as usize)];
+                if !self.copy_range(node.id, offset, chunk, file)? {
+                    for (page, offset) in chunk.chunks_mut(PAGE).zip((offset..).step_by(PAGE)) {
+                        whole &= self.copy_range(node.id, offset, page, file)?;
+                    }
+                }
+            }
+        }
+    }
+
+    /// Returns whether it could be read.
+    fn copy_range(
+        &mut self,
+        id: InodeId,
+        offset: u64,
+        buffer: &mut [u8],
+        file: &File,
+    ) -> io::Result<bool> {
+        let Ok(length) = self.volume.read(id, offset, buffer) else {
+            return Ok(false);
+        };
+        self.report.bytes += length as u64;
+        file.write_all_at(&buffer[..length], offset).map(|()| true)
+    }
+
+    fn copy_attributes(
+        &self,
+        Node { id, inode }: &Node,
+        folder: &OwnedFd,
+        name: &OsStr,
+        path: &Path,
+    ) -> Outcome {
+        let (uid, gid) = (
+            Uid::from_raw_unchecked(inode.uid),
+            Gid::from_raw_unchecked(inode.gid),
+        );
+        // Only root can give files away. Set-id bits must not pass to whoever is extracting.
+        let owned = sys::chownat(
+            folder,
+            name,
+            Some(uid),
+            Some(gid),
+            AtFlags::SYMLINK_NOFOLLOW,
+        )
+        .is_ok();
+        let mut outcome = Ok(());
+        for attribute in self.volume.attribute_names(*id)? {
+            let value = self.volume.attribute(*id, &attribute)?;
+            outcome = outcome.and(sys::lsetxattr(
+                self.to.join(path),
+                &attribute[..],
+                &value,
+                XattrFlags::empty(),
+            ));
+        }
+        if inode.kind() != libc::S_IFLNK {
+            sys::chmodat(
+                folder,
+                name,
+                Mode::from_raw_mode(inode.mode & if owned { 0o7777 } else { 0o1777 }),
+                AtFlags::empty(),
+            )?;
+        }
+        let time = |time: Time| Timespec {
+            tv_sec: time.seconds,
+            tv_nsec: time.nanoseconds.into(),
+        };
+        let times = Timestamps {
+            last_access: time(inode.accessed),
+            last_modification: time(inode.modified),
+        };
+        sys::utimensat(folder, name, &times, AtFlags::SYMLINK_NOFOLLOW)?;
+        Ok(outcome?)
+    }
+}

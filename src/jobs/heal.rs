@@ -1,0 +1,208 @@
+//! Brings segments back to full redundancy: in place, or by putting a shard on another member.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use super::board::Progress;
+use super::{Result, Worker};
+use crate::fs::{Error, State};
+use crate::member::MemberId;
+use crate::store::{Mended, Mending, Segment, SegmentId, shards_in};
+
+impl Worker {
+    /// One bad block is rarely alone, so the whole segment is checked.
+    pub(super) fn repair_a_suspect(&mut self) -> Result<bool> {
+        let Some(id) = self.volume.store.take_suspect() else {
+            return Ok(false);
+        };
+        if !self.attempted.contains(&id) {
+            self.mend(id, u64::MAX)?;
+        }
+        Ok(true)
+    }
+
+    pub(super) fn catch_up_a_segment(&mut self) -> Result<bool> {
+        let volume = &self.volume;
+        let due = |segment: &Segment| -> u64 {
+            let can_take = |&shard: &usize| {
+                volume
+                    .members
+                    .get(segment.members[shard])
+                    .is_some_and(|member| !member.is_leaving() && member.sound_link().is_some())
+            };
+            shards_in(segment.owed)
+                .filter(can_take)
+                .map(|shard| 1 << shard)
+                .sum()
+        };
+        let (first, left_bytes) = volume.view(|state| {
+            let any_due = state
+                .segments
+                .spreads()
+                .flat_map(|(spread, _)| &spread.shards)
+                .any(|&(member, owed)| owed && volume.members.sound_link(member).is_some());
+            let segments = state
+                .segments
+                .range(..)
+                .take_while(|_| any_due && volume.is_writable());
+            let mut segments = segments
+                .filter(|segment| due(segment) != 0 && !self.attempted.contains(&segment.id))
+                .peekable();
+            (
+                segments.peek().map(|first| (first.id, due(first))),
+                segments.map(|segment| segment.data_bytes()).sum::<u64>(),
+            )
+        });
+        let mut board = self.jobs.board.lock();
+        let Some((id, shards)) = first else {
+            let caught_up = board.catch_up.take().is_some();
+            drop(board);
+            return if caught_up {
+                volume.commit().map(|()| true)
+            } else {
+                Ok(false)
+            };
+        };
+        let progress = board.catch_up.get_or_insert(Progress {
+            done_bytes: 0,
+            total_bytes: 0,
+            began: Some(Instant::now()),
+        });
+        progress.total_bytes = progress.total_bytes.max(progress.done_bytes + left_bytes);
+        progress.done_bytes = progress.total_bytes - left_bytes;
+        drop(board);
+        self.mend(id, shards)?;
+        Ok(true)
+    }
+
+    /// The segment, once nothing more can be added to it.
+    pub(super) fn closed(&mut self, id: SegmentId) -> Option<Arc<Segment>> {
+        self.mover.close(id);
+        self.volume.close_segment(id);
+        self.volume.view(|state| state.segments.get(id))
+    }
+
+    /// Checks these shards of a segment, and repairs them if the volume can be written.
+    pub(super) fn mend(&mut self, id: SegmentId, shards: u64) -> Result<()> {
+        let Some(segment) = self.closed(id) else {
+            return Ok(());
+        };
+        let shards = shards & segment.all_shards();
+        self.attempted.insert(id);
+        let mending = if self.volume.is_writable() {
+            Mending::Repair(shards)
+        } else {
+            Mending::Verify(shards)
+        };
+        let mended = self.run_mending(&segment, &mending)?;
+        self.record_damage(id, &mended.lost, shards == segment.all_shards())?;
+        let whole = if self.is_final(&segment, &mended) {
+            mended.whole
+        } else {
+            0
+        };
+        let owed = (segment.owed & !whole) | mended.unrepaired;
+        if owed != segment.owed {
+            self.save(Segment {
+                owed,
+                ..(*segment).clone()
+            });
+        }
+        if mended.repaired_blocks > 0 && segment.owed & shards == 0 {
+            log::warn!(
+                "repaired {} damaged blocks of segment {:016x}",
+                mended.repaired_blocks,
+                id.0
+            );
+        }
+        let reachable = |shard: usize| {
+            self.volume
+                .members
+                .sound_link(segment.members[shard])
+                .is_some()
+        };
+        if mended.lost.is_empty() && !shards_in(owed & shards).any(reachable) {
+            self.attempted.remove(&id);
+        }
+        Ok(())
+    }
+
+    /// Puts one shard on another member. The old copy goes only once the new one is committed.
+    pub(super) fn relocate(&mut self, id: SegmentId, shard: usize, to: MemberId) -> Result<()> {
+        let Some(segment) = self.closed(id) else {
+            return Ok(());
+        };
+        let failed = || {
+            Error::other(format!(
+                "cannot write a shard to member {to}; check its disk and its free space, then run the command again"
+            ))
+        };
+        let link = self.volume.members.sound_link(to).ok_or_else(failed)?;
+        let mended = self.run_mending(
+            &segment,
+            &Mending::Copy {
+                shard,
+                to: Arc::clone(&link),
+            },
+        )?;
+        self.record_damage(id, &mended.lost, false)?;
+        if mended.whole == 0 || !self.is_final(&segment, &mended) {
+            link.needs_audit
+                .store(true, std::sync::atomic::Ordering::Relaxed);
+            // Damage that absent members can make good must not be made permanent.
+            return if mended.whole == 0 {
+                Err(failed())
+            } else {
+                Ok(())
+            };
+        }
+        let mut moved = Segment {
+            owed: segment.owed & !(1 << shard),
+            ..(*segment).clone()
+        };
+        let from = std::mem::replace(&mut moved.members[shard], to);
+        self.save(moved);
+        if let Some(old) = self
+            .volume
+            .members
+            .get(from)
+            .filter(|old| !old.is_leaving())
+            .and_then(|old| old.sound_link())
+        {
+            self.volume.commit()?;
+            self.volume.wait_for_readers();
+            self.volume.store.remove_shards(&[old], vec![id]);
+        }
+        Ok(())
+    }
+
+    fn run_mending(&mut self, segment: &Arc<Segment>, mending: &Mending) -> Result<Mended> {
+        let runs = self
+            .volume
+            .with(|state| state.tables.live_runs(segment.id))?;
+        Ok(self
+            .volume
+            .store
+            .mend(segment, &runs, mending, &mut || self.pacer.pause())?)
+    }
+
+    /// Whether no member that might still return could improve on the result.
+    fn is_final(&self, segment: &Segment, mended: &Mended) -> bool {
+        let has_answered = |&id: &MemberId| {
+            self.volume
+                .members
+                .get(id)
+                .is_none_or(|member| member.is_leaving() || member.readable_link().is_some())
+        };
+        mended.lost.is_empty() || segment.members.iter().all(has_answered)
+    }
+
+    /// Only for closed segments, which no one else changes.
+    pub(super) fn save(&self, segment: Segment) {
+        self.volume.update(
+            |State {
+                 tables, segments, ..
+             }| segments.save(tables, segment),
+        );
+    }
+}

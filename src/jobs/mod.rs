@@ -1,0 +1,30 @@
+//! Background work: healing, reclaiming space, and the jobs that users start.
+//!
+//! One worker does all of it, a step at a time. It alone repairs, moves or deletes what is in the
+//! log, so none of these can race with another.
+
+mod audit;
+mod board;
+mod damage;
+mod extract;
+mod heal;
+mod monitor;
+mod mover;
+mod reclaim;
+mod report;
+mod request;
+mod service;
+mod status;
+mod tasks;
+mod worker;
+
+pub use extract::{Extracted, extract};
+pub use report::{
+    Counters, Event, EventKind, JobKind, JobReport, JobStatus, LastScrub, MemberState,
+    MemberStatus, Status, VolumeState,
+};
+pub use request::Request;
+pub use service::{Service, inspect};
+pub use worker::{Jobs, Worker};
+
+type Result<T> = std::result::Result<T, crate::fs::Error>;

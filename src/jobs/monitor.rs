@@ -1,0 +1,150 @@
+//! Turns changes of status into events, and logs each.
+
+use std::collections::BTreeSet;
+use std::time::{Duration, Instant};
+
+use super::{Event, EventKind, MemberState, MemberStatus, Status, VolumeState};
+
+/// A rotting disk gives a stream of bad blocks, and one event in this long says enough.
+const BAD_BLOCK_INTERVAL: Duration = Duration::from_secs(10);
+
+pub struct Monitor {
+    state: VolumeState,
+    /// The members that are stale or worse, and whether it is worse.
+    unwell: BTreeSet<(u32, bool)>,
+    damaged_files: usize,
+    bad_blocks: u64,
+    last_bad_blocks: Option<Instant>,
+}
+
+impl Default for Monitor {
+    fn default() -> Self {
+        Self {
+            state: VolumeState::Healthy,
+            unwell: BTreeSet::new(),
+            damaged_files: 0,
+            bad_blocks: 0,
+            last_bad_blocks: None,
+        }
+    }
+}
+
+fn describe(member: &MemberStatus) -> String {
+    let state = format!("{:?}", member.state).to_lowercase();
+    format!(
+        "member {} ({}) is {state}: {}",
+        member.id,
+        member.path,
+        member.problem.as_deref().unwrap_or_default()
+    )
+}
+
+impl Monitor {
+    pub fn observe(&mut self, status: &Status) -> Vec<Event> {
+        let found = [
+            (EventKind::RedundancyLost, self.loss(status)),
+            (
+                EventKind::DamageFound,
+                self.damage(status).or_else(|| self.bad_blocks(status)),
+            ),
+            (EventKind::RedundancyRestored, self.recovery(status)),
+        ];
+        self.state = status.state;
+        let announce = |(event, message): (EventKind, Option<String>)| {
+            let message = message?;
+            let level = if event == EventKind::RedundancyRestored {
+                log::Level::Info
+            } else {
+                log::Level::Warn
+            };
+            log::log!(level, "{message}");
+            Some(Event {
+                event,
+                message,
+                status: status.clone(),
+            })
+        };
+        found.into_iter().filter_map(announce).collect()
+    }
+
+    fn loss(&mut self, status: &Status) -> Option<String> {
+        let is_unwell = |member: &&MemberStatus| {
+            member.state != MemberState::Online && status.state != VolumeState::Healthy
+        };
+        let grade = |member: &MemberStatus| (member.id, member.state != MemberState::Stale);
+        let before = std::mem::replace(
+            &mut self.unwell,
+            status.members.iter().filter(is_unwell).map(grade).collect(),
+        );
+        let is_news = |member: &&MemberStatus| {
+            !before.contains(&grade(member)) && !before.contains(&(member.id, true))
+        };
+        let news: Vec<_> = status
+            .members
+            .iter()
+            .filter(is_unwell)
+            .filter(is_news)
+            .map(describe)
+            .collect();
+        let state = format!("{:?}", status.state).to_lowercase();
+        (!news.is_empty()).then(|| {
+            format!(
+                "the volume is {state}: {}; it survives {} more losses",
+                news.join("; "),
+                status.tolerance
+            )
+        })
+    }
+
+    fn damage(&mut self, status: &Status) -> Option<String> {
+        let more_files = std::mem::replace(&mut self.damaged_files, status.damaged_files.len())
+            < status.damaged_files.len();
+        let is_news = status.state == VolumeState::Damaged
+            && (more_files || self.state != VolumeState::Damaged);
+        is_news.then(|| match &status.damaged_files[..] {
+            [] => "some data is unreadable, as too many members are lost; bring them back".into(),
+            files => format!(
+                "data is unreadable in {} files, the first being {}; `twillfs scrub` lists them",
+                files.len(),
+                files[0]
+            ),
+        })
+    }
+
+    fn bad_blocks(&mut self, status: &Status) -> Option<String> {
+        if self
+            .last_bad_blocks
+            .is_some_and(|last| last.elapsed() < BAD_BLOCK_INTERVAL)
+        {
+            return None;
+        }
+        let total = status
+            .members
+            .iter()
+            .map(|member| member.checksum_errors)
+            .sum::<u64>();
+        let new = total
+            .checked_sub(std::mem::replace(&mut self.bad_blocks, total))
+            .filter(|&new| new > 0)?;
+        self.last_bad_blocks = Some(Instant::now());
+        let on: Vec<_> = status
+            .members
+            .iter()
+            .filter(|member| member.checksum_errors > 0)
+            .map(|member| &member.path[..])
+            .collect();
+        Some(format!(
+            "found {new} damaged blocks; so far the damage is on {}",
+            on.join(", ")
+        ))
+    }
+
+    fn recovery(&self, status: &Status) -> Option<String> {
+        (status.state == VolumeState::Healthy && self.state != VolumeState::Healthy).then(|| {
+            format!(
+                "the volume is healthy again, and survives {} losses",
+                status.tolerance
+            )
+        })
+    }
+}

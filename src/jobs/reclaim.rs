@@ -1,0 +1,325 @@
+//! Gets dead space back: deletes dead segments, punches dead runs, and has sparse segments moved.
+//!
+//! Nothing is freed until a commit no longer refers to it and no read is using it.
+
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use super::board::used_bytes;
+use super::damage::clear_damage;
+use super::{Result, Worker};
+use crate::fs::State;
+use crate::member::PAGE;
+use crate::meta::key::{Key, Kind};
+use crate::meta::{self, Reference};
+use crate::store::{Run, Segment, SegmentId, merged};
+
+/// A segment that is still losing data is left alone, since moving it now would be wasted.
+const COOLING: Duration = Duration::from_secs(5);
+/// With this much dead data, some whole runs may be dead.
+const WORTH_A_SURVEY_BYTES: u64 = 1 << 20;
+const DEAD_SEGMENTS_PER_STEP: usize = 256;
+
+/// How much of a segment has to be dead for the rest to be moved.
+#[derive(Clone, Copy)]
+pub struct Threshold {
+    percent: u64,
+    bytes: u64,
+}
+
+const WHILE_CHANGING: Threshold = Threshold {
+    percent: 50,
+    bytes: 8 << 20,
+};
+const ONCE_COOL: Threshold = Threshold {
+    percent: 10,
+    bytes: 256 << 10,
+};
+pub const ON_DEMAND: Threshold = Threshold {
+    percent: 2,
+    bytes: 16 << 10,
+};
+
+impl Threshold {
+    fn is_met(self, segment: &Segment, dead_bytes: u64) -> bool {
+        dead_bytes >= self.bytes.max(segment.data_bytes() / 100 * self.percent)
+    }
+}
+
+/// The parts of a run that some file uses.
+pub fn live_ranges(references: &[Reference]) -> Vec<Range<u32>> {
+    merged(references.iter().map(Reference::data).collect())
+}
+
+impl Worker {
+    /// Picks up what earlier mounts left.
+    pub(super) fn find_reclaimable(&mut self) -> Result<()> {
+        Ok(self.volume.with(
+            |State {
+                 tables, segments, ..
+             }| {
+                let dropped = tables.all::<1, u64>(&Key::of(Kind::Dropped))?;
+                tables
+                    .touched
+                    .extend(dropped.iter().map(|([id], _)| SegmentId(*id)));
+                let untidy = segments.range(..).filter(|segment| {
+                    !segment.trimmed || ONCE_COOL.is_met(segment, segment.dead_bytes)
+                });
+                tables.touched.extend(untidy.map(|segment| segment.id));
+                meta::Result::Ok(())
+            },
+        )?)
+    }
+
+    pub(super) fn free_dead_segments(&mut self) -> Result<bool> {
+        if !self.volume.is_writable() {
+            return Ok(false);
+        }
+        let mut dead = Vec::new();
+        while dead.len() < DEAD_SEGMENTS_PER_STEP
+            && let Some(id) = self.volume.update(|state| state.tables.touched.pop_first())
+        {
+            self.changed.insert(id, Instant::now());
+            // A segment being written may be just about to get its first reference.
+            if self.is_unreferenced(id)?
+                && self.volume.between_flushes(|_| self.is_unreferenced(id))?
+            {
+                dead.extend(
+                    self.closed(id)
+                        .filter(|_| self.is_unreferenced(id) == Ok(true)),
+                );
+            }
+        }
+        self.free(&dead)?;
+        Ok(!dead.is_empty())
+    }
+
+    fn is_unreferenced(&self, id: SegmentId) -> meta::Result<bool> {
+        Ok(self
+            .volume
+            .with(|state| state.tables.next_run_references(id, 0, 1))?
+            .is_empty())
+    }
+
+    fn free(&mut self, dead: &[Arc<Segment>]) -> Result<()> {
+        if dead.is_empty() {
+            return Ok(());
+        }
+        for segment in dead {
+            self.volume.with(
+                |State {
+                     tables, segments, ..
+                 }| {
+                    clear_damage(tables, segment.id).map(|()| segments.remove(tables, segment.id))
+                },
+            )?;
+            self.changed.remove(&segment.id);
+        }
+        let links = self.volume.members.sound_links();
+        self.volume.commit().inspect_err(|_| {
+            links.iter().for_each(|link| {
+                link.needs_audit
+                    .store(true, std::sync::atomic::Ordering::Relaxed)
+            });
+        })?;
+        self.volume.wait_for_readers();
+        self.volume
+            .store
+            .remove_shards(&links, dead.iter().map(|segment| segment.id).collect());
+        self.volume.update_room();
+        Ok(())
+    }
+
+    pub(super) fn reclaim_a_segment(&mut self) -> Result<bool> {
+        if !self.volume.is_writable() {
+            return Ok(false);
+        }
+        for (id, changed) in self.changed.clone() {
+            let is_cool = changed.elapsed() >= COOLING || !self.volume.host.is_threaded();
+            let threshold = if is_cool { ONCE_COOL } else { WHILE_CHANGING };
+            let Some((segment, dropped)) = self.with_dropped(id)? else {
+                self.changed.remove(&id);
+                continue;
+            };
+            let sparse = (is_cool || dropped > 0)
+                && threshold.is_met(&segment, dropped.saturating_add(segment.dead_bytes));
+            let is_open = || {
+                self.mover.is_open(id) || self.volume.between_flushes(|writer| writer.is_open(id))
+            };
+            let due = sparse
+                || (is_cool
+                    && (dropped >= WORTH_A_SURVEY_BYTES || (!segment.trimmed && !is_open())));
+            if is_cool && (due || segment.trimmed) {
+                self.changed.remove(&id);
+            }
+            if due {
+                self.tidy(id, threshold)?;
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
+    /// Answers a writer that is out of space, from the segments with the most to give.
+    pub(super) fn make_room(&mut self) -> Result<bool> {
+        if !self.volume.space.is_wanted() {
+            return Ok(false);
+        }
+        let before = used_bytes(&self.volume);
+        let outcome = self.free_something(before);
+        self.volume.space.answer(used_bytes(&self.volume) < before);
+        // Were this chore to rest after a failure, the next writer would get no answer.
+        let _ = outcome.inspect_err(|error| log::debug!("making room: {error}"));
+        Ok(true)
+    }
+
+    fn free_something(&mut self, before: u64) -> Result<()> {
+        while self.volume.reap_orphans()? {}
+        if self.free_dead_segments()? {
+            return Ok(());
+        }
+        let mut candidates = Vec::new();
+        for id in self.volume.view(|state| {
+            state
+                .segments
+                .range(..)
+                .map(|segment| segment.id)
+                .collect::<Vec<_>>()
+        }) {
+            let Some((segment, dropped)) = self.with_dropped(id)? else {
+                continue;
+            };
+            let dead = dropped.saturating_add(segment.dead_bytes);
+            candidates.extend(ON_DEMAND.is_met(&segment, dead).then_some((dead, id)));
+        }
+        candidates.sort_unstable();
+        while let Some((_, id)) = candidates
+            .pop()
+            .filter(|_| used_bytes(&self.volume) >= before)
+        {
+            self.tidy(id, ON_DEMAND)?;
+        }
+        Ok(())
+    }
+
+    /// The segment, and at most how much it has lost since its last survey.
+    fn with_dropped(&self, id: SegmentId) -> Result<Option<(Arc<Segment>, u64)>> {
+        Ok(self.volume.with(|state| {
+            state
+                .tables
+                .dropped(id)
+                .map(|dropped| state.segments.get(id).zip(Some(dropped)))
+        })?)
+    }
+
+    /// Finds out what is live in a segment, and frees as much of the rest as is worth it.
+    pub(super) fn tidy(&mut self, id: SegmentId, threshold: Threshold) -> Result<()> {
+        let Some(segment) = self.closed(id) else {
+            return Ok(());
+        };
+        let dropped = self.volume.with(|state| state.tables.dropped(id))?;
+        let (runs, live_bytes) = self.survey(id)?;
+        let Some(&last) = runs.last() else {
+            return self.free(&[segment]);
+        };
+
+        let pages = runs
+            .iter()
+            .map(|&run| segment.run_pages(run))
+            .fold(0, u32::saturating_add);
+        let mut tidied = Segment {
+            pages,
+            end_page: last.page + segment.run_pages(last),
+            trimmed: true,
+            ..(*segment).clone()
+        };
+        // Checksums and one run's padding would be needed anywhere.
+        let needed = live_bytes + live_bytes / 128 + (segment.layout.k() * PAGE) as u64;
+        tidied.dead_bytes = tidied.data_bytes().saturating_sub(needed);
+        if pages < segment.pages {
+            self.volume.commit()?;
+            self.volume.wait_for_readers();
+            self.volume
+                .store
+                .punch(&segment, gaps(&segment, &runs), tidied.end_page);
+        } else if !segment.trimmed {
+            self.volume
+                .store
+                .punch(&segment, Vec::new(), tidied.end_page);
+        }
+        let sparse = threshold.is_met(&tidied, tidied.dead_bytes);
+        self.volume.with(
+            |State {
+                 tables, segments, ..
+             }| {
+                let key = Key::of_segment(Kind::Dropped, id);
+                match tables.dropped(id)?.saturating_sub(dropped) {
+                    0 if dropped == 0 => {}
+                    0 => tables.remove(key),
+                    since => tables.put(key, &since),
+                }
+                if tidied != *segment {
+                    segments.save(tables, tidied);
+                }
+                meta::Result::Ok(())
+            },
+        )?;
+        if sparse {
+            self.rewrite(id).map(drop)
+        } else {
+            Ok(())
+        }
+    }
+
+    /// Moves a segment's data to new segments and frees it. False if some could not be read.
+    pub(super) fn rewrite(&mut self, id: SegmentId) -> Result<bool> {
+        let Some(segment) = self.closed(id) else {
+            return Ok(true);
+        };
+        let moved = self.move_out(&segment);
+        self.volume.store.forget_prefetched();
+        moved?;
+        let emptied = self.is_unreferenced(id)?;
+        if emptied {
+            self.free(&[segment])?;
+        }
+        Ok(emptied)
+    }
+
+    fn survey(&self, id: SegmentId) -> Result<(Vec<Run>, u64)> {
+        let (mut runs, mut live_bytes) = (Vec::<Run>::new(), 0);
+        loop {
+            let page = runs.last().map_or(0, |last| last.page + 1);
+            let references = self
+                .volume
+                .with(|state| state.tables.next_run_references(id, page, usize::MAX))?;
+            let Some(first) = references.first() else {
+                return Ok((runs, live_bytes));
+            };
+            runs.push(first.address.run);
+            live_bytes += live_ranges(&references)
+                .iter()
+                .map(|range| range.len() as u64)
+                .sum::<u64>();
+        }
+    }
+
+    /// While the volume is quiet, so that the pages are not needed again at once.
+    pub(super) fn trim_metadata(&self) {
+        if self.volume.is_writable()
+            && self.volume.view(|state| state.tables.uncommitted_bytes()) == 0
+        {
+            self.volume.mirror.trim(false);
+        }
+    }
+}
+
+/// The pages before and between the live runs.
+fn gaps(segment: &Segment, runs: &[Run]) -> Vec<Range<u32>> {
+    let ends = std::iter::once(0).chain(runs.iter().map(|&run| run.page + segment.run_pages(run)));
+    ends.zip(runs)
+        .map(|(end, next)| end..next.page)
+        .filter(|gap| !gap.is_empty())
+        .collect()
+}

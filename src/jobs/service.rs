@@ -1,0 +1,181 @@
+//! An open volume with the threads that keep it going.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::thread::JoinHandle;
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+
+use super::monitor::Monitor;
+use super::{Event, JobStatus, Jobs, Request, Result, Status, Worker};
+use crate::fs::{Error, Options, Volume};
+use crate::member::Signal;
+
+const TICK: Duration = Duration::from_millis(250);
+/// Bad blocks that reads have found are repaired for this long before an unmount.
+const LAST_REPAIRS: Duration = Duration::from_secs(2);
+
+pub struct Service {
+    jobs: Arc<Jobs>,
+    helpers: Mutex<Vec<JoinHandle<()>>>,
+    /// Outlives the helpers, since it is what frees them from a hung member.
+    health: Mutex<Option<(Arc<Signal>, JoinHandle<()>)>>,
+}
+
+fn spawn(name: &str, work: impl FnOnce() + Send + 'static) -> Result<JoinHandle<()>> {
+    std::thread::Builder::new()
+        .name(name.into())
+        .spawn(work)
+        .map_err(|error| Error::other(format!("cannot start a thread: {error}")))
+}
+
+impl Service {
+    pub fn start(
+        directories: &[PathBuf],
+        options: Options,
+        on_event: Box<dyn Fn(Event) + Send + Sync>,
+    ) -> Result<Self> {
+        let volume = Volume::open(directories, options)?;
+        let (jobs, mut worker) = Jobs::new(Arc::clone(&volume))?;
+        worker.list_damage()?;
+        let mut monitor = Monitor::default();
+        monitor
+            .observe(&jobs.status())
+            .into_iter()
+            .for_each(&on_event);
+
+        let service = Self {
+            jobs: Arc::clone(&jobs),
+            helpers: Mutex::default(),
+            health: Mutex::default(),
+        };
+        let done = Arc::new(Signal::default());
+        let (watched, told) = (Arc::clone(&jobs), Arc::clone(&done));
+        let health = spawn("health", move || {
+            while !told.wait(TICK) {
+                watched.volume.check_members();
+                monitor
+                    .observe(&watched.status())
+                    .into_iter()
+                    .for_each(&on_event);
+            }
+        })?;
+        *service.health.lock() = Some((done, health));
+        service.help("flush", flush)?;
+        service.help("commit", commit)?;
+        service.help("jobs", move |jobs| work(jobs, worker))?;
+        volume.has_helpers.store(true, Relaxed);
+        Ok(service)
+    }
+
+    pub fn volume(&self) -> Arc<Volume> {
+        Arc::clone(&self.jobs.volume)
+    }
+
+    pub fn status(&self) -> Status {
+        self.jobs.status()
+    }
+
+    pub fn submit(&self, request: Request) -> Result<u64> {
+        self.jobs.submit(request)
+    }
+
+    pub fn job(&self, id: u64) -> Option<JobStatus> {
+        self.jobs.job(id)
+    }
+
+    /// Makes the last commit and gives up the members. Jobs go on at the next mount.
+    pub fn stop(&self) -> Result<()> {
+        let volume = &self.jobs.volume;
+        let mut helpers = self.helpers.lock();
+        if self.jobs.stopping.swap(true, Relaxed) {
+            return Ok(());
+        }
+        volume.has_helpers.store(false, Relaxed);
+        volume.space.answer(false);
+        [
+            &volume.flush_wanted,
+            &volume.commit_wanted,
+            &volume.store.attention,
+        ]
+        .into_iter()
+        .for_each(Signal::raise);
+        // The user's data must not wait for a job to finish its step.
+        let _ = volume.sync();
+        helpers.drain(..).for_each(|helper| drop(helper.join()));
+        let committed = volume.commit_finally();
+        if let Some((done, health)) = self.health.lock().take() {
+            done.raise();
+            let _ = health.join();
+        }
+        volume.close();
+        committed
+    }
+
+    fn help(&self, name: &str, run: impl FnOnce(&Jobs) + Send + 'static) -> Result<()> {
+        let jobs = Arc::clone(&self.jobs);
+        self.helpers.lock().push(spawn(name, move || run(&jobs))?);
+        Ok(())
+    }
+}
+
+impl Drop for Service {
+    fn drop(&mut self) {
+        // Whoever cares about the outcome has called `stop` already.
+        let _ = self.stop();
+    }
+}
+
+fn flush(jobs: &Jobs) {
+    while !jobs.stopping.load(Relaxed) {
+        jobs.volume.flush_while_worthwhile();
+        jobs.volume.flush_wanted.wait(Duration::from_secs(1));
+    }
+}
+
+fn commit(jobs: &Jobs) {
+    let mut began = Instant::now();
+    while !jobs.stopping.load(Relaxed) {
+        jobs.volume.commit_wanted.wait(
+            jobs.volume
+                .options
+                .commit_interval
+                .saturating_sub(began.elapsed()),
+        );
+        began = Instant::now();
+        jobs.volume.commit_periodically();
+    }
+}
+
+fn work(jobs: &Jobs, mut worker: Worker) {
+    while !jobs.stopping.load(Relaxed) {
+        if !worker.step() {
+            jobs.volume.store.attention.wait(TICK);
+        }
+    }
+    let began = Instant::now();
+    while jobs.volume.is_writable()
+        && began.elapsed() < LAST_REPAIRS
+        && worker.repair_a_suspect().is_ok_and(|worked| worked)
+    {}
+}
+
+/// The status of a volume that is not mounted. It writes nothing, and works with any one member.
+pub fn inspect(directories: &[PathBuf], options: Options) -> Result<Status> {
+    let volume = Volume::open(
+        directories,
+        Options {
+            salvage: true,
+            ..options
+        },
+    )?;
+    let status = Jobs::new(Arc::clone(&volume)).and_then(|(jobs, mut worker)| {
+        worker.finish_checks()?;
+        worker.list_damage()?;
+        Ok(jobs.status())
+    });
+    volume.close();
+    status
+}

@@ -1,0 +1,168 @@
+//! Works out the volume's health, from memory alone, so that it answers whatever the disks do.
+
+use std::collections::BTreeMap;
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::board::repaired_blocks;
+use super::{Counters, JobStatus, Jobs, LastScrub, MemberState, MemberStatus, Status, VolumeState};
+use crate::fs::Volume;
+use crate::member::{Member, MemberId};
+
+/// What the segments say, given the members as they are now.
+#[derive(Default)]
+struct Census {
+    /// The fewest further losses that some segment survives.
+    tolerance: Option<usize>,
+    unreadable: bool,
+    /// For each member with shards, how many are owed.
+    owed: BTreeMap<MemberId, u64>,
+}
+
+impl Census {
+    fn take(volume: &Volume) -> Self {
+        let mut census = Self::default();
+        volume.view(|state| {
+            for (spread, count) in state.segments.spreads() {
+                let (mut unsafe_shards, mut unreadable_shards) = (0, 0);
+                for &(member, owed) in &spread.shards {
+                    *census.owed.entry(member).or_default() += if owed { count } else { 0 };
+                    unsafe_shards +=
+                        usize::from(owed || volume.members.sound_link(member).is_none());
+                    unreadable_shards +=
+                        usize::from(owed || volume.members.readable_link(member).is_none());
+                }
+                let tolerance = spread.m.saturating_sub(unsafe_shards);
+                census.tolerance = Some(
+                    census
+                        .tolerance
+                        .map_or(tolerance, |least| least.min(tolerance)),
+                );
+                census.unreadable |= unreadable_shards > spread.m;
+            }
+        });
+        census
+    }
+}
+
+impl Jobs {
+    pub fn job(&self, id: u64) -> Option<JobStatus> {
+        self.board.lock().status(id)
+    }
+
+    pub fn status(&self) -> Status {
+        let volume = &*self.volume;
+        let (config, census, usage) = (volume.config(), Census::take(volume), volume.usage());
+        let (all, m) = (volume.members.all(), config.layout.m());
+        let members: Vec<_> = all
+            .iter()
+            .map(|member| member_status(volume, member, &census))
+            .collect();
+        let damaged_files = self.damaged_files.lock().clone();
+
+        // A member on its way in or out matters only for the shards that it has.
+        let matters = |member: &&MemberStatus| {
+            !member.leaving || census.owed.contains_key(&MemberId(member.id))
+        };
+        let staying = volume.members.staying();
+        let without_metadata = staying
+            .iter()
+            .filter(|member| !volume.mirror.is_holder(member.id))
+            .count();
+        let absent = staying
+            .iter()
+            .filter(|member| member.readable_link().is_none())
+            .count();
+        let state = if census.unreadable || absent > m || !damaged_files.is_empty() {
+            VolumeState::Damaged
+        } else if members
+            .iter()
+            .filter(matters)
+            .all(|member| member.state == MemberState::Online)
+        {
+            VolumeState::Healthy
+        } else {
+            VolumeState::Degraded
+        };
+        let tolerance = m
+            .saturating_sub(without_metadata)
+            .min(census.tolerance.unwrap_or(m));
+        Status {
+            volume: volume.id.to_string(),
+            state,
+            k: config.layout.k(),
+            m,
+            w: config.layout.w(),
+            code: config.layout.code_name(),
+            strip_bytes: config.layout.strip_bytes(),
+            tolerance: if state == VolumeState::Damaged {
+                0
+            } else {
+                tolerance
+            },
+            writable: volume.is_writable(),
+            members,
+            used_bytes: usage.used_bytes,
+            free_bytes: usage.free_bytes,
+            jobs: self.board.lock().statuses(),
+            last_scrub: config
+                .last_scrub
+                .map(|(finished_unix_seconds, repaired_blocks)| LastScrub {
+                    finished_unix_seconds,
+                    repaired_blocks,
+                }),
+            damaged_files,
+            counters: counters(volume),
+        }
+    }
+}
+
+fn member_status(volume: &Volume, member: &Member, census: &Census) -> MemberStatus {
+    let link = member.link();
+    let owed_shards = census.owed.get(&member.id).copied().unwrap_or(0);
+    let (state, problem) = match link
+        .as_ref()
+        .map(|link| (link.is_missing(), link.problem()))
+    {
+        None => (MemberState::Missing, Some("it was not found".into())),
+        Some((true, problem)) => (MemberState::Missing, problem),
+        Some((false, problem @ Some(_))) => (MemberState::Failed, problem),
+        _ if owed_shards > 0 => (
+            MemberState::Stale,
+            Some(format!("{owed_shards} of its shards are not up to date")),
+        ),
+        _ if !volume.mirror.is_holder(member.id) => (
+            MemberState::Stale,
+            Some("its metadata is not up to date".into()),
+        ),
+        _ => (MemberState::Online, None),
+    };
+    MemberStatus {
+        id: member.id.0,
+        path: member.path.lock().to_string_lossy().into_owned(),
+        state,
+        problem,
+        leaving: member.is_leaving(),
+        used_bytes: member.used_bytes.load(Relaxed),
+        free_bytes: link
+            .filter(|link| link.is_readable())
+            .map_or(0, |link| link.presence().free_bytes),
+        owed_shards,
+        read_errors: member.errors.read.load(Relaxed),
+        write_errors: member.errors.write.load(Relaxed),
+        checksum_errors: member.errors.checksum.load(Relaxed),
+    }
+}
+
+fn counters(volume: &Volume) -> Counters {
+    let store = &volume.store.counters;
+    Counters {
+        data_bytes_read: store.data_bytes_read.load(Relaxed),
+        parity_bytes_read: store.parity_bytes_read.load(Relaxed),
+        shard_bytes_written: store.shard_bytes_written.load(Relaxed),
+        decoded_blocks: store.decoded_blocks.load(Relaxed),
+        compiled_schedules: volume.store.compiled_decoders(),
+        repaired_blocks: repaired_blocks(volume),
+        commits: volume.commit_count.load(Relaxed),
+        journal_records: volume.journal_count.load(Relaxed),
+    }
+}

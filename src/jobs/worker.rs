@@ -1,0 +1,180 @@
+//! Decides what to do next. Safety comes first, then space, then what users have asked for.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+
+use super::Result;
+use super::board::Board;
+use crate::fs::Volume;
+use crate::member::Link;
+use crate::store::{SegmentId, Writer};
+
+/// Steps for which a chore rests after it has failed.
+const REST_STEPS: u64 = 20;
+/// Steps after which what could not be mended is tried again, even if no member has changed.
+const RETRY_STEPS: u64 = 240;
+const LONGEST_PAUSE: Duration = Duration::from_millis(200);
+
+/// What the worker shares with those who start jobs and ask about them.
+pub struct Jobs {
+    pub volume: Arc<Volume>,
+    pub(super) board: Mutex<Board>,
+    /// Held while a request is checked and begun.
+    pub(super) requests: Mutex<()>,
+    /// The first of the damaged files, kept up by the worker.
+    pub(super) damaged_files: Mutex<Vec<String>>,
+    pub(super) stopping: AtomicBool,
+}
+
+pub struct Worker {
+    pub(super) jobs: Arc<Jobs>,
+    pub(super) volume: Arc<Volume>,
+    /// Moved data gets segments of its own, since it tends to stay.
+    pub(super) mover: Writer,
+    /// Segments that the reclaimer has to look at, and when each last changed.
+    pub(super) changed: BTreeMap<SegmentId, Instant>,
+    /// Segments that were mended as far as the present members allow.
+    pub(super) attempted: BTreeSet<SegmentId>,
+    /// The version of the tables for which `damaged_files` was worked out.
+    pub(super) damage_version: Option<u64>,
+    pub(super) pacer: Pacer,
+    links: Vec<Arc<Link>>,
+    steps: u64,
+    resting: BTreeMap<&'static str, (u64, String)>,
+}
+
+/// A name for the log, and work that returns whether there was any.
+type Chore = (&'static str, fn(&mut Worker) -> Result<bool>);
+
+const CHORES: [Chore; 9] = [
+    ("checking the metadata", Worker::verify_metadata),
+    ("checking a member's files", Worker::audit_a_member),
+    ("making room", Worker::make_room),
+    ("repairing", Worker::repair_a_suspect),
+    ("removing deleted files", |worker| {
+        Ok(worker.volume.is_writable() && worker.volume.reap_orphans()?)
+    }),
+    ("freeing dead segments", Worker::free_dead_segments),
+    ("catching up", Worker::catch_up_a_segment),
+    ("reclaiming space", Worker::reclaim_a_segment),
+    ("dropping an empty member", Worker::drop_an_empty_member),
+];
+
+impl Jobs {
+    /// Picks up the jobs that the last mount left unfinished.
+    pub fn new(volume: Arc<Volume>) -> Result<(Arc<Self>, Worker)> {
+        let jobs = Arc::new(Self {
+            board: Mutex::new(Board::load(&volume)?),
+            volume: Arc::clone(&volume),
+            requests: Mutex::default(),
+            damaged_files: Mutex::default(),
+            stopping: AtomicBool::new(false),
+        });
+        let mut worker = Worker {
+            pacer: Pacer {
+                jobs: Arc::clone(&jobs),
+                activity: 0,
+                since: Instant::now(),
+            },
+            jobs: Arc::clone(&jobs),
+            volume,
+            mover: Writer::default(),
+            changed: BTreeMap::new(),
+            attempted: BTreeSet::new(),
+            damage_version: None,
+            links: Vec::new(),
+            steps: 0,
+            resting: BTreeMap::new(),
+        };
+        worker.find_reclaimable()?;
+        Ok((jobs, worker))
+    }
+}
+
+impl Worker {
+    /// Does one piece of work. Returns false if there was none.
+    pub fn step(&mut self) -> bool {
+        self.steps += 1;
+        self.pacer.since = Instant::now();
+        self.notice_members();
+        // Under endless deletes the chores never run out, and a job still has to move.
+        let job_first = self.steps.is_multiple_of(4) && self.advance_a_job();
+        let worked =
+            job_first || CHORES.iter().any(|&chore| self.attempt(chore)) || self.advance_a_job();
+        if !worked {
+            self.trim_metadata();
+        }
+        self.attempt(("listing damaged files", Self::list_damage));
+        worked
+    }
+
+    /// Runs the chores that health depends on, to the end.
+    pub(super) fn finish_checks(&mut self) -> Result<()> {
+        while self.verify_metadata()? || self.audit_a_member()? {}
+        Ok(())
+    }
+
+    fn attempt(&mut self, (name, chore): Chore) -> bool {
+        if self
+            .resting
+            .get(name)
+            .is_some_and(|(until, _)| self.steps < *until)
+        {
+            return false;
+        }
+        chore(self).unwrap_or_else(|error| {
+            let message = error.to_string();
+            let before = self
+                .resting
+                .insert(name, (self.steps + REST_STEPS, message.clone()));
+            if before.is_none_or(|(_, before)| before != message) {
+                log::warn!("{name}: {message}");
+            }
+            false
+        })
+    }
+
+    /// What was hopeless may not be with other members.
+    fn notice_members(&mut self) {
+        let links = self.volume.members.sound_links();
+        if !links
+            .iter()
+            .map(Arc::as_ptr)
+            .eq(self.links.iter().map(Arc::as_ptr))
+        {
+            self.links = links;
+            self.resting.values_mut().for_each(|(until, _)| *until = 0);
+            self.attempted.clear();
+            self.attempt(("rechecking damage", Self::recheck_damage));
+        } else if self.steps.is_multiple_of(RETRY_STEPS) {
+            let damaged = self.damaged_segments().unwrap_or_default();
+            self.attempted.retain(|segment| damaged.contains(segment));
+        }
+    }
+}
+
+/// Gives way to users: while they are active, the worker rests as long as it has just worked.
+pub(super) struct Pacer {
+    jobs: Arc<Jobs>,
+    activity: u64,
+    since: Instant,
+}
+
+impl Pacer {
+    pub fn pause(&mut self) {
+        let volume = &self.jobs.volume;
+        let activity = volume.activity.load(Relaxed);
+        let hurried = volume.space.is_wanted() || self.jobs.stopping.load(Relaxed);
+        if std::mem::replace(&mut self.activity, activity) != activity
+            && volume.host.is_threaded()
+            && !hurried
+        {
+            std::thread::sleep(self.since.elapsed().min(LONGEST_PAUSE));
+        }
+        self.since = Instant::now();
+    }
+}
