@@ -12,6 +12,10 @@ mod member;
 mod meta;
 #[cfg(feature = "filesystem")]
 mod store;
+#[cfg(feature = "filesystem")]
+mod control;
+#[cfg(feature = "filesystem")]
+mod fuse;
 
 #[cfg(feature = "filesystem")]
 pub use cli::run;

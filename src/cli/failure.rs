@@ -2,6 +2,8 @@
 
 use std::fmt::Display;
 
+use crate::jobs::VolumeState;
+
 /// Scripts rely on these numbers.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Exit {
@@ -34,5 +36,31 @@ impl Failure {
             exit: Exit::Failed,
             message: message.to_string(),
         }
+    }
+}
+
+impl From<VolumeState> for Exit {
+    fn from(state: VolumeState) -> Self {
+        match state {
+            VolumeState::Healthy => Self::Done,
+            VolumeState::Degraded => Self::Degraded,
+            VolumeState::Damaged => Self::Damaged,
+        }
+    }
+}
+
+impl From<crate::fs::Error> for Failure {
+    fn from(error: crate::fs::Error) -> Self {
+        if error.is_usage() {
+            Self::usage(error)
+        } else {
+            Self::failed(error)
+        }
+    }
+}
+
+impl From<std::io::Error> for Failure {
+    fn from(error: std::io::Error) -> Self {
+        Self::failed(error)
     }
 }

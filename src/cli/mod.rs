@@ -1,56 +1,152 @@
 //! The `twillfs` command: arguments, the config file, and output for people and for programs.
 
+mod add;
 mod bench;
 mod code;
+mod compact;
+mod config;
+mod create;
+mod daemon;
+mod demo;
+mod duration;
+mod extract;
 mod failure;
+mod hook;
+mod job;
+mod logging;
+mod manual;
+mod metrics;
+mod mount;
 mod output;
+mod paths;
+mod remove;
+mod replace;
+mod reshape;
+mod scrub;
+mod serve;
+mod settings;
+mod shape;
 mod size;
+mod source;
+mod status;
+mod target;
+mod text;
+mod unmount;
 
-use std::io::Write;
+use std::ffi::OsString;
+use std::path::Path;
 use std::process::ExitCode;
 
-use clap::Parser;
+use clap::{Parser, Subcommand};
 
 use failure::{Exit, Failure};
 
+const AFTER_HELP: &str = "\
+SOURCE is the member directories, as separate words or joined by ':', or a .toml config file.
+`twillfs SOURCE MOUNTPOINT -o OPTS` mounts too, as fstab and `mount -t fuse.twillfs` call it.
+
+Exit codes: 0 done or healthy, 1 failed, 2 wrong usage, 3 degraded, 4 some data is unreadable.";
+
 /// One filesystem over k+m directories that survives the loss of any m of them.
 #[derive(Parser)]
-#[command(name = "twillfs", version)]
+#[command(name = "twillfs", version, after_help = AFTER_HELP)]
 struct Arguments {
     #[command(subcommand)]
     command: Command,
 }
 
-#[derive(clap::Subcommand)]
+#[derive(Subcommand)]
 enum Command {
+    /// Lose two of six disks and rebuild them, in a temporary folder
+    Demo(demo::Arguments),
+    /// Make a new volume
+    Create(create::Arguments),
+    /// Mount a volume, and return once it is serving
+    Mount(mount::Arguments),
+    /// Unmount, and return once everything is durable
+    #[command(alias = "umount")]
+    Unmount(unmount::Arguments),
+    /// Show health, members, space and jobs, and what to do next
+    Status(status::Arguments),
+    /// Verify every shard and metadata copy, and repair them
+    Scrub(scrub::Arguments),
+    /// Rebuild a member into an empty directory
+    Replace(replace::Arguments),
+    /// Add members
+    Add(add::Arguments),
+    /// Move the data off a member, and take it out
+    Remove(remove::Arguments),
+    /// Rewrite the data to a new layout; with no options, rebalance it
+    Reshape(reshape::Arguments),
+    /// Reclaim dead space now
+    Compact(compact::Arguments),
+    /// Copy out all that is recoverable, with no FUSE, and list the rest
+    Extract(extract::Arguments),
+    /// Print metrics in the Prometheus text format
+    Metrics(metrics::Arguments),
     /// Look inside a code, or search for a better one
     #[command(subcommand)]
     Code(code::Command),
     /// Measure the codec
     #[command(subcommand)]
     Bench(bench::Command),
+    /// Print a shell completion script
+    Completions(manual::Completions),
+    /// Write the man pages
+    Manpages(manual::Manpages),
 }
 
 impl Command {
     fn run(self) -> Result<Exit, Failure> {
+        if !matches!(self, Self::Mount(_)) {
+            logging::start_for_command();
+        }
         match self {
+            Self::Demo(command) => command.run(),
+            Self::Create(command) => command.run(),
+            Self::Mount(command) => command.run(),
+            Self::Unmount(command) => command.run(),
+            Self::Status(command) => command.run(),
+            Self::Scrub(command) => command.run(),
+            Self::Replace(command) => command.run(),
+            Self::Add(command) => command.run(),
+            Self::Remove(command) => command.run(),
+            Self::Reshape(command) => command.run(),
+            Self::Compact(command) => command.run(),
+            Self::Extract(command) => command.run(),
+            Self::Metrics(command) => command.run(),
             Self::Code(command) => command.run().map(|()| Exit::Done),
             Self::Bench(command) => command.run().map(|()| Exit::Done),
+            Self::Completions(command) => command.run(),
+            Self::Manpages(command) => command.run(),
         }
     }
 }
 
 /// Runs the `twillfs` command with this process's arguments, and returns its exit status.
 ///
-/// It may start other processes and handle signals, so call it only from `main`.
+/// It may fork, exit and handle signals, so call it only from `main`, before any thread starts.
 pub fn run() -> ExitCode {
-    let outcome = Arguments::try_parse()
-        .map_err(|error| error.exit())
-        .map(|it| it.command.run());
-    let Ok(outcome) = outcome;
-    let exit = outcome.unwrap_or_else(|failure| {
-        let _ = writeln!(std::io::stderr(), "twillfs: {}", failure.message);
-        failure.exit
-    });
+    let mut words: Vec<OsString> = std::env::args_os().collect();
+    if is_fstab_form(&words) {
+        words.splice(1..1, ["mount".into(), "--fstab".into()]);
+    }
+    let exit = Arguments::parse_from(words)
+        .command
+        .run()
+        .unwrap_or_else(|failure| {
+            output::complain(failure.message);
+            failure.exit
+        });
     ExitCode::from(exit as u8)
+}
+
+/// Whether SOURCE stands where the command would. A mistyped command must not pass for one.
+fn is_fstab_form(words: &[OsString]) -> bool {
+    let [_, first, _, ..] = words else {
+        return false;
+    };
+    let (word, path) = (first.to_string_lossy(), Path::new(first));
+    let is_command = word.starts_with('-') || word == "help" || Command::has_subcommand(&word);
+    !is_command && (word.contains(['/', ':']) || source::is_config(path) || path.is_dir())
 }

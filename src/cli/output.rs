@@ -3,7 +3,7 @@
 use std::fmt::Display;
 use std::io::{self, Write};
 
-use super::Failure;
+use super::{Exit, Failure, text};
 
 /// Writes a line to standard output. A reader that has gone, as `head` does, is not a failure.
 pub fn print(line: impl Display) -> Result<(), Failure> {
@@ -16,5 +16,31 @@ pub fn print(line: impl Display) -> Result<(), Failure> {
 }
 
 pub fn print_json(value: &impl serde::Serialize) -> Result<(), Failure> {
-    print(serde_json::to_string_pretty(value).map_err(Failure::failed)?)
+    print(text::plain_json(
+        &serde_json::to_string_pretty(value).map_err(Failure::failed)?,
+    ))
+}
+
+/// Writes a line to standard error, where a failure has nowhere to be reported.
+pub fn complain(message: impl Display) {
+    let _ = writeln!(io::stderr(), "twillfs: {}", text::plain(message));
+}
+
+pub fn warn(message: impl Display) {
+    complain(format_args!("warning: {message}"));
+}
+
+/// Lists files that cannot be read in full, if there are any, and gives the exit code for that.
+pub fn print_damaged(files: &[String]) -> Result<Exit, Failure> {
+    if files.is_empty() {
+        return Ok(Exit::Done);
+    }
+    print(format_args!(
+        "{} cannot be read in full:",
+        text::count(files.len() as u64, "file")
+    ))?;
+    for file in files {
+        print(format_args!("  {}", text::plain(file)))?;
+    }
+    Ok(Exit::Damaged)
 }

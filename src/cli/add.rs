@@ -1,0 +1,32 @@
+//! `twillfs add`
+
+use std::path::PathBuf;
+
+use super::target::Daemon;
+use super::{Exit, Failure, job, paths, text};
+use crate::jobs::Request;
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    /// Where the volume is mounted
+    mountpoint: PathBuf,
+    /// Empty or new directories, one per disk
+    #[arg(required = true, value_name = "DIR")]
+    directories: Vec<PathBuf>,
+}
+
+impl Arguments {
+    pub fn run(self) -> Result<Exit, Failure> {
+        let mut daemon = Daemon::at(&self.mountpoint)?;
+        let directories = self.directories.iter().map(|path| paths::absolute(path));
+        let directories = directories
+            .collect::<Result<_, _>>()
+            .map_err(Failure::usage)?;
+        let done = format!(
+            "Added {}. To spread the existing data as well: twillfs reshape {}",
+            text::count(self.directories.len() as u64, "member"),
+            text::shell_word(self.mountpoint.display()),
+        );
+        job::change_members(&mut daemon, Request::Add { directories }, &done)
+    }
+}

@@ -1,0 +1,24 @@
+//! `twillfs compact`
+
+use std::path::PathBuf;
+
+use super::target::Daemon;
+use super::{Exit, Failure, job, output, size};
+use crate::jobs::Request;
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    /// Where the volume is mounted
+    mountpoint: PathBuf,
+}
+
+impl Arguments {
+    pub fn run(self) -> Result<Exit, Failure> {
+        let report = job::run(&mut Daemon::at(&self.mountpoint)?, Request::Compact)?;
+        output::print(format_args!(
+            "Reclaimed {}.",
+            size::format(report.reclaimed_bytes)
+        ))?;
+        output::print_damaged(&report.damaged_files)
+    }
+}

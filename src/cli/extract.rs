@@ -1,0 +1,31 @@
+//! `twillfs extract`
+
+use std::path::PathBuf;
+
+use super::{Exit, Failure, output, paths, size, source, text};
+use crate::jobs;
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    /// The members that are left, or a .toml config file
+    #[arg(required = true)]
+    source: Vec<PathBuf>,
+    /// An empty or new directory for the files
+    #[arg(long, value_name = "DIR")]
+    to: PathBuf,
+}
+
+impl Arguments {
+    pub fn run(self) -> Result<Exit, Failure> {
+        let config = source::read(&self.source)?;
+        let extracted = jobs::extract(&config.members, &paths::absolute(&self.to)?)?;
+        extracted.warnings.iter().for_each(output::warn);
+        output::print(format_args!(
+            "Extracted {} ({}) to {}.",
+            text::count(extracted.files, "file"),
+            size::format(extracted.bytes),
+            text::plain(self.to.display()),
+        ))?;
+        output::print_damaged(&extracted.damaged_files)
+    }
+}

@@ -1,0 +1,93 @@
+//! Waiting for a job, with a progress bar on a terminal.
+
+use std::path::Path;
+use std::thread;
+use std::time::Duration;
+
+use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
+
+use super::target::Daemon;
+use super::{Exit, Failure, duration, output, paths, source, text};
+use crate::jobs::{JobReport, JobStatus, Request, Status};
+
+const POLL_INTERVAL: Duration = Duration::from_millis(50);
+
+/// Has the daemon run a job. If this process is interrupted, the job goes on.
+pub fn run(daemon: &mut Daemon, request: Request) -> Result<JobReport, Failure> {
+    let id = daemon.ask(|client| client.submit(request))?;
+    wait(|| daemon.ask(|client| client.job(id)))
+}
+
+pub fn wait(
+    mut poll: impl FnMut() -> Result<Option<JobStatus>, Failure>,
+) -> Result<JobReport, Failure> {
+    let style = ProgressStyle::with_template("{prefix} {wide_bar} {bytes} of {total_bytes} {msg}");
+    let bar = ProgressBar::new(0)
+        .with_style(style.map_err(Failure::failed)?)
+        .with_finish(ProgressFinish::AndClear);
+    loop {
+        let job = poll()?
+            .ok_or_else(|| Failure::failed("the job is no longer known; see `twillfs status`"))?;
+        let kind = text::name(job.kind);
+        if let Some(outcome) = job.outcome {
+            return outcome.map_err(|problem| Failure::failed(format!("{kind} failed: {problem}")));
+        }
+        bar.set_prefix(kind);
+        bar.set_length(job.total_bytes);
+        bar.set_position(job.done_bytes);
+        bar.set_message(
+            job.seconds_left
+                .map(|left| format!("({} left)", duration::format(left)))
+                .unwrap_or_default(),
+        );
+        thread::sleep(POLL_INTERVAL);
+    }
+}
+
+/// Runs a job that may change the set of members, and says how later mounts must change.
+pub fn change_members(daemon: &mut Daemon, request: Request, done: &str) -> Result<Exit, Failure> {
+    let before = source::of_volume(&daemon.status()?);
+    let report = run(daemon, request);
+    if report.is_ok() {
+        output::print(done)?;
+    }
+    // A job that fails half way may have changed the members all the same.
+    let after = daemon.status().map(|status| source::of_volume(&status));
+    if let Ok(after) = after
+        && after != before
+    {
+        output::print("The members have changed. In fstab or the config file, SOURCE is now:")?;
+        output::print(format_args!("  {after}"))?;
+    }
+    output::print_damaged(&report?.damaged_files)
+}
+
+/// The id or the absolute path by which the daemon knows the member that `word` names.
+pub fn name_member(status: &Status, word: &Path) -> Result<String, Failure> {
+    let path = paths::absolute(word).map_err(Failure::usage)?;
+    let name = path.to_string_lossy().into_owned();
+    let by_path = status.members.iter().find(|member| member.path == name);
+    let number = word.to_str().and_then(|word| word.parse().ok());
+    let by_id = status
+        .members
+        .iter()
+        .find(|member| Some(member.id) == number);
+    match (by_path, by_id) {
+        (Some(here), Some(other)) if here.id != other.id => Err(Failure::usage(format!(
+            "{} is both a directory and an id; write {} or {}",
+            word.display(),
+            here.path,
+            other.path
+        ))),
+        (Some(_), _) => Ok(name),
+        (None, _) if number.is_some() => Ok(word.display().to_string()),
+        // Last, since following links may touch a disk that hangs.
+        (None, _) => {
+            let real = paths::canonical(&path)?;
+            let mut known = status.members.iter().map(|member| member.path.clone());
+            Ok(known
+                .find(|known| paths::canonical(known.as_ref()).is_ok_and(|path| path == real))
+                .unwrap_or(name))
+        }
+    }
+}

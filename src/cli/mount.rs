@@ -1,0 +1,202 @@
+//! `twillfs mount`, up to the point where the volume is open.
+
+use std::ffi::OsString;
+use std::path::{Path, PathBuf};
+use std::thread;
+use std::time::{Duration, Instant};
+
+use super::config::Config;
+use super::hook::Hook;
+use super::serve::serve;
+use super::target::{Daemon, mount_at};
+use super::{Exit, Failure, daemon, logging, output, paths, source};
+use crate::jobs::{self, Event, EventKind, MemberState, Service};
+use crate::{fs, fuse};
+
+/// How long fstab waits for enough members to mount at all, unless `wait` is set.
+const BOOT_WAIT: Duration = Duration::from_secs(15);
+/// `umount` returns before the daemon has made its last commit and released its locks.
+const LOCK_WAIT: Duration = Duration::from_secs(15);
+const RETRY_PAUSE: Duration = Duration::from_millis(200);
+
+const OPTIONS_HELP: &str = "\
+Mount options:
+  ro                    Write nothing to any member
+  allow_other           Let other users in, subject to each file's permissions
+  salvage               Mount with more than m members lost, and serve what is left
+  force                 Allow writes without a majority of the members
+  direct_io             Keep file data out of the kernel's page cache
+  wait=TIME             Wait this long for late disks before mounting degraded
+  hook=PROGRAM          Run this with a JSON event when the volume's health changes
+  log=FILE              Log here instead of to syslog
+  cache_size=SIZE       Memory for cached metadata
+  commit_interval=TIME  How soon a change is durable without fsync
+  slow_deadline=TIME    Read around a member that takes this long
+  fail_deadline=TIME    Fail a member that takes this long
+and the usual rw, [no]dev, [no]suid, [no]exec, [no]atime, [a]sync, dirsync and allow_root.";
+
+#[derive(clap::Args)]
+#[command(after_help = OPTIONS_HELP, override_usage = "twillfs mount [OPTIONS] <SOURCE>... <MOUNTPOINT>")]
+pub struct Arguments {
+    /// Mount options, joined by commas; they override the config file
+    #[arg(short, long, value_name = "OPTS")]
+    options: Vec<OsString>,
+    /// Stay in the foreground and log to standard error
+    #[arg(short, long)]
+    foreground: bool,
+    /// Called by mount(8), perhaps at boot
+    #[arg(long, hide = true)]
+    fstab: bool,
+    /// Member directories or a .toml config file, then the mountpoint unless that file names it
+    #[arg(required = true, value_name = "SOURCE")]
+    words: Vec<PathBuf>,
+}
+
+impl Arguments {
+    pub fn run(self) -> Result<Exit, Failure> {
+        let (source_words, mountpoint) = match &self.words[..] {
+            [source @ .., mountpoint] if !source.is_empty() => (source, Some(mountpoint)),
+            only => (only, None),
+        };
+        let mut config = source::read(source_words)?;
+        for list in &self.options {
+            config
+                .settings
+                .apply_options(list, Path::new(""))
+                .map_err(Failure::usage)?;
+        }
+        let mountpoint = mountpoint.or(config.mountpoint.as_ref()).ok_or_else(|| {
+            Failure::usage(
+                "no mountpoint; give it after SOURCE, or as `mountpoint` in the config file",
+            )
+        })?;
+        let mountpoint = paths::canonical(mountpoint)?;
+        // `mount -a` knows what is mounted by comparing this with the first field in fstab.
+        let name = match source_words {
+            [word] if self.fstab || source::is_config(word) => word.as_os_str().to_owned(),
+            _ => config
+                .members
+                .iter()
+                .map(|path| path.as_os_str())
+                .collect::<Vec<_>>()
+                .join(":".as_ref()),
+        };
+
+        fuse::check_available()?;
+        prepare_mountpoint(&mountpoint, &config)?;
+        let startup = if self.foreground {
+            None
+        } else {
+            Some(daemon::fork()?)
+        };
+        std::env::set_current_dir("/")?;
+        logging::start_for_daemon(self.foreground, config.settings.log.as_deref())?;
+        daemon::prepare_to_serve();
+        let hook = Hook::start(config.settings.hook.clone(), Some(&mountpoint))?;
+        let patience = config.settings.wait.unwrap_or(if self.fstab {
+            BOOT_WAIT
+        } else {
+            Duration::ZERO
+        });
+        let service = open(&config, &mountpoint, patience, &hook)?;
+        serve(
+            service,
+            &name.to_string_lossy(),
+            &mountpoint,
+            config.settings.flags,
+            startup,
+        )
+    }
+}
+
+fn prepare_mountpoint(mountpoint: &Path, config: &Config) -> Result<(), Failure> {
+    let refuse = |problem: &str| {
+        Err(Failure::failed(format!(
+            "cannot mount on {}: {problem}",
+            mountpoint.display()
+        )))
+    };
+    // The daemon would wait on itself.
+    for file in [&config.settings.log, &config.settings.hook]
+        .into_iter()
+        .flatten()
+    {
+        if paths::canonical(file)?.starts_with(mountpoint) {
+            return refuse(&format!(
+                "it would hide {}; keep the log and the hook elsewhere",
+                file.display()
+            ));
+        }
+    }
+    while let Some(entry) = mount_at(mountpoint)? {
+        if !entry.is_dead() {
+            return refuse("a twillfs volume is already mounted there");
+        }
+        entry.detach()?;
+        output::warn(format_args!(
+            "cleared a dead mount from {}",
+            mountpoint.display()
+        ));
+    }
+    match mountpoint.metadata() {
+        Err(error) if error.kind() == std::io::ErrorKind::NotFound => {
+            refuse("it does not exist; make it with mkdir")
+        }
+        Err(error) => refuse(&error.to_string()),
+        Ok(metadata) if !metadata.is_dir() => refuse("it is not a directory"),
+        // With the mountpoint left off, the last member takes its place.
+        Ok(_) if mountpoint.join("label.0").exists() => {
+            refuse("it is a member of a volume; the mountpoint comes last")
+        }
+        Ok(_) => Ok(()),
+    }
+}
+
+/// Opens the volume, waiting up to `patience` for members, and a while for an exiting daemon.
+fn open(
+    config: &Config,
+    mountpoint: &Path,
+    patience: Duration,
+    hook: &Hook,
+) -> Result<Service, Failure> {
+    let options = || fs::Options {
+        mountpoint: Some(mountpoint.to_owned()),
+        ..config.settings.volume_options()
+    };
+    if let Some(other) = Daemon::serving(&config.members)? {
+        let place = other.entry.mountpoint.display();
+        return Err(Failure::failed(format!(
+            "the volume is in use: it is already mounted at {place}"
+        )));
+    }
+    let started = Instant::now();
+    let is_incomplete = || match jobs::inspect(&config.members, options()) {
+        Ok(status) => status
+            .members
+            .iter()
+            .any(|member| member.state == MemberState::Missing),
+        Err(error) => error.is_too_few_members(),
+    };
+    while started.elapsed() < config.settings.wait.unwrap_or_default() && is_incomplete() {
+        thread::sleep(RETRY_PAUSE);
+    }
+    loop {
+        match Service::start(&config.members, options(), hook.listener()) {
+            Err(error) if error.is_busy() && started.elapsed() < LOCK_WAIT => {}
+            Err(error) if error.is_too_few_members() && started.elapsed() < patience => {}
+            Err(error) if error.is_too_few_members() => {
+                // The worst loss of all must not be the one that the hook never hears of.
+                if let Ok(status) = jobs::inspect(&config.members, options()) {
+                    hook.listener()(Event {
+                        event: EventKind::RedundancyLost,
+                        message: error.to_string(),
+                        status,
+                    });
+                }
+                return Err(error.into());
+            }
+            opened => return Ok(opened?),
+        }
+        thread::sleep(RETRY_PAUSE);
+    }
+}

@@ -1,0 +1,25 @@
+//! `twillfs remove`
+
+use std::path::PathBuf;
+
+use super::target::Daemon;
+use super::{Exit, Failure, job, text};
+use crate::jobs::Request;
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    /// Where the volume is mounted
+    mountpoint: PathBuf,
+    /// The member's path or id; it may be present or lost
+    #[arg(value_name = "DIR")]
+    member: PathBuf,
+}
+
+impl Arguments {
+    pub fn run(self) -> Result<Exit, Failure> {
+        let mut daemon = Daemon::at(&self.mountpoint)?;
+        let member = job::name_member(&daemon.status()?, &self.member)?;
+        let done = format!("Removed member {}.", text::plain(&member));
+        job::change_members(&mut daemon, Request::Remove { member }, &done)
+    }
+}

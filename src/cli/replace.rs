@@ -1,0 +1,36 @@
+//! `twillfs replace`
+
+use std::path::PathBuf;
+
+use super::target::Daemon;
+use super::{Exit, Failure, job, paths, text};
+use crate::jobs::Request;
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    /// Where the volume is mounted
+    mountpoint: PathBuf,
+    /// The member's path or id; it may be present or lost
+    old: PathBuf,
+    /// An empty or new directory [default: the path of OLD]
+    new: Option<PathBuf>,
+}
+
+impl Arguments {
+    pub fn run(self) -> Result<Exit, Failure> {
+        let mut daemon = Daemon::at(&self.mountpoint)?;
+        let old = job::name_member(&daemon.status()?, &self.old)?;
+        let new = self
+            .new
+            .as_deref()
+            .map(paths::absolute)
+            .transpose()
+            .map_err(Failure::usage)?;
+        let place = new
+            .as_ref()
+            .map(|new| format!(" in {}", new.display()))
+            .unwrap_or_default();
+        let done = text::plain(format_args!("Rebuilt member {old}{place}."));
+        job::change_members(&mut daemon, Request::Replace { old, new }, &done)
+    }
+}

@@ -1,0 +1,122 @@
+//! The life of a mount, from an open volume to its last commit.
+
+use std::path::Path;
+use std::process::{Command, Stdio};
+use std::sync::{Arc, mpsc};
+use std::time::Duration;
+use std::{io, thread};
+
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
+use signal_hook::iterator::Signals;
+
+use super::daemon::{self, Startup};
+use super::{Exit, Failure};
+use crate::control::Server;
+use crate::fuse::{Flags, Mount, MountEntry};
+use crate::jobs::Service;
+
+/// After a signal, how long the kernel has to hand over its dirty pages.
+const SYNC_LIMIT: Duration = Duration::from_secs(30);
+/// After that, how long programs have to close their files.
+const CLOSE_LIMIT: Duration = Duration::from_secs(2);
+
+enum Ending {
+    Signal,
+    Released(io::Result<()>),
+}
+
+pub fn serve(
+    service: Service,
+    name: &str,
+    mountpoint: &Path,
+    mut flags: Flags,
+    startup: Option<Startup>,
+) -> Result<Exit, Failure> {
+    let service = Arc::new(service);
+    if !service.status().writable && !flags.read_only {
+        log::warn!("mounting read-only; `twillfs status` says why");
+        flags.read_only = true;
+    }
+    let (ending, endings) = mpsc::channel();
+    let started = start(&service, name, mountpoint, &flags, ending);
+    let (entry, server) = started.inspect_err(|_| drop(service.stop()))?;
+    log::info!("mounted {name} at {}", mountpoint.display());
+    daemon::notify("READY=1");
+
+    // A parent that has been interrupted reports a failure, so the mount must not stay.
+    let ending = match startup.map_or(Ok(()), Startup::finish) {
+        Ok(()) => endings.recv().unwrap_or(Ending::Signal),
+        Err(_) => Ending::Signal,
+    };
+    daemon::notify("STOPPING=1");
+    let served = match ending {
+        Ending::Released(served) => served,
+        Ending::Signal => {
+            let detached = withdraw(&entry);
+            let _ = endings.recv_timeout(CLOSE_LIMIT);
+            detached
+        }
+    };
+    let stopped = server.stop_service();
+    let problem = match (stopped, served) {
+        (Err(error), _) => format!("the last commit failed: {error}"),
+        (_, Err(error)) => {
+            format!("the mount did not end cleanly, but everything is committed: {error}")
+        }
+        (Ok(()), Ok(())) => {
+            log::info!("unmounted {}", mountpoint.display());
+            return Ok(Exit::Done);
+        }
+    };
+    log::error!("{problem}");
+    Ok(Exit::Failed)
+}
+
+fn start(
+    service: &Arc<Service>,
+    name: &str,
+    mountpoint: &Path,
+    flags: &Flags,
+    ending: mpsc::Sender<Ending>,
+) -> io::Result<(MountEntry, Arc<Server>)> {
+    let mut signals = Signals::new([SIGINT, SIGTERM, SIGHUP])?;
+    let signalled = ending.clone();
+    thread::Builder::new()
+        .name("signals".into())
+        .spawn(move || {
+            // A closed terminal is no reason to take files away. Nor may a second signal cut short
+            // the last commit, so the handlers stay.
+            if signals.forever().any(|signal| signal != SIGHUP) {
+                let _ = signalled.send(Ending::Signal);
+            }
+            signals.forever().for_each(drop);
+        })?;
+
+    let mount = Mount::new(service.volume(), name, mountpoint, flags)?;
+    let entry = mount.entry().clone();
+    let server = Server::start(&entry, Arc::clone(service))?;
+    thread::Builder::new()
+        .name("fuse".into())
+        .spawn(move || ending.send(Ending::Released(mount.serve())))?;
+    Ok((entry, server))
+}
+
+/// Takes the mount away from whatever is still using it.
+fn withdraw(entry: &MountEntry) -> io::Result<()> {
+    let places = entry.places()?;
+    if let Some(place) = places.first() {
+        // In another process: one that is killed while it waits on its own mount never exits.
+        let mut sync = Command::new("sync");
+        sync.arg("-f").arg(&place.mountpoint).stderr(Stdio::null());
+        let (finished, finish) = mpsc::channel();
+        thread::Builder::new().spawn(move || finished.send(sync.status()))?;
+        let _ = finish.recv_timeout(SYNC_LIMIT);
+    }
+    // One at a time, since propagation may take several away at once.
+    for _ in &places {
+        if let Some(place) = entry.places()?.pop() {
+            place.detach()?;
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,196 @@
+//! What a config file and `-o` can set. Both go through `Settings::set`, so they agree.
+
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use super::{duration, paths, size};
+use crate::fs;
+use crate::fuse::{Access, Flags};
+
+/// The names that `set` takes.
+pub const NAMES: [&str; 7] = [
+    "cache_size",
+    "commit_interval",
+    "slow_deadline",
+    "fail_deadline",
+    "wait",
+    "hook",
+    "log",
+];
+
+/// Meant for mount(8) or systemd, or true of every twillfs mount.
+const IGNORED_FLAGS: &str = "defaults auto noauto nofail _netdev user users nouser owner group \
+    comment default_permissions nonempty relatime norelatime strictatime nostrictatime diratime \
+    nodiratime lazytime nolazytime iversion noiversion silent loud acl user_xattr";
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Settings {
+    pub flags: Flags,
+    pub salvage: bool,
+    pub force: bool,
+    pub cache_bytes: Option<u64>,
+    pub commit_interval: Option<Duration>,
+    pub slow_deadline: Option<Duration>,
+    pub fail_deadline: Option<Duration>,
+    /// How long to wait for every member to appear.
+    pub wait: Option<Duration>,
+    pub hook: Option<PathBuf>,
+    pub log: Option<PathBuf>,
+}
+
+impl Settings {
+    /// Sets one of `NAMES`. A relative path starts at `base`.
+    pub fn set(&mut self, name: &str, value: &OsStr, base: &Path) -> Result<(), String> {
+        let text = value.to_string_lossy();
+        let path =
+            || paths::resolve_written(base, value.as_ref()).map_err(|error| error.to_string());
+        let period = || match duration::parse(&text)? {
+            time if time < Duration::from_millis(1) => Err("it must be at least 1ms".to_owned()),
+            time => Ok(time),
+        };
+        match name {
+            "cache_size" => self.cache_bytes = Some(parse_cache_size(&text)?),
+            "commit_interval" | "commit" => self.commit_interval = Some(period()?),
+            "slow_deadline" => self.slow_deadline = Some(period()?),
+            "fail_deadline" => self.fail_deadline = Some(period()?),
+            "wait" => self.wait = Some(duration::parse(&text)?),
+            "hook" => self.hook = Some(path()?),
+            "log" => self.log = Some(path()?),
+            _ => {
+                return Err(format!(
+                    "no such option; those with a value are {}",
+                    NAMES.join(", ")
+                ));
+            }
+        }
+        Ok(())
+    }
+
+    /// Applies a list such as `ro,cache_size=64M`. A later option overrides an earlier one.
+    pub fn apply_options(&mut self, list: &OsStr, base: &Path) -> Result<(), String> {
+        for option in list
+            .as_bytes()
+            .split(|&byte| byte == b',')
+            .map(<[u8]>::trim_ascii)
+        {
+            let mut parts = option.splitn(2, |&byte| byte == b'=');
+            let name = String::from_utf8_lossy(parts.next().unwrap_or_default()).replace('-', "_");
+            let is_ignored = name.is_empty()
+                || name.starts_with("x_")
+                || name.starts_with("X_")
+                || IGNORED_FLAGS.split(' ').any(|ignored| ignored == name);
+            match parts.next() {
+                _ if is_ignored => Ok(()),
+                Some(value) => self.set(&name, OsStr::from_bytes(value), base),
+                None => self.set_flag(&name),
+            }
+            .map_err(|problem| {
+                format!(
+                    "mount option {}: {problem}",
+                    String::from_utf8_lossy(option)
+                )
+            })?;
+        }
+        Ok(())
+    }
+
+    fn set_flag(&mut self, name: &str) -> Result<(), String> {
+        let flags = &mut self.flags;
+        match name {
+            "ro" | "rw" => flags.read_only = name == "ro",
+            "dev" | "nodev" => flags.devices = name == "dev",
+            "suid" | "nosuid" => flags.suid = name == "suid",
+            "exec" | "noexec" => flags.no_exec = name == "noexec",
+            "atime" | "noatime" => flags.no_atime = name == "noatime",
+            "sync" | "async" => flags.sync = name == "sync",
+            "direct_io" => flags.direct_io = true,
+            "dirsync" => flags.directory_sync = true,
+            "allow_other" => flags.access = Access::Everyone,
+            "allow_root" => flags.access = Access::OwnerAndRoot,
+            "salvage" => self.salvage = true,
+            "force" => self.force = true,
+            "remount" => {
+                return Err("not supported; unmount, then mount with the new options".into());
+            }
+            _ if NAMES.contains(&name) => {
+                return Err(format!("it needs a value, as in {name}=..."));
+            }
+            _ => return Err("no such option; `twillfs mount --help` lists them".into()),
+        }
+        Ok(())
+    }
+
+    pub fn volume_options(&self) -> fs::Options {
+        let defaults = fs::Options::default();
+        let delay_ms = std::env::var("TWILLFS_MEMBER_DELAY_MS").ok();
+        let member_delay = delay_ms.and_then(|delay| duration::parse(&format!("{delay}ms")).ok());
+        fs::Options {
+            read_only: self.flags.read_only,
+            salvage: self.salvage,
+            force: self.force,
+            cache_bytes: self.cache_bytes.unwrap_or(defaults.cache_bytes),
+            commit_interval: self.commit_interval.unwrap_or(defaults.commit_interval),
+            slow_deadline: self.slow_deadline.unwrap_or(defaults.slow_deadline),
+            fail_deadline: self.fail_deadline.unwrap_or(defaults.fail_deadline),
+            member_delay: member_delay.unwrap_or(defaults.member_delay),
+            ..defaults
+        }
+    }
+}
+
+fn parse_cache_size(text: &str) -> Result<u64, String> {
+    match size::parse(text)? {
+        // Most likely a number of mebibytes with its unit left off.
+        ..0x10_0000 => Err("it must be at least 1 MiB; give a unit, as in 64M".into()),
+        bytes => Ok(bytes),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn parse(list: &str) -> Result<Settings, String> {
+        let mut settings = Settings::default();
+        settings
+            .apply_options(list.as_ref(), "/base".as_ref())
+            .map(|()| settings)
+    }
+
+    #[test]
+    fn options_meant_for_mount_and_systemd_change_nothing() {
+        let list = "defaults,nofail,_netdev,x-systemd.after=/a,user=someone,,relatime";
+        assert_eq!(parse(list), Ok(Settings::default()));
+    }
+
+    #[test]
+    fn the_last_of_two_opposed_options_wins() {
+        let settings = parse("ro,nodev,rw,dev,wait=1,wait=2s,log=a=b").unwrap();
+        assert_eq!(
+            settings.flags,
+            Flags {
+                devices: true,
+                ..Flags::default()
+            }
+        );
+        assert_eq!(settings.wait, Some(Duration::from_secs(2)));
+        assert_eq!(settings.log, Some("/base/a=b".into()));
+    }
+
+    #[test]
+    fn a_bad_option_is_refused_by_name() {
+        for option in [
+            "alow_other",
+            "wait",
+            "wait=soon",
+            "ro=1",
+            "commit=0",
+            "cache_size=64",
+            "hook=",
+        ] {
+            assert!(parse(option).unwrap_err().contains(option), "{option}");
+        }
+    }
+}

@@ -1,0 +1,62 @@
+//! Where the socket of a mount is. It follows from the mount table alone.
+
+use std::fs::{self, DirBuilder};
+use std::io;
+use std::os::unix::fs::{DirBuilderExt, MetadataExt};
+use std::os::unix::net::{UnixListener, UnixStream};
+use std::path::{Path, PathBuf};
+
+use crate::fuse::MountEntry;
+
+/// A socket outlives its daemon, until the next mount with that device number replaces it. The
+/// kernel reuses the number at once, so an exiting daemon could remove its successor's socket.
+pub fn listen(entry: &MountEntry) -> io::Result<UnixListener> {
+    let mut refusals = Vec::new();
+    for folder in folders(entry.owner) {
+        // Whatever went wrong shows in the check that follows.
+        let _ = DirBuilder::new().mode(0o700).create(&folder);
+        let bound = socket_in(&folder, entry).and_then(|socket| {
+            let _ = fs::remove_file(&socket);
+            UnixListener::bind(socket)
+        });
+        match bound {
+            Ok(listener) => return Ok(listener),
+            Err(error) => refusals.push(format!("{}: {error}", folder.display())),
+        }
+    }
+    Err(io::Error::other(format!(
+        "no place for the control socket ({})",
+        refusals.join("; ")
+    )))
+}
+
+pub fn connect(entry: &MountEntry) -> io::Result<UnixStream> {
+    let [usual, fallback] = folders(entry.owner);
+    let connect_in = |folder| socket_in(folder, entry).and_then(UnixStream::connect);
+    connect_in(&usual).or_else(|error| connect_in(&fallback).map_err(|_| error))
+}
+
+pub fn peer(stream: &UnixStream) -> io::Result<rustix::net::UCred> {
+    Ok(rustix::net::sockopt::socket_peercred(stream)?)
+}
+
+/// The environment has no say, since sudo, cron and systemd each give a different one.
+fn folders(owner: u32) -> [PathBuf; 2] {
+    let usual = if owner == 0 {
+        "/run/twillfs".into()
+    } else {
+        format!("/run/user/{owner}/twillfs")
+    };
+    [usual.into(), format!("/tmp/twillfs-{owner}").into()]
+}
+
+fn socket_in(folder: &Path, entry: &MountEntry) -> io::Result<PathBuf> {
+    let metadata = fs::symlink_metadata(folder)?;
+    if !metadata.is_dir() || metadata.uid() != entry.owner || metadata.mode() & 0o077 != 0 {
+        return Err(io::Error::other(format!(
+            "not a private folder of user {}",
+            entry.owner
+        )));
+    }
+    Ok(folder.join(format!("{}.socket", entry.device)))
+}

@@ -1,0 +1,77 @@
+//! The messages: each is one line of JSON, and each call gets one `Reply`.
+
+use std::io::{self, BufRead, Write};
+
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use crate::jobs::Request;
+
+pub const CALL_LIMIT_BYTES: u64 = 1 << 20;
+/// A reply may list every damaged file.
+pub const REPLY_LIMIT_BYTES: u64 = 1 << 30;
+
+#[derive(Serialize, Deserialize)]
+pub enum Call {
+    Status,
+    Submit(Request),
+    Job(u64),
+    /// Gets three replies: at once, when the kernel lets go of the mount, and when the last commit
+    /// has ended and the locks are released.
+    WatchStop,
+}
+
+pub type Reply<T> = Result<T, Refusal>;
+
+#[derive(Serialize, Deserialize)]
+pub struct Refusal {
+    pub is_usage: bool,
+    pub message: String,
+}
+
+impl From<&crate::fs::Error> for Refusal {
+    fn from(error: &crate::fs::Error) -> Self {
+        Self {
+            is_usage: error.is_usage(),
+            message: error.to_string(),
+        }
+    }
+}
+
+pub fn send(mut stream: impl Write, message: &impl Serialize) -> io::Result<()> {
+    let mut line = serde_json::to_vec(message)?;
+    line.push(b'\n');
+    stream.write_all(&line)
+}
+
+pub fn receive<T: DeserializeOwned>(stream: impl BufRead, limit_bytes: u64) -> io::Result<T> {
+    let mut line = Vec::new();
+    stream.take(limit_bytes).read_until(b'\n', &mut line)?;
+    match line.last() {
+        Some(b'\n') => Ok(serde_json::from_slice(&line)?),
+        _ if line.len() as u64 == limit_bytes => Err(io::Error::new(
+            io::ErrorKind::InvalidData,
+            "the message is too long",
+        )),
+        _ => Err(io::ErrorKind::UnexpectedEof.into()),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_endless_message_is_refused_at_the_limit() {
+        let endless = io::BufReader::new(io::repeat(b' '));
+        let error = receive::<Call>(endless, CALL_LIMIT_BYTES).err().unwrap();
+        assert_eq!(error.kind(), io::ErrorKind::InvalidData);
+    }
+
+    #[test]
+    fn a_newline_in_a_message_does_not_end_it() {
+        let mut wire = Vec::new();
+        send(&mut wire, &"two\nlines").unwrap();
+        assert_eq!(receive::<String>(&wire[..], 100).unwrap(), "two\nlines");
+    }
+}

@@ -1,0 +1,10 @@
+//! The kernel's side of a volume. This is the only layer that names a fuser type.
+
+mod adapter;
+mod caller;
+mod mount;
+mod reply;
+mod table;
+
+pub use mount::{Access, Flags, Mount, check_available};
+pub use table::MountEntry;

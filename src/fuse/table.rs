@@ -1,0 +1,183 @@
+//! The twillfs mounts that the kernel lists. Finding one never touches it, so it works as well on
+//! a mount whose daemon is dead or stuck.
+
+use std::ffi::OsString;
+use std::os::unix::ffi::OsStringExt;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+use std::{fmt, fs, io};
+
+use rustix::io::Errno;
+use rustix::mount::UnmountFlags;
+
+/// Names a mounted filesystem for as long as it lives. Its bind mounts share the number.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Device {
+    major: u32,
+    minor: u32,
+}
+
+impl fmt::Display for Device {
+    fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
+        write!(formatter, "{}:{}", self.major, self.minor)
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct MountEntry {
+    pub mountpoint: PathBuf,
+    pub device: Device,
+    /// The user id of the daemon.
+    pub owner: u32,
+}
+
+impl MountEntry {
+    /// Every twillfs mount that is not hidden by a later mount at the same place.
+    pub fn all() -> io::Result<Vec<Self>> {
+        const TABLE: &str = "/proc/self/mountinfo";
+        match fs::read(TABLE) {
+            Ok(table) => Ok(parse(&table)),
+            Err(error) => Err(io::Error::other(format!(
+                "cannot read {TABLE}: {error}; mount /proc"
+            ))),
+        }
+    }
+
+    /// The twillfs mount at a canonical path.
+    pub fn at(mountpoint: &Path) -> io::Result<Option<Self>> {
+        Ok(Self::all()?
+            .into_iter()
+            .find(|entry| entry.mountpoint == mountpoint))
+    }
+
+    /// Everywhere that this filesystem is mounted now.
+    pub fn places(&self) -> io::Result<Vec<Self>> {
+        Ok(Self::all()?
+            .into_iter()
+            .filter(|entry| entry.device == self.device)
+            .collect())
+    }
+
+    /// Whether the daemon has gone. The kernel caches `stat`, but never `statfs`.
+    pub fn is_dead(&self) -> bool {
+        matches!(
+            rustix::fs::statfs(&self.mountpoint),
+            Err(Errno::NOTCONN | Errno::CONNABORTED)
+        )
+    }
+
+    /// Fails while any file on the mount is in use.
+    pub fn unmount(&self) -> io::Result<()> {
+        self.remove(UnmountFlags::empty(), "-u")
+    }
+
+    /// Takes the mount out of the tree even while it is in use.
+    pub fn detach(&self) -> io::Result<()> {
+        self.remove(UnmountFlags::DETACH, "-uz")
+    }
+
+    fn remove(&self, flags: UnmountFlags, helper_flags: &str) -> io::Result<()> {
+        match rustix::mount::unmount(&self.mountpoint, flags | UnmountFlags::NOFOLLOW) {
+            Err(Errno::PERM) => {}
+            result => return Ok(result?),
+        }
+        let mut helper = Command::new("fusermount3");
+        let output = helper
+            .args([helper_flags, "--"])
+            .arg(&self.mountpoint)
+            .output()
+            .map_err(|error| {
+                io::Error::other(format!(
+                    "cannot run fusermount3: {error}; install the fuse3 package"
+                ))
+            })?;
+        if output.status.success() {
+            return Ok(());
+        }
+        Err(io::Error::other(
+            String::from_utf8_lossy(&output.stderr).trim(),
+        ))
+    }
+}
+
+/// The format is in proc_pid_mountinfo(5).
+fn parse(table: &[u8]) -> Vec<MountEntry> {
+    let mut entries: Vec<MountEntry> = Vec::new();
+    for line in table.split(|&byte| byte == b'\n') {
+        let fields: Vec<&[u8]> = line.split(|&byte| byte == b' ').collect();
+        let Some(mountpoint) = fields.get(4).map(|field| unescape(field)) else {
+            continue;
+        };
+        entries.retain(|earlier| earlier.mountpoint != mountpoint);
+        entries.extend(parse_entry(&fields, mountpoint));
+    }
+    entries
+}
+
+fn parse_entry(fields: &[&[u8]], mountpoint: PathBuf) -> Option<MountEntry> {
+    let separator = fields.iter().position(|field| *field == b"-")?;
+    let [b"fuse.twillfs", _source, options] = fields[separator + 1..] else {
+        return None;
+    };
+    let (major, minor) = str::from_utf8(fields.get(2)?).ok()?.split_once(':')?;
+    let mut options = str::from_utf8(options).ok()?.split(',');
+    Some(MountEntry {
+        mountpoint,
+        device: Device {
+            major: major.parse().ok()?,
+            minor: minor.parse().ok()?,
+        },
+        owner: options
+            .find_map(|option| option.strip_prefix("user_id="))?
+            .parse()
+            .ok()?,
+    })
+}
+
+/// The kernel writes a space, tab, newline or backslash as a backslash and three octal digits.
+fn unescape(mut field: &[u8]) -> PathBuf {
+    let mut bytes = Vec::new();
+    loop {
+        let (byte, rest) = match field {
+            [
+                b'\\',
+                high @ b'0'..=b'3',
+                middle @ b'0'..=b'7',
+                low @ b'0'..=b'7',
+                rest @ ..,
+            ] => ((high & 7) << 6 | (middle & 7) << 3 | low & 7, rest),
+            [byte, rest @ ..] => (*byte, rest),
+            [] => return OsString::from_vec(bytes).into(),
+        };
+        bytes.push(byte);
+        field = rest;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_visible_twillfs_mounts_are_listed() {
+        let table = b"\
+22 1 254:0 / / rw shared:1 - ext4 /dev/vda rw
+30 22 0:41 / /mnt/a\\040b rw,nosuid shared:7 master:2 - fuse.twillfs /x:/y rw,user_id=1000,group_id=7
+31 22 0:42 / /mnt/hidden rw - fuse.twillfs /z rw,user_id=0,group_id=0
+32 31 0:43 / /mnt/hidden rw - tmpfs none rw
+33 22 0:44 / /mnt/other rw - fuse.sshfs host: rw,user_id=0,group_id=0
+";
+        let device = Device {
+            major: 0,
+            minor: 41,
+        };
+        assert_eq!(
+            parse(table),
+            [MountEntry {
+                mountpoint: "/mnt/a b".into(),
+                device,
+                owner: 1000
+            }]
+        );
+    }
+}
