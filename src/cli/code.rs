@@ -169,7 +169,7 @@ pub struct Show {
     /// Which Cauchy matrix
     #[arg(long, value_enum, default_value = "optimised")]
     matrix: Matrix,
-    /// direct, iterative, smart, unweighted-matching or weighted-matching [default: the best]
+    /// direct, structured, smart, unweighted-matching or weighted-matching [default: the best]
     #[arg(long)]
     schedule: Option<Schedule>,
     /// Print the schedule's equations instead

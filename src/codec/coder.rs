@@ -227,7 +227,7 @@ impl Codec {
         geometry.inputs = (0..equations.input_count).collect();
         // Another schedule might read a parity packet again after overwriting it.
         let options = Options {
-            schedule: Some(Schedule::Iterative),
+            schedule: Some(Schedule::Structured),
             streaming: false,
             ..self.options
         };

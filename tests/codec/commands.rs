@@ -1,5 +1,7 @@
 //! `twillfs code` and `twillfs bench`. No test here depends on how fast anything runs.
 
+use std::os::unix::process::CommandExt;
+
 use assert_cmd::Command;
 use serde_json::Value;
 use twillfs::codec::{Codec, Family, Options, PACKET_BYTES, XCode};
@@ -213,6 +215,27 @@ fn the_environment_forces_a_tier() {
         );
     }
     twillfs(words).env("TWILLFS_ISA", "mmx").assert().code(2);
+}
+
+#[test]
+fn a_host_that_forbids_executable_memory_gets_the_portable_tier() {
+    let mut command = std::process::Command::new(env!("CARGO_BIN_EXE_twillfs"));
+    command.args("bench codec -k 4 -m 2 --seconds 0".split(' '));
+    let no_argument: libc::c_ulong = 0;
+    let prctl = move |option, value: libc::c_ulong| {
+        // SAFETY: these options take no pointers.
+        unsafe { libc::prctl(option, value, no_argument, no_argument, no_argument) }
+    };
+    if prctl(libc::PR_GET_MDWE, 0) < 0 {
+        return eprintln!("skipped: Linux can forbid executable memory only since 6.3");
+    }
+    let forbid = move || {
+        prctl(libc::PR_SET_MDWE, libc::PR_MDWE_REFUSE_EXEC_GAIN.into());
+        Ok(())
+    };
+    // SAFETY: the child makes one system call before it executes the program.
+    unsafe { command.pre_exec(forbid) };
+    assert_eq!(json(&mut Command::from_std(command))["isa"], "portable");
 }
 
 #[test]

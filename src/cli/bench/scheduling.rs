@@ -74,7 +74,7 @@ fn measure(
     ] {
         let options = Options {
             order: Some(order),
-            schedule: Some(Schedule::Iterative),
+            schedule: Some(Schedule::Structured),
             packet_bytes,
             ..Options::default()
         };

@@ -89,7 +89,9 @@ pub fn run(duration: Duration) -> Result<Report, Failure> {
         report.tables.push(table);
     }
     report.note("isa", Isa::choose(None).map_err(failure)?.to_string());
-    report.note("uezato_matrix_xors", uezato_matrix_xors().map_err(failure)?);
+    let (direct, scheduled) = uezato_matrix_xors().map_err(failure)?;
+    report.note("uezato_matrix_direct_xors", direct);
+    report.note("uezato_matrix_xors", scheduled);
     Ok(report)
 }
 
@@ -177,8 +179,9 @@ fn orders_and_tiers(shipped: &Code) -> Result<Vec<Variant>, Error> {
     Ok(variants)
 }
 
-/// Our fewest XORs for the 10+4 matrix over GF(2^8) with entries 2^(i·j), which Uezato brings to 385.
-fn uezato_matrix_xors() -> Result<usize, Error> {
+/// The XORs before and after scheduling of the 10+4 matrix over GF(2^8) with entries 2^(i·j), which
+/// Uezato brings from 755 to 385.
+fn uezato_matrix_xors() -> Result<(usize, usize), Error> {
     let (k, m, w) = (10, 4, 8);
     let field = Field::new(w);
     let power_of_two = |exponent| (0..exponent).fold(1, |power, _| field.multiply(power, 2));
@@ -186,8 +189,8 @@ fn uezato_matrix_xors() -> Result<usize, Error> {
         .flat_map(|row| (0..k).map(move |column| power_of_two(row * column)))
         .collect();
     let solved = cauchy::checks(&matrix, k, w).solve_strips((1 << k) - 1, ((1 << m) - 1) << k)?;
-    Ok(Schedule::ALL
+    let counts = Schedule::ALL
         .iter()
-        .map(|schedule| schedule.apply(&solved).xor_count())
-        .fold(usize::MAX, usize::min))
+        .map(|schedule| schedule.apply(&solved).xor_count());
+    Ok((solved.xor_count(), counts.fold(usize::MAX, usize::min)))
 }

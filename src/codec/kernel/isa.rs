@@ -24,13 +24,13 @@ impl Isa {
 
     /// Whether this machine can run the tier.
     pub fn is_supported(self) -> bool {
-        #[cfg(all(target_arch = "x86_64", unix))]
+        #[cfg(target_arch = "x86_64")]
         return match self {
             Self::Avx512 => is_x86_feature_detected!("avx512f"),
             Self::Avx2 => is_x86_feature_detected!("avx2"),
             Self::Sse2 | Self::Portable => true,
         };
-        #[cfg(not(all(target_arch = "x86_64", unix)))]
+        #[cfg(not(target_arch = "x86_64"))]
         return self == Self::Portable;
     }
 

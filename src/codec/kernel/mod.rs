@@ -32,6 +32,7 @@ use registers::{Instruction, Memory};
 
 /// The start of each source strip, then of each target strip; and at `SCRATCH`, of the scratch slots.
 type StripTable = [*mut u8; SCRATCH + 1];
+const EMPTY_TABLE: StripTable = [std::ptr::null_mut(); SCRATCH + 1];
 
 #[derive(Clone)]
 #[repr(C, align(64))]
@@ -177,8 +178,10 @@ impl Kernel {
 
     pub fn run(&self, sources: &[&[u8]], targets: &mut [&mut [u8]]) -> Result<(), Error> {
         let strip_bytes = self.geometry.strip_bytes(sources, targets)?;
+        let mut strips = EMPTY_TABLE;
+        fill_table(&mut strips, sources, targets);
         // SAFETY: the strips were just checked, and the targets are borrowed mutably.
-        unsafe { self.run_unchecked(&mut strip_table(sources, targets), strip_bytes) };
+        unsafe { self.run_unchecked(&mut strips, strip_bytes) };
         Ok(())
     }
 
@@ -191,12 +194,16 @@ impl Kernel {
         if strip_bytes == 0 {
             return;
         }
-        // A thread's destructors may code too, after its spare scratch has gone.
-        let mut scratch = SPARE.try_with(Cell::take).unwrap_or_default();
-        if scratch.len() < self.scratch_slots {
-            scratch.resize(self.scratch_slots, ScratchSlot([0; WORD_BYTES]));
+        let mut scratch = Vec::new();
+        if self.scratch_slots > 0 {
+            // A thread's destructors may code too, after its spare scratch has gone.
+            scratch = SPARE.try_with(Cell::take).unwrap_or_default();
+            scratch.resize(
+                scratch.len().max(self.scratch_slots),
+                ScratchSlot([0; WORD_BYTES]),
+            );
+            strips[SCRATCH] = scratch.as_mut_ptr().cast();
         }
-        strips[SCRATCH] = scratch.as_mut_ptr().cast();
 
         let targets = &strips[self.geometry.source_count..self.geometry.strip_count()];
         let aligned = || {
@@ -218,17 +225,48 @@ impl Kernel {
                 }
             }
         }
-        let _ = SPARE.try_with(|spare| spare.set(scratch));
+        if !scratch.is_empty() {
+            let _ = SPARE.try_with(|spare| spare.set(scratch));
+        }
     }
 }
 
-fn strip_table(sources: &[&[u8]], targets: &mut [&mut [u8]]) -> StripTable {
-    let mut table = [std::ptr::null_mut(); SCRATCH + 1];
-    let sources = sources.iter().map(|source| source.as_ptr().cast_mut());
-    let targets = targets.iter_mut().map(|target| target.as_mut_ptr());
-    table
-        .iter_mut()
-        .zip(sources.chain(targets))
-        .for_each(|(entry, strip)| *entry = strip);
-    table
+/// Returning a table would copy it, which takes as long as all the rest of a call's overhead.
+fn fill_table(table: &mut StripTable, sources: &[&[u8]], targets: &mut [&mut [u8]]) {
+    for (entry, source) in table.iter_mut().zip(sources) {
+        *entry = source.as_ptr().cast_mut();
+    }
+    for (entry, target) in table[sources.len()..].iter_mut().zip(targets) {
+        *entry = target.as_mut_ptr();
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::codec::Code;
+
+    #[test]
+    fn the_check_notices_any_one_wrong_bit_of_the_matrix() {
+        let solved = Code::auto(4, 2).unwrap().encoding().unwrap();
+        let geometry = Geometry::whole_strips(4, 2, solved.outputs.len() / 2, WORD_BYTES);
+        let kernel = Kernel::new(&solved, geometry, &Options::default()).unwrap();
+        for (row, column) in (0..solved.outputs.len())
+            .flat_map(|row| (0..solved.input_count).map(move |column| (row, column)))
+        {
+            let mut reference = solved.flatten();
+            reference.rows[row].toggle(column);
+            assert!(kernel.check(&reference, 0).is_err(), "{row}, {column}");
+        }
+    }
+
+    #[test]
+    fn a_kernel_that_would_write_to_a_source_is_refused() {
+        let solved = Code::auto(2, 1).unwrap().encoding().unwrap();
+        let geometry = Geometry {
+            outputs: vec![1],
+            ..Geometry::whole_strips(2, 1, 1, WORD_BYTES)
+        };
+        assert!(Kernel::new(&solved, geometry, &Options::default()).is_err());
+    }
 }

@@ -70,7 +70,7 @@ impl Plan {
         schedule: Option<Schedule>,
         order: Option<Order>,
     ) -> Self {
-        let first = schedule.unwrap_or(Schedule::Iterative);
+        let first = schedule.unwrap_or(Schedule::Structured);
         let mut best = Self::new(first.apply(solved), first, isa, order);
         for &rival in Schedule::ALL
             .iter()

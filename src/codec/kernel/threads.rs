@@ -3,7 +3,7 @@
 use fixedbitset::FixedBitSet;
 use rayon::prelude::*;
 
-use super::{Kernel, StripTable, strip_table};
+use super::{EMPTY_TABLE, Kernel, StripTable, fill_table};
 use crate::codec::Error;
 
 /// Less of each strip than this is coded sooner than another thread can be handed it.
@@ -15,6 +15,12 @@ struct SharedTable(StripTable);
 unsafe impl Sync for SharedTable {}
 
 impl SharedTable {
+    fn new(sources: &[&[u8]], targets: &mut [&mut [u8]]) -> Self {
+        let mut table = EMPTY_TABLE;
+        fill_table(&mut table, sources, targets);
+        Self(table)
+    }
+
     fn starting_at(&self, offset: usize) -> StripTable {
         self.0.map(|strip| strip.wrapping_add(offset))
     }
@@ -28,7 +34,7 @@ impl Kernel {
             .div_ceil(rayon::current_num_threads())
             .max(MIN_RANGE_BYTES);
         let range_bytes = share_bytes.next_multiple_of(self.geometry.cell_bytes());
-        let table = SharedTable(strip_table(sources, targets));
+        let table = SharedTable::new(sources, targets);
         (0..strip_bytes)
             .into_par_iter()
             .step_by(range_bytes)
@@ -69,7 +75,7 @@ impl Kernel {
                 ));
             }
         }
-        let table = SharedTable(strip_table(sources, targets));
+        let table = SharedTable::new(sources, targets);
         kernels.par_iter().for_each(|kernel| {
             // SAFETY: as in `run`; and no kernel touches a packet that another writes.
             unsafe { kernel.run_unchecked(&mut table.starting_at(0), strip_bytes) }

@@ -15,14 +15,15 @@ pub(crate) use equations::{Equations, Term};
 use super::Error;
 use matching::Preference;
 
-/// A way to share XORs between the equations of a code.
+/// A way to share XORs between the equations of a code. All but the first give what Sobe and Schumann
+/// call iterative equations.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Schedule {
     /// Every result straight from the inputs, sharing nothing.
     Direct,
     /// Follows the code's structure: adjusters are computed once, and results are used again.
-    Iterative,
+    Structured,
     /// Plank's: a result starts from the earlier result that it is most like.
     Smart,
     /// Huang, Li and Chen's: pairs that several sums have in common are computed once.
@@ -35,7 +36,7 @@ impl Schedule {
     /// Every schedule.
     pub const ALL: &[Self] = &[
         Self::Direct,
-        Self::Iterative,
+        Self::Structured,
         Self::Smart,
         Self::UnweightedMatching,
         Self::WeightedMatching,
@@ -45,7 +46,7 @@ impl Schedule {
     pub(crate) fn apply(self, solved: &Equations) -> Equations {
         match self {
             Self::Direct => Equations::direct(&solved.flatten()),
-            Self::Iterative => solved.clone(),
+            Self::Structured => solved.clone(),
             Self::Smart => smart::schedule(&solved.flatten()),
             Self::UnweightedMatching => {
                 from_best_start(solved, |start| matching::schedule(start, Preference::None))
@@ -73,7 +74,7 @@ impl fmt::Display for Schedule {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         formatter.pad(match self {
             Self::Direct => "direct",
-            Self::Iterative => "iterative",
+            Self::Structured => "structured",
             Self::Smart => "smart",
             Self::UnweightedMatching => "unweighted-matching",
             Self::WeightedMatching => "weighted-matching",
