@@ -14,9 +14,9 @@ use crate::codec::{Code, Codec, Error, Family, Options, Schedule, SplitEncoder};
 const K: usize = 10;
 const M: usize = 4;
 
-/// The data coded on each visit to a thread pool. Entering one for every stripe would measure
-/// little but the putting to sleep and waking of threads.
-const BATCH_BYTES: usize = 160 << 20;
+/// The data coded on each visit to a thread pool. Threads that have slept take some milliseconds to
+/// settle on cores of their own, so short visits would measure little else.
+const BATCH_BYTES: usize = 640 << 20;
 
 /// The paper's packet. With smaller ones, function-parallel threads write neighbouring cache lines.
 const LARGE_PACKET_BYTES: usize = 1024;
