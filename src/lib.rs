@@ -3,7 +3,11 @@
 #[cfg(feature = "filesystem")]
 mod cli;
 #[cfg(feature = "filesystem")]
+mod control;
+#[cfg(feature = "filesystem")]
 mod fs;
+#[cfg(feature = "filesystem")]
+mod fuse;
 #[cfg(feature = "filesystem")]
 mod jobs;
 #[cfg(feature = "filesystem")]
@@ -12,10 +16,6 @@ mod member;
 mod meta;
 #[cfg(feature = "filesystem")]
 mod store;
-#[cfg(feature = "filesystem")]
-mod control;
-#[cfg(feature = "filesystem")]
-mod fuse;
 
 #[cfg(feature = "filesystem")]
 pub use cli::run;

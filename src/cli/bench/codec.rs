@@ -14,6 +14,7 @@ use crate::codec::schedule::Equations;
 use crate::codec::{Code, Codec, Error, Isa, Options, PACKET_BYTES, XCode};
 
 const OURS: &str = "twillfs";
+const STREAMING: &str = "twillfs, streaming";
 const USUAL_SHAPES: [(usize, usize); 5] = [(4, 2), (6, 3), (8, 3), (10, 2), (10, 4)];
 const MAX_STRIP_BYTES: u64 = 64 << 20;
 const MAX_POOL_BYTES: u64 = 16 << 30;
@@ -152,13 +153,7 @@ pub fn run(arguments: &Arguments) -> Result<Report, Failure> {
     }
 
     for (verb, mut table) in [("encode", encode), ("decode", decode)] {
-        let ours = table.geometric_mean(OURS).unwrap_or_default();
-        report.note(&format!("{verb}_gbps"), ours);
-        for (column, key) in [("ISA-L", "isa_l"), ("Jerasure", "jerasure")] {
-            if let Some(theirs) = table.geometric_mean(column) {
-                report.note(&format!("{verb}_times_{key}"), ours / theirs);
-            }
-        }
+        summarise(&mut report, verb, &table);
         if table.rows.len() > 1 {
             table.push_geometric_means();
         }
@@ -168,6 +163,20 @@ pub fn run(arguments: &Arguments) -> Result<Report, Failure> {
         report.note("decoder_build_ms", milliseconds);
     }
     Ok(report)
+}
+
+fn summarise(report: &mut Report, verb: &str, table: &Table) {
+    for (column, prefix) in [(OURS, ""), (STREAMING, "streaming_")] {
+        let Some(ours) = table.geometric_mean(column) else {
+            continue;
+        };
+        report.note(&format!("{prefix}{verb}_gbps"), ours);
+        for (column, peer) in [("ISA-L", "isa_l"), ("Jerasure", "jerasure")] {
+            if let Some(theirs) = table.geometric_mean(column) {
+                report.note(&format!("{prefix}{verb}_times_{peer}"), ours / theirs);
+            }
+        }
+    }
 }
 
 impl Bench {
@@ -195,7 +204,7 @@ impl Bench {
                 ..self.options
             };
             enter(
-                our_coders("twillfs, streaming", code, options, data_bytes)
+                our_coders(STREAMING, code, options, data_bytes)
                     .map_err(failure)?
                     .1,
             )?;

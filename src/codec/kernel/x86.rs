@@ -32,8 +32,8 @@ const FIRST_SAVED: usize = 4;
 /// The truth table of a ^ b ^ c, for `vpternlog`.
 const XOR3: u32 = 0x96;
 
-/// How far ahead a streaming kernel fetches its inputs into L2. The other kind gains nothing from
-/// prefetching: it already runs as fast as L2 can feed it.
+/// How far ahead a streaming kernel fetches its inputs into L2. The other kind leaves it to the CPU:
+/// whatever prefetching gained a few percent in cache lost a third from RAM.
 const PREFETCH_BYTES: i64 = 2048;
 
 /// The forms of each instruction on one tier.
