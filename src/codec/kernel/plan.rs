@@ -41,6 +41,16 @@ impl Cost {
         cost
     }
 
+    /// With every XOR as wide as the tier allows, and every input loaded once.
+    fn at_best(equations: &Equations, isa: Isa) -> Self {
+        Self {
+            two_input_xors: equations.xor_count() / (isa.xor_arity() - 1),
+            loads: equations.input_count,
+            stores: equations.outputs.len(),
+            ..Self::default()
+        }
+    }
+
     /// The interpreter loads every operand and stores every sum.
     fn of_interpreting(equations: &Equations) -> Self {
         Self {
@@ -70,16 +80,20 @@ impl Plan {
         schedule: Option<Schedule>,
         order: Option<Order>,
     ) -> Self {
-        let first = schedule.unwrap_or(Schedule::Structured);
-        let mut best = Self::new(first.apply(solved), first, isa, order);
-        for &rival in Schedule::ALL
-            .iter()
-            .filter(|&&rival| schedule.is_none() && rival != first)
-        {
-            let equations = rival.apply(solved);
-            // Allocating registers is the slow part, and an array code's direct decoder is huge.
-            if equations != best.equations && equations.xor_count() < 2 * solved.xor_count() {
-                let plan = Self::new(equations, rival, isa, order);
+        let apply = |&schedule: &Schedule| (schedule.apply(solved), schedule);
+        let schedules = schedule
+            .as_ref()
+            .map_or(Schedule::ALL, std::slice::from_ref);
+        let mut rivals: Vec<_> = schedules.iter().map(apply).collect();
+        rivals.sort_by_key(|(equations, _)| equations.xor_count());
+        rivals.dedup_by(|later, earlier| later.0 == earlier.0);
+
+        let (equations, schedule) = rivals.remove(0);
+        let mut best = Self::new(equations, schedule, isa, order);
+        for (equations, schedule) in rivals {
+            // Allocating registers is the slow part, so it is spared those that cannot win.
+            if Cost::at_best(&equations, isa).weighted() < best.cost.weighted() {
+                let plan = Self::new(equations, schedule, isa, order);
                 best = std::cmp::min_by_key(best, plan, |plan| plan.cost.weighted());
             }
         }
