@@ -41,13 +41,11 @@ pub fn is_config(word: &Path) -> bool {
 
 /// The SOURCE that mounts this volume, for a shell.
 pub fn of_volume(status: &Status) -> String {
-    spell(
-        status
-            .members
-            .iter()
-            .map(|member| member.path.clone())
-            .collect(),
-    )
+    let mut paths: Vec<_> = status.members.iter().map(|it| it.path.clone()).collect();
+    // A replacement at the same path has a new id, but is no change of SOURCE.
+    paths.sort();
+    paths.dedup();
+    spell(paths)
 }
 
 pub fn spell(paths: Vec<String>) -> String {
