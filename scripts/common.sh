@@ -1,0 +1,65 @@
+# shellcheck shell=bash
+# Sourced by the other scripts. Leaves the shell at the top of the checkout.
+set -euo pipefail
+cd "$(dirname "${BASH_SOURCE[0]}")/.."
+
+target=$(realpath -m "${CARGO_TARGET_DIR:-target}")
+# Outside programs that Debian does not package, kept between runs.
+tools=${XDG_CACHE_HOME:-$HOME/.cache}/twillfs-tools
+export PATH="$tools/bin:$PATH:/usr/sbin:/sbin"
+
+# The words that run a command as root, with this user's Rust toolchain.
+as_root=(env)
+if ((EUID != 0)); then
+    as_root=(sudo --preserve-env env "PATH=$PATH" "HOME=$HOME")
+fi
+
+step() {
+    printf '\n== [%d s] %s\n' "$SECONDS" "$*"
+}
+
+fail() {
+    echo "${0##*/}: $*" >&2
+    exit 1
+}
+
+# Puts the binary under test first on the PATH: $TWILLFS, or else a release build.
+use_twillfs() {
+    if [[ -z ${TWILLFS:-} ]]; then
+        cargo build --release --locked
+        export TWILLFS=$target/release/twillfs
+    fi
+    PATH=$(dirname "$TWILLFS"):$PATH
+}
+
+# Moves into a new folder with a mountpoint `mnt`. Both are cleared when the script ends.
+enter_scratch() {
+    scratch=$(mktemp -d -t twillfs-scratch-XXXXXX)
+    trap leave_scratch EXIT
+    chmod 755 "$scratch"
+    cd "$scratch"
+    mkdir mnt
+}
+
+leave_scratch() {
+    cd /
+    if findmnt "$scratch/mnt" > /dev/null; then
+        twillfs unmount "$scratch/mnt" || fusermount3 -uz "$scratch/mnt"
+    fi
+    rm -rf --one-file-system "$scratch"
+}
+
+# expect CODE COMMAND...
+expect() {
+    local wanted=$1 code=0
+    shift
+    "$@" || code=$?
+    ((code == wanted)) || fail "'$*' exited with $code, not $wanted"
+}
+
+# Runs `cargo test` with its test programs as root, since they mount things.
+cargo_test_as_root() {
+    local runner
+    runner=$(printf "'%s'," "${as_root[@]}")
+    cargo --config "target.'cfg(unix)'.runner = [$runner]" test --locked "$@"
+}
