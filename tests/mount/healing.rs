@@ -1,0 +1,261 @@
+//! Rot, and members that are stale, hung or read-only.
+
+use std::fs;
+
+use crate::sandbox::{self, *};
+use crate::volume::*;
+
+#[test]
+fn a_read_that_meets_rot_gives_the_right_bytes_and_repairs_it() {
+    sandbox::run(|| {
+        let volume = Volume::with_tree();
+        rot("d[14]/shards/*", 5000, 300_000);
+        sh(TREE_IS_INTACT);
+        eventually("blocks are repaired", || counter("repaired_blocks") > 0);
+        let errors: Vec<bool> = (0..6)
+            .map(|index| status()["members"][index]["checksum_errors"] != 0)
+            .collect();
+        assert!(errors[1] || errors[4]);
+        assert!(!(errors[0] || errors[2] || errors[3] || errors[5]));
+        sh("twillfs scrub mnt");
+        volume.assert_whole();
+    });
+}
+
+#[test]
+fn rot_on_every_member_is_repaired_if_no_range_has_lost_more_than_m() {
+    sandbox::run(|| {
+        let volume = Volume::mounted(6, "");
+        store_noise("mnt/tree", 24 * MIB, 1);
+        sh("cp mnt/tree tree");
+        volume.unmount();
+        for index in 0..6 {
+            rot(
+                &format!("d{index}/shards/*"),
+                700_000 * (index + 1),
+                1 << 40,
+            );
+        }
+        assert!(count(&json(0, "twillfs scrub --json d?")["repaired_blocks"]) >= 6);
+        volume.mount("");
+        assert!(count(&status()["last_scrub"]["repaired_blocks"]) >= 6);
+        volume.assert_whole();
+    });
+}
+
+#[test]
+fn scrub_mends_labels_metadata_copies_and_lost_or_cut_files() {
+    sandbox::run(|| {
+        let volume = Volume::with_tree();
+        volume.unmount();
+        rot("d0/label.0 d1/label.1", 20, 1 << 40);
+        rot("d2/meta d3/meta", 100, 4096);
+        sh("rm d4/shards/*; truncate -s 10000 d5/shards/*");
+        volume.mount("");
+        sh("twillfs scrub mnt");
+        volume.assert_whole();
+
+        volume.unmount();
+        sh("rm d0/label.1 d1/label.0");
+        volume.mount("");
+        await_healthy();
+    });
+}
+
+#[test]
+fn files_deleted_from_a_member_under_the_daemon_are_put_back() {
+    sandbox::run(|| {
+        let volume = Volume::with_tree();
+        sh(&format!(
+            "{TREE_IS_INTACT}; rm d1/shards/* d2/meta d2/journal"
+        ));
+        store_noise("mnt/later", MIB, 1);
+        eventually("a scrub succeeds", || {
+            attempt("twillfs scrub mnt").code == 0
+        });
+        volume.assert_whole();
+    });
+}
+
+#[test]
+fn damage_beyond_parity_costs_only_that_range_and_is_listed() {
+    sandbox::run(|| {
+        let volume = Volume::mounted(6, "");
+        sh("mkdir mnt/folder");
+        store_noise("mnt/folder/victim", 16 * MIB, 1);
+        volume.unmount();
+        sh(
+            "for shard in d?/shards/*; do dd if=/dev/urandom of=$shard bs=64k seek=32 count=1 conv=notrunc; done",
+        );
+        volume.mount("");
+        store_noise("mnt/bystander", MIB, 2);
+
+        refuses(
+            1,
+            "cat mnt/folder/victim > /dev/null",
+            &["Input/output error"],
+        );
+        write_noise("expected", 16 * MIB, 1).unwrap();
+        sh("cmp -n 4M expected mnt/folder/victim; cmp -i 12M expected mnt/folder/victim");
+        let listed = json(4, "twillfs scrub --json mnt")["damaged_files"].to_string();
+        assert_eq!(listed.replace("\"/", "\""), r#"["folder/victim"]"#);
+        assert!(
+            exits(4, "twillfs status mnt")
+                .stdout
+                .contains("folder/victim")
+        );
+        assert!(
+            exits(4, "twillfs unmount mnt; twillfs extract d? --to out")
+                .stdout
+                .contains("folder/victim")
+        );
+        assert_noise("out/bystander", MIB, 2);
+
+        volume.mount("");
+        sh("rm mnt/folder/victim; twillfs scrub mnt; twillfs status mnt");
+    });
+}
+
+#[test]
+fn replace_copies_live_data_only() {
+    sandbox::run(|| {
+        let volume = Volume::mounted(3, "");
+        store_noise("mnt/dead", 96 * MIB, 1);
+        store_noise("mnt/live", 2 * MIB, 2);
+        volume.remount_degraded();
+        sh("rm mnt/dead; twillfs replace mnt d0");
+        assert!(number("du -sB1 d0/shards | cut -f1") < 8 * MIB);
+    });
+}
+
+#[test]
+fn a_member_restored_from_an_old_copy_revives_nothing() {
+    sandbox::run(|| {
+        let volume = Volume::with_tree();
+        volume.unmount();
+        sh("cp -a d0 old");
+        volume.mount("");
+        store_noise("tree/new", 3 * MIB, 9);
+        sh("rm -r {.,mnt}/tree/folder1; cp tree/new mnt/tree");
+        volume.unmount();
+        sh("rm -r d0; mv old d0");
+        volume.mount("");
+        sh(TREE_IS_INTACT);
+        await_healthy();
+        volume.assert_whole();
+    });
+}
+
+#[test]
+fn a_hung_member_holds_up_neither_reads_nor_writes_nor_status() {
+    sandbox::run(|| {
+        // One member is on a second volume, whose daemon is then stopped.
+        sh("mkdir slow; twillfs create under0 under1; twillfs mount under? slow");
+        let members = ["slow/d0", "d1", "d2", "d3", "d4", "d5"]
+            .map(String::from)
+            .into();
+        let volume = Volume { members }.label("");
+        volume.mount("");
+        copy_tree();
+        let start_cold = || {
+            sh("twillfs unmount mnt; twillfs unmount slow; twillfs mount under? slow");
+            volume.mount(sized("fail_deadline=3", ""));
+        };
+        let read_all = || drop(sh("cmp tree/large mnt/tree/large"));
+        start_cold();
+        let normal = timed(read_all);
+        start_cold();
+        let pid = count(&json(0, "twillfs status --json slow")["pid"]);
+        sh(&format!("kill -STOP {pid}"));
+
+        let hung = timed(read_all);
+        let answer = timed(|| drop(status()));
+        let write = timed(|| store_noise("mnt/during", 8 * MIB, 1));
+        figure(format!(
+            "read normally {normal:.2?}; with a member hung: read {hung:.2?}, status {answer:.2?}, synced write {write:.2?}"
+        ));
+        eventually("the member is failed", || members_in_trouble() == ["d0"]);
+        sh(&format!("kill -CONT {pid}"));
+        await_healthy();
+        sh("twillfs scrub mnt; twillfs unmount mnt; twillfs mount -o ro slow/d0 d1 d2 d3 mnt");
+        assert_noise("mnt/during", 8 * MIB, 1);
+    });
+}
+
+#[test]
+fn a_disk_that_turns_read_only_is_failed_released_and_readmitted() {
+    sandbox::run(|| {
+        let mount_disk = "mount -o loop,errors=remount-ro disk.img d0";
+        sh(&format!(
+            "truncate -s {}G disk.img; mkfs.ext4 -q disk.img; mkdir d0; {mount_disk}",
+            sized(1, 4)
+        ));
+        let volume = Volume::with_tree();
+        sh("echo test > /sys/fs/ext4/$(basename $(findmnt -no SOURCE d0))/trigger_fs_error");
+        store_noise("tree/later", 5 * MIB, 1);
+        sh("cp tree/later mnt/tree; sync mnt/tree/later");
+        eventually("the member is failed", || members_in_trouble() == ["d0"]);
+        sh(TREE_IS_INTACT);
+        eventually("the disk can be unmounted", || {
+            attempt("umount d0").code == 0
+        });
+        sh(mount_disk);
+        await_healthy();
+        volume.assert_whole();
+    });
+}
+
+#[test]
+fn a_replace_resumes_after_a_crash() {
+    sandbox::run(|| {
+        let volume = Volume::with_tree();
+        volume.unmount();
+        sh("rm -r d2; TWILLFS_MEMBER_DELAY_MS=40 twillfs mount d{0..5} mnt");
+        let mut replace = shell("twillfs replace mnt d2 2> /dev/null")
+            .spawn()
+            .unwrap();
+        eventually("the job shows", || {
+            status()["jobs"][0]["total_bytes"].as_u64() > Some(0)
+        });
+        kill_daemon();
+        assert_eq!(replace.wait().unwrap().code(), Some(1));
+        volume.mount("");
+        await_healthy();
+        volume.assert_whole();
+    });
+}
+
+#[test]
+fn beyond_m_losses_salvage_and_extract_give_what_survives_and_name_the_rest() {
+    sandbox::run(|| {
+        let volume = Volume::with_tree();
+        volume.unmount();
+        sh("rm -r d0 d2 d4");
+        assert_eq!(json(4, "twillfs status --json d{0..5}")["state"], "damaged");
+        let listed = exits(4, "twillfs extract d{0..5} --to out").stdout;
+        volume.mount("salvage");
+        assert_eq!(sh("cd mnt; find tree | sort"), sh("find tree | sort"));
+        let mut whole_count = 0;
+        for path in sh("find tree -type f").lines() {
+            let original = fs::read(path).unwrap();
+            match fs::read(format!("mnt/{path}")) {
+                Ok(salvaged) => {
+                    assert!(salvaged == original, "{path}");
+                    assert!(
+                        fs::read(format!("out/{path}")).unwrap() == original,
+                        "{path}"
+                    );
+                    whole_count += usize::from(!original.is_empty());
+                }
+                Err(error) => {
+                    assert_eq!(error.raw_os_error(), Some(libc::EIO));
+                    assert!(
+                        listed.contains(&format!("{path}\n")),
+                        "{path} is not listed"
+                    );
+                }
+            }
+        }
+        assert!(whole_count > 0 && listed.contains("tree/large"));
+    });
+}

@@ -1,0 +1,19 @@
+//! The `twillfs` command, driven from outside on real mounts.
+//!
+//! These need root, FUSE and the programs that `scripts/test` installs. `scripts/soak` runs the
+//! same tests at full size.
+
+mod boot;
+mod commands;
+mod crashes;
+mod growing;
+mod healing;
+mod monitoring;
+mod posix;
+mod programs;
+mod project;
+mod refusals;
+mod sandbox;
+mod space;
+mod survival;
+mod volume;
