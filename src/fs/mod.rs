@@ -31,7 +31,7 @@ pub use attributes::{NewAttributes, NewTime, Privileges};
 pub use content::Origin;
 #[cfg(any(test, fuzzing))]
 pub use create::format;
-pub use create::{Created, Shape, create};
+pub use create::{Shape, create};
 pub use error::{Errno, Error, Refusal};
 pub use extended::SetMode;
 pub use membership::Newcomer;

@@ -103,7 +103,7 @@ impl Volume {
         self.flush()?;
         let deadline = Instant::now() + RECLAIM_WAIT;
         loop {
-            self.store.refresh_space();
+            self.store.refresh_members();
             self.update_room();
             if fits() {
                 return Ok(());

@@ -18,7 +18,7 @@ mod status;
 mod tasks;
 mod worker;
 
-pub use extract::{Extracted, extract};
+pub use extract::extract;
 pub use report::{
     Counters, Event, EventKind, JobKind, JobReport, JobStatus, LastScrub, MemberState,
     MemberStatus, Status, VolumeState,

@@ -39,6 +39,13 @@ fn describe(member: &MemberStatus) -> String {
     )
 }
 
+fn margin(status: &Status) -> String {
+    match status.tolerance {
+        1 => "it survives 1 more loss".into(),
+        count => format!("it survives {count} more losses"),
+    }
+}
+
 impl Monitor {
     pub fn observe(&mut self, status: &Status) -> Vec<Event> {
         let found = [
@@ -89,9 +96,9 @@ impl Monitor {
         let state = format!("{:?}", status.state).to_lowercase();
         (!news.is_empty()).then(|| {
             format!(
-                "the volume is {state}: {}; it survives {} more losses",
+                "the volume is {state}: {}; {}",
                 news.join("; "),
-                status.tolerance
+                margin(status)
             )
         })
     }
@@ -140,11 +147,7 @@ impl Monitor {
     }
 
     fn recovery(&self, status: &Status) -> Option<String> {
-        (status.state == VolumeState::Healthy && self.state != VolumeState::Healthy).then(|| {
-            format!(
-                "the volume is healthy again, and survives {} losses",
-                status.tolerance
-            )
-        })
+        (status.state == VolumeState::Healthy && self.state != VolumeState::Healthy)
+            .then(|| format!("the volume is healthy again; {}", margin(status)))
     }
 }

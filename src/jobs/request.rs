@@ -42,6 +42,8 @@ fn mebibytes(bytes: u64) -> String {
 impl Jobs {
     /// Returns the id of the job.
     pub fn submit(&self, request: Request) -> Result<u64> {
+        // A script may have removed a member a moment ago.
+        self.volume.store.refresh_members();
         if !self.volume.is_writable() && !matches!(request, Request::Scrub) {
             return Err(Error::other(
                 "the volume is read-only; mount it without `ro` or `salvage` and with a majority of its members, or with `-o force` if the others are gone for good",
@@ -351,7 +353,6 @@ impl Jobs {
                 member.sound_link()?.presence(),
             ))
         };
-        self.volume.store.refresh_space();
         let mut members: Vec<_> = self.remaining(without).iter().filter_map(sized).collect();
         members.extend(newcomer.map(|newcomer| (MemberId(u32::MAX), 0, newcomer.space)));
         let rooms = Room::share_out(&members);

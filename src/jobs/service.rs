@@ -75,6 +75,7 @@ impl Service {
     }
 
     pub fn status(&self) -> Status {
+        self.jobs.volume.store.refresh_members();
         self.jobs.status()
     }
 

@@ -31,6 +31,13 @@ pub enum Caching {
     Direct,
 }
 
+pub enum Cached {
+    Hit,
+    /// It may be a hit shortly.
+    Miss,
+    Unknown,
+}
+
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Presence {
     pub total_bytes: u64,
@@ -67,8 +74,8 @@ pub trait Disk: Send + Sync {
     ) -> io::Result<usize>;
 
     /// Fills `out` only if that needs no waiting.
-    fn read_if_cached(&self, _file: FileName, _offset: u64, _out: &mut [u8]) -> bool {
-        false
+    fn read_if_cached(&self, _file: FileName, _offset: u64, _out: &mut [u8]) -> Cached {
+        Cached::Unknown
     }
 
     fn write(&self, file: FileName, offset: u64, data: &[u8], caching: Caching) -> io::Result<()>;

@@ -10,11 +10,17 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
+use super::disk::Cached;
 use super::lane::Lane;
 use super::{Disk, FileName, Host, Label, Presence, is_full};
 
 /// After one late answer, reads avoid the member for this long.
 const SLOW_MEMORY: Duration = Duration::from_secs(2);
+
+const LONGEST_POLL: Duration = Duration::from_micros(400);
+/// After this many polls in a row have timed out, there are no more for the rest of the cycle.
+const MOST_VAIN_POLLS: u64 = 4;
+const POLL_CYCLE: u64 = 128;
 
 /// Reads have threads of their own, so that they never queue behind a sync.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -38,6 +44,7 @@ pub struct Link {
     /// The size last given to its reserve file.
     pub reserve_bytes: AtomicU64,
     pub(super) host: Arc<Host>,
+    vain_polls: AtomicU64,
     state: Mutex<State>,
     reads: Arc<Lane>,
     writes: Arc<Lane>,
@@ -65,6 +72,7 @@ impl Link {
             needs_audit: AtomicBool::new(true),
             reserve_bytes: AtomicU64::new(0),
             host: Arc::clone(host),
+            vain_polls: AtomicU64::new(0),
             state: Mutex::new(State {
                 disk: Some(disk),
                 problem: None,
@@ -139,13 +147,38 @@ impl Link {
         }
     }
 
-    pub fn read_if_cached(&self, file: FileName, offset: u64, out: &mut [u8]) -> bool {
+    /// Reads on the calling thread, if that takes no longer than handing the read to another.
+    ///
+    /// A miss starts the kernel reading. A fast device finishes sooner than two threads can wake
+    /// each other, so the cache is polled for a moment, unless that has lately been in vain.
+    pub fn read_if_quick(&self, file: FileName, offset: u64, out: &mut [u8]) -> bool {
         // A failed disk opens files by path, which can hang.
-        self.is_sound()
-            && !self.is_slow()
-            && self
-                .disk()
-                .is_some_and(|disk| disk.read_if_cached(file, offset, out))
+        let Some(disk) = self.disk().filter(|_| self.is_sound() && !self.is_slow()) else {
+            return false;
+        };
+        let began = Instant::now();
+        let mut polled = false;
+        loop {
+            match disk.read_if_cached(file, offset, out) {
+                Cached::Hit => {
+                    if polled {
+                        self.vain_polls.store(0, Relaxed);
+                    }
+                    return true;
+                }
+                Cached::Unknown => return false,
+                Cached::Miss
+                    if !polled
+                        && self.vain_polls.fetch_add(1, Relaxed) % POLL_CYCLE
+                            >= MOST_VAIN_POLLS =>
+                {
+                    return false;
+                }
+                Cached::Miss if began.elapsed() > LONGEST_POLL => return false,
+                Cached::Miss => polled = true,
+            }
+            std::thread::yield_now();
+        }
     }
 
     /// Stops all writing to the member.

@@ -20,6 +20,7 @@ use rustix::fs::{
 };
 use rustix::io::{Errno, ReadWriteFlags};
 
+use super::disk::Cached;
 use super::{Access, Caching, Directory, Disk, FileName, Presence, vanished};
 
 const SHARDS: &str = "shards";
@@ -324,16 +325,21 @@ impl Disk for LocalDisk {
         Ok(done)
     }
 
-    fn read_if_cached(&self, file: FileName, offset: u64, out: &mut [u8]) -> bool {
+    fn read_if_cached(&self, file: FileName, offset: u64, out: &mut [u8]) -> Cached {
+        let Some(file) = self.open_file(file, Caching::Cached) else {
+            return Cached::Unknown;
+        };
         let length = out.len();
-        self.open_file(file, Caching::Cached).is_some_and(|file| {
-            rustix::io::preadv2(
-                &file,
-                &mut [IoSliceMut::new(out)],
-                offset,
-                ReadWriteFlags::NOWAIT,
-            ) == Ok(length)
-        })
+        match rustix::io::preadv2(
+            &file,
+            &mut [IoSliceMut::new(out)],
+            offset,
+            ReadWriteFlags::NOWAIT,
+        ) {
+            Ok(count) if count == length => Cached::Hit,
+            Ok(1..) | Err(Errno::AGAIN) => Cached::Miss,
+            _ => Cached::Unknown,
+        }
     }
 
     fn write(&self, file: FileName, offset: u64, data: &[u8], caching: Caching) -> io::Result<()> {

@@ -7,7 +7,7 @@
 use std::collections::BTreeMap;
 use std::io;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
 use std::time::Instant;
 
 use parking_lot::{Mutex, RwLock};
@@ -325,7 +325,7 @@ impl Mirror {
         let mut page = Box::new([0; PAGE]);
         let cached = links
             .first()
-            .is_some_and(|link| link.read_if_cached(FileName::Meta, offset, &mut page[..]));
+            .is_some_and(|link| link.read_if_quick(FileName::Meta, offset, &mut page[..]));
         if cached && record::checksum(&page[..]) == pointer.checksum {
             return Ok(page);
         }

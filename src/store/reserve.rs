@@ -2,12 +2,15 @@
 //! accepted can be stored even if another program fills the disk first.
 
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
 
 use super::{Store, rooms};
-use crate::member::{FileName, Traffic, on_each};
+use crate::member::{FileName, Round, Traffic, on_each};
 
 /// Held on every member at all times. It grows only during heavy writing.
 pub const BASE_RESERVE_BYTES: u64 = 1 << 20;
+
+const REFRESH_WAIT: Duration = Duration::from_millis(200);
 
 impl Store {
     /// Resizes the reserves, and returns whether all that had room now hold `bytes`.
@@ -46,10 +49,18 @@ impl Store {
         });
     }
 
-    /// Asks every member for its free space.
-    pub fn refresh_space(&self) {
-        on_each(&self.members.sound_links(), Traffic::Read, |link, disk| {
-            link.refresh(disk)
-        });
+    /// Asks every member whether it is in place and how much room it has. A slow one is left out.
+    pub fn refresh_members(&self) {
+        let mut round = Round::default();
+        for link in self
+            .members
+            .sound_links()
+            .iter()
+            .filter(|link| !link.is_slow())
+        {
+            round.start(0, link, Traffic::Read, |link, disk| link.refresh(disk));
+        }
+        let deadline = Instant::now() + REFRESH_WAIT;
+        while round.wait_until(Some(deadline)).is_some() {}
     }
 }
