@@ -2,6 +2,8 @@
 
 #[cfg(feature = "filesystem")]
 mod cli;
+#[cfg(all(test, feature = "filesystem"))]
+mod compatibility;
 #[cfg(feature = "filesystem")]
 mod control;
 #[cfg(feature = "filesystem")]

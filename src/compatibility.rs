@@ -1,0 +1,485 @@
+//! Holds the format still: every release must open the frozen volumes under tests/volumes.
+//!
+//! A frozen volume is never replaced. For a new format version, extend `write_specimen` and run the
+//! tests with `TWILLFS_FREEZE` set to the path of a new archive.
+
+use std::io;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+use std::sync::Arc;
+
+use serde::Serialize;
+use tempfile::TempDir;
+
+use crate::codec::Family;
+use crate::fs::{
+    self, NewAttributes, NewNode, NewTime, Options, Origin, Owner, Privileges, SetMode, Shape,
+    Volume,
+};
+use crate::jobs::{JobKind, Jobs, Request, VolumeState};
+use crate::member::label::{FORMAT_VERSION, MAGIC};
+use crate::member::{
+    Access, Directory, Disk, Host, Label, LocalDirectory, MemberId, VolumeId, record,
+};
+use crate::meta::format::{
+    Counters, Damage, Entry, Extent, Inode, InodeId, Job, Listed, MemberRecord, Place, Referenced,
+    Task, Time,
+};
+use crate::meta::key::{Key, Kind};
+use crate::store::{Address, Run, Segment, SegmentId};
+
+const FROZEN: [&str; 1] = ["format-1.tar.gz"];
+const MEMBER_COUNT: usize = 6;
+const FAMILIES: [Family; 6] = [
+    Family::Rdp,
+    Family::EvenOdd,
+    Family::Liberation,
+    Family::BlaumRoth,
+    Family::Star,
+    Family::Cauchy,
+];
+/// Two whole stripes and a short one.
+const FILE_BYTES: usize = 30_000;
+const FAR_OFFSET: u64 = 1 << 40;
+const OLD_TIME: Time = Time {
+    seconds: -86_400,
+    nanoseconds: 123_456_789,
+};
+const OWNER: Owner = Owner {
+    uid: 1000,
+    gid: 2000,
+};
+const ROOT: InodeId = InodeId::ROOT;
+
+/// Gives the volume a made-up path to remember.
+struct Renamed(LocalDirectory, PathBuf);
+
+impl Directory for Renamed {
+    fn path(&self) -> &Path {
+        &self.1
+    }
+
+    fn open(&self, access: Access) -> io::Result<Arc<dyn Disk>> {
+        self.0.open(access)
+    }
+}
+
+fn directories(folder: &Path) -> Vec<Arc<dyn Directory>> {
+    let directory = |name: String| {
+        Renamed(
+            LocalDirectory(folder.join(&name)),
+            Path::new("/volume").join(name),
+        )
+    };
+    (0..MEMBER_COUNT)
+        .map(|index| Arc::new(directory(format!("d{index}"))) as _)
+        .collect()
+}
+
+fn open(folder: &Path, seed: u64, read_only: bool) -> Result<Arc<Volume>, fs::Error> {
+    Volume::open_on(
+        directories(folder),
+        Options {
+            read_only,
+            ..Options::default()
+        },
+        Arc::new(Host::simulated(seed)),
+    )
+}
+
+fn content(name: &str) -> Vec<u8> {
+    let seed = name.bytes().map(usize::from).sum::<usize>();
+    (0..FILE_BYTES)
+        .map(|index| ((index * index + seed * index) % 251) as u8)
+        .collect()
+}
+
+fn make(volume: &Volume, directory: InodeId, name: &str, mode: u32) -> InodeId {
+    let target: &[u8] = if mode & libc::S_IFMT == libc::S_IFLNK {
+        b"../rdp"
+    } else {
+        b""
+    };
+    let new = NewNode {
+        mode,
+        device: 0x0103,
+        owner: OWNER,
+        target,
+        umask: 0,
+    };
+    volume
+        .make(directory, Some(name.as_bytes()), &new)
+        .unwrap()
+        .id
+}
+
+fn write_file(volume: &Volume, directory: InodeId, name: &str, offset: u64) -> InodeId {
+    let id = make(volume, directory, name, libc::S_IFREG | 0o640);
+    volume
+        .write(id, offset, &content(name), Origin::Call(Privileges::Keep))
+        .unwrap();
+    id
+}
+
+/// Every code and every kind of record, left as a crash would leave them.
+fn write_specimen(folder: &Path) {
+    (0..MEMBER_COUNT)
+        .for_each(|index| std::fs::create_dir(folder.join(format!("d{index}"))).unwrap());
+    let layout = |family| {
+        Shape {
+            k: Some(3),
+            m: None,
+            family: Some(family),
+            strip_bytes: Some(4096),
+        }
+        .layout(MEMBER_COUNT)
+        .unwrap()
+    };
+    fs::format(
+        &directories(folder),
+        &layout(Family::Cauchy),
+        &Arc::new(Host::simulated(1)),
+    )
+    .unwrap();
+    let volume = open(folder, 2, false).unwrap();
+    for family in FAMILIES {
+        volume
+            .change_config(|config| config.layout = layout(family))
+            .unwrap();
+        write_file(&volume, ROOT, &family.to_string(), 0);
+    }
+    let inner = make(&volume, ROOT, "inner", libc::S_IFDIR | 0o2750);
+    let sparse = write_file(&volume, inner, "sparse", FAR_OFFSET);
+    volume
+        .set_attribute(sparse, b"user.colour", b"ochre", SetMode::Any, &|_| true)
+        .unwrap();
+    volume
+        .set_attributes(
+            sparse,
+            &NewAttributes {
+                modified: Some(NewTime::At(OLD_TIME)),
+                ..NewAttributes::default()
+            },
+        )
+        .unwrap();
+    volume.link(sparse, ROOT, b"linked \xff").unwrap();
+    make(&volume, inner, "symlink", libc::S_IFLNK | 0o777);
+    make(&volume, inner, "device", libc::S_IFCHR | 0o600);
+    let unlinked = write_file(&volume, ROOT, "unlinked", 0);
+    volume.flush().unwrap();
+    volume
+        .set_attributes(
+            unlinked,
+            &NewAttributes {
+                size: Some(9),
+                ..NewAttributes::default()
+            },
+        )
+        .unwrap();
+    volume.remove(ROOT, b"unlinked", false).unwrap();
+    let clone = make(&volume, inner, "clone", libc::S_IFREG | 0o640);
+    volume
+        .clone_range((sparse, FAR_OFFSET), (clone, 0), u64::MAX)
+        .unwrap();
+
+    let (jobs, _) = Jobs::new(Arc::clone(&volume)).unwrap();
+    jobs.submit(Request::Scrub).unwrap();
+    volume.update(|state| {
+        let segment = state.segments.range(..).next().unwrap().clone();
+        let damage = Damage {
+            run_bytes: 4096,
+            ranges: vec![0..9, 99..999],
+        };
+        state.tables.put(
+            Key::of_segment(Kind::Damage, segment.id).number(77),
+            &damage,
+        );
+        state.segments.save(
+            &mut state.tables,
+            Segment {
+                owed: 1,
+                ..(*segment).clone()
+            },
+        );
+    });
+    volume.commit().unwrap();
+    write_file(&volume, ROOT, "journaled", 0);
+    volume.sync().unwrap();
+    assert_eq!(jobs.status().counters.journal_records, 1);
+    volume.close();
+}
+
+fn check_specimen(volume: &Volume) {
+    let find = |directory, name: &[u8]| volume.lookup(directory, name).unwrap().unwrap();
+    let read = |id, offset| {
+        let mut bytes = vec![0xff; FILE_BYTES];
+        assert_eq!(volume.read(id, offset, &mut bytes), Ok(FILE_BYTES));
+        bytes
+    };
+    for name in FAMILIES
+        .map(|family| family.to_string())
+        .into_iter()
+        .chain(["journaled".into()])
+    {
+        assert!(
+            read(find(ROOT, name.as_bytes()).id, 0) == content(&name),
+            "{name}"
+        );
+    }
+    let inner = find(ROOT, b"inner");
+    assert_eq!(
+        (inner.inode.mode, inner.inode.uid, inner.inode.gid),
+        (libc::S_IFDIR | 0o2750, OWNER.uid, OWNER.gid)
+    );
+    let mut names = Vec::new();
+    let listed = volume.list(inner.id, 0, |_, entry| {
+        names.push(String::from_utf8(entry.name.clone()).unwrap());
+        true
+    });
+    assert_eq!(
+        (listed, names.join(" ")),
+        (Ok(()), ". .. sparse symlink device clone".into())
+    );
+    let sparse = find(inner.id, b"sparse");
+    assert_eq!(sparse, find(ROOT, b"linked \xff"));
+    assert_eq!((sparse.inode.links, sparse.inode.modified), (2, OLD_TIME));
+    assert_eq!(
+        volume.attribute(sparse.id, b"user.colour").unwrap(),
+        &b"ochre"[..]
+    );
+    assert!(
+        read(sparse.id, 0) == [0; FILE_BYTES] && read(sparse.id, FAR_OFFSET) == content("sparse")
+    );
+    assert!(read(find(inner.id, b"clone").id, 0) == content("sparse"));
+    assert_eq!(
+        volume.read_link(find(inner.id, b"symlink").id).unwrap(),
+        &b"../rdp"[..]
+    );
+    assert_eq!(find(inner.id, b"device").inode.device, 0x0103);
+    assert_eq!(volume.lookup(ROOT, b"unlinked"), Ok(None));
+}
+
+fn tar(arguments: &[&str], archive: &Path, folder: &Path) {
+    let status = Command::new("tar")
+        .arg("-C")
+        .arg(folder)
+        .arg("-zf")
+        .arg(archive)
+        .args(arguments)
+        .status();
+    assert!(status.unwrap().success());
+}
+
+fn thaw(name: &str) -> TempDir {
+    let folder = TempDir::new().unwrap();
+    tar(
+        &["-x", "--no-same-owner"],
+        &Path::new(env!("CARGO_MANIFEST_DIR"))
+            .join("tests/volumes")
+            .join(name),
+        folder.path(),
+    );
+    folder
+}
+
+#[test]
+fn a_volume_written_now_holds_what_the_frozen_ones_do() {
+    let folder = TempDir::new().unwrap();
+    write_specimen(folder.path());
+    if let Some(archive) = std::env::var_os("TWILLFS_FREEZE") {
+        tar(
+            &["-c", "--sort=name", "--numeric-owner", "--mtime=@0", "."],
+            archive.as_ref(),
+            folder.path(),
+        );
+    }
+    check_specimen(&open(folder.path(), 3, true).unwrap());
+}
+
+#[test]
+fn frozen_volumes_open_whole_and_finish_what_they_had_begun() {
+    for name in FROZEN {
+        let folder = thaw(name);
+        let volume = open(folder.path(), 3, false).unwrap();
+        let (jobs, mut worker) = Jobs::new(Arc::clone(&volume)).unwrap();
+        assert_eq!(jobs.status().jobs[0].kind, JobKind::Scrub);
+        let inodes = volume.inode_count().unwrap();
+        while worker.step() {}
+        let status = jobs.status();
+        assert_eq!(
+            (status.state, status.counters.repaired_blocks),
+            (VolumeState::Healthy, 0)
+        );
+        assert!(status.last_scrub.is_some());
+        assert_eq!(volume.inode_count(), Ok(inodes - 1));
+        check_specimen(&volume);
+    }
+}
+
+#[test]
+fn frozen_volumes_open_with_any_two_members_lost() {
+    let pairs = (0..MEMBER_COUNT).flat_map(|second| (0..second).map(move |first| [first, second]));
+    for (name, lost) in pairs.flat_map(|pair| FROZEN.map(|name| (name, pair))) {
+        let folder = thaw(name);
+        lost.iter().for_each(|index| {
+            std::fs::remove_dir_all(folder.path().join(format!("d{index}"))).unwrap()
+        });
+        check_specimen(&open(folder.path(), 3, true).unwrap());
+    }
+}
+
+#[test]
+fn a_newer_format_or_an_unknown_incompatible_feature_is_refused_and_a_compatible_one_is_not() {
+    let open_relabelled = |change: fn(&mut Label)| {
+        let folder = thaw(FROZEN[0]);
+        let path = folder.path().join("d2/label.1");
+        let mut label = Label::parse(&std::fs::read(&path).unwrap()).unwrap();
+        change(&mut label);
+        std::fs::write(path, record::seal(&MAGIC, &label)).unwrap();
+        open(folder.path(), 3, false)
+            .map(drop)
+            .map_err(|error| error.to_string())
+    };
+    let newer = open_relabelled(|label| label.format = FORMAT_VERSION + 1).unwrap_err();
+    assert!(
+        newer.contains("d2: it has format version") && newer.contains("upgrade twillfs"),
+        "{newer}"
+    );
+    let unknown = open_relabelled(|label| label.incompatible_features = 1 << 40).unwrap_err();
+    assert!(
+        unknown.contains("0x10000000000") && unknown.contains("upgrade twillfs"),
+        "{unknown}"
+    );
+    assert_eq!(
+        open_relabelled(|label| label.compatible_features = 1 << 40),
+        Ok(())
+    );
+}
+
+/// The expected bytes were worked out from docs/format.md.
+#[test]
+fn records_have_the_bytes_that_the_manual_gives() {
+    fn hex<T: Serialize>(value: &T) -> String {
+        let mut bytes = Vec::new();
+        record::encode_into(value, &mut bytes);
+        bytes.iter().map(|byte| format!("{byte:02x}")).collect()
+    }
+    let address = Address {
+        segment: SegmentId(1 << 32),
+        run: Run {
+            page: 250,
+            bytes: 251,
+        },
+        offset: 7,
+    };
+    let task = Task::Evacuate {
+        member: MemberId(3),
+        successor: Some(MemberId(4)),
+    };
+    let inode = Inode {
+        mode: 0o100644,
+        uid: 1,
+        gid: 2,
+        links: 3,
+        device: 4,
+        generation: 5,
+        size: 6,
+        mapped_bytes: 7,
+        modified: Time {
+            seconds: -2,
+            nanoseconds: 8,
+        },
+        trimming: true,
+        ..Inode::default()
+    };
+    let cases = [
+        (
+            hex(&Label::new(VolumeId([2, 3]), MemberId(4), 5, 6)),
+            "01 00 00 0203 04 05 06",
+        ),
+        (
+            hex(&MemberRecord {
+                id: MemberId(1),
+                token: 2,
+                path: b"/d".into(),
+                leaving: true,
+            }),
+            "01 02 022f64 01",
+        ),
+        (
+            hex(&Counters {
+                next_inode: 1,
+                next_cookie: 2,
+                inodes: 3,
+            }),
+            "01 02 03",
+        ),
+        (
+            hex(&inode),
+            "fba481 01 02 03 04 05 06 07 0000 0308 0000 00 01",
+        ),
+        (
+            hex(&Entry {
+                inode: InodeId(1),
+                cookie: 70_000,
+            }),
+            "01 fc70110100",
+        ),
+        (
+            hex(&Listed {
+                inode: InodeId(1),
+                kind: 8,
+                name: b"a".into(),
+            }),
+            "01 08 0161",
+        ),
+        (
+            hex(&Extent {
+                length: 9,
+                place: Place::Stored(address),
+            }),
+            "09 00 fd0000000001000000 fa fbfb00 07",
+        ),
+        (
+            hex(&Extent {
+                length: 9,
+                place: Place::Buffered { position: 2 },
+            }),
+            "09 01 02",
+        ),
+        (
+            hex(&Referenced {
+                run_bytes: 1,
+                length: 2,
+            }),
+            "01 02",
+        ),
+        (
+            hex(&Damage {
+                run_bytes: 9,
+                ranges: vec![1..2, 3..4],
+            }),
+            "09 02 0102 0304",
+        ),
+        (
+            hex(&Job {
+                task,
+                next: SegmentId(5),
+                end: SegmentId(6),
+                repaired_blocks: 7,
+            }),
+            "03 03 0104 05 06 07",
+        ),
+        (
+            hex(&[Task::Scrub, Task::Compact, Task::Reshape]),
+            "00 01 02",
+        ),
+        (
+            hex(&Key::reference(address, InodeId(256), 0).0),
+            "0f 08 050100000000 01fa 0107 020100 00",
+        ),
+    ];
+    for (found, expected) in cases {
+        assert_eq!(found, expected.replace(' ', ""));
+    }
+}
