@@ -77,7 +77,7 @@ pub fn notify(state: &str) {
         [b'@', name @ ..] => SocketAddr::from_abstract_name(name),
         _ => SocketAddr::from_pathname(&socket),
     };
-    let message = format!("{state}\nMAINPID={}", process::id());
+    let message = format!("{state}\n");
     let sent = address
         .and_then(|address| UnixDatagram::unbound()?.send_to_addr(message.as_bytes(), &address));
     if let Err(error) = sent {

@@ -22,18 +22,19 @@ const RETRY_PAUSE: Duration = Duration::from_millis(200);
 const OPTIONS_HELP: &str = "\
 Mount options:
   ro                    Write nothing to any member
-  allow_other           Let other users in, subject to each file's permissions
-  salvage               Mount with more than m members lost, and serve what is left
-  force                 Allow writes without a majority of the members
-  direct_io             Keep file data out of the kernel's page cache
-  wait=TIME             Wait this long for late disks before mounting degraded
-  hook=PROGRAM          Run this with a JSON event when the volume's health changes
+  allow_other           Let other users in
+  salvage               Serve what is left after more than m losses
+  force                 Write without a majority of the members
+  direct_io             Keep file data out of the page cache
+  wait=TIME             Wait this long for late disks
+  hook=PROGRAM          Gets a JSON event when health changes
   log=FILE              Log here instead of to syslog
   cache_size=SIZE       Memory for cached metadata
   commit_interval=TIME  How soon a change is durable without fsync
   slow_deadline=TIME    Read around a member that takes this long
   fail_deadline=TIME    Fail a member that takes this long
-and the usual rw, [no]dev, [no]suid, [no]exec, [no]atime, [a]sync, dirsync and allow_root.";
+
+Also the usual rw, [no]dev, [no]suid, [no]exec, [no]atime, [a]sync, dirsync and allow_root.";
 
 #[derive(clap::Args)]
 #[command(after_help = OPTIONS_HELP, override_usage = "twillfs mount [OPTIONS] <SOURCE>... <MOUNTPOINT>")]

@@ -42,13 +42,17 @@ pub fn serve(
     let (entry, server) = started.inspect_err(|_| drop(service.stop()))?;
     log::info!("mounted {name} at {}", mountpoint.display());
     daemon::notify("READY=1");
+    let is_foreground = startup.is_none();
 
     // A parent that has been interrupted reports a failure, so the mount must not stay.
     let ending = match startup.map_or(Ok(()), Startup::finish) {
         Ok(()) => endings.recv().unwrap_or(Ending::Signal),
         Err(_) => Ending::Signal,
     };
-    daemon::notify("STOPPING=1");
+    // In the background, the socket is that of whichever service once ran `mount`.
+    if is_foreground {
+        daemon::notify("STOPPING=1");
+    }
     let served = match ending {
         Ending::Released(served) => served,
         Ending::Signal => {
