@@ -117,6 +117,20 @@ fn damage_beyond_parity_costs_only_that_range_and_is_listed() {
 }
 
 #[test]
+fn replace_rebuilds_lost_and_live_members_by_path_or_id() {
+    sandbox::run(|| {
+        let mut volume = Volume::with_tree();
+        let id = count(&status()["members"][4]["id"]);
+        sh("rm -r d1 d4; twillfs replace mnt d1/");
+        let said = sh(&format!("twillfs replace mnt {id} new4"));
+        assert!(said.contains("SOURCE") && said.contains("/new4"), "{said}");
+        sh("twillfs replace mnt d0 new0");
+        (volume.members[4], volume.members[0]) = ("new4".into(), "new0".into());
+        volume.assert_whole();
+    });
+}
+
+#[test]
 fn replace_copies_live_data_only() {
     sandbox::run(|| {
         let volume = Volume::mounted(3, "");
