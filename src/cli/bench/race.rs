@@ -7,7 +7,10 @@ use crate::cli::Failure;
 use crate::cli::code::failure;
 use crate::codec::Error;
 
-const TURN: Duration = Duration::from_millis(3);
+/// Short enough that most turns are never interrupted.
+const TURN_IN_CACHE: Duration = Duration::from_millis(1);
+/// Long enough that an entrant pays for writing back its own results.
+const TURN_FROM_RAM: Duration = Duration::from_millis(20);
 const MIN_TURNS: usize = 3;
 
 pub const STRIP_BYTES: usize = 128 << 10;
@@ -111,6 +114,11 @@ pub fn race(
     stripes: &mut [Stripe],
     duration: Duration,
 ) -> Result<Vec<(String, f64)>, Failure> {
+    let turn = if stripes.len() == 1 {
+        TURN_IN_CACHE
+    } else {
+        TURN_FROM_RAM
+    };
     let mut next = 0;
     let mut run = |entrant: &Entrant, calls: u32| {
         let start = Instant::now();
@@ -127,18 +135,24 @@ pub fn race(
     };
     let mut calls = vec![1; entrants.len()];
     for (entrant, calls) in entrants.iter().zip(&mut calls) {
-        while run(entrant, *calls)? < TURN.min(duration) / 2 {
+        // The first call may have to compile a kernel, or fetch the stripe.
+        run(entrant, 1)?;
+        while run(entrant, *calls)? < turn.min(duration) / 2 {
             *calls *= 2;
         }
     }
 
     let mut speeds = vec![Vec::new(); entrants.len()];
+    let mut order: Vec<usize> = (0..entrants.len()).collect();
     let start = Instant::now();
     while start.elapsed() < duration || speeds[0].len() < MIN_TURNS {
-        for ((entrant, &calls), speeds) in entrants.iter().zip(&calls).zip(&mut speeds) {
+        // A fixed order could fall into step with the system's time slices.
+        fastrand::shuffle(&mut order);
+        for &index in &order {
+            let (entrant, calls) = (&entrants[index], calls[index]);
             // The last entrant may have left the caches in another state.
-            run(entrant, calls.div_ceil(8))?;
-            speeds.push(gbps(
+            run(entrant, calls.div_ceil(4))?;
+            speeds[index].push(gbps(
                 entrant.data_bytes * calls as usize,
                 run(entrant, calls)?,
             ));
