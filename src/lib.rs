@@ -16,10 +16,14 @@ mod jobs;
 mod member;
 #[cfg(feature = "filesystem")]
 mod meta;
+#[cfg(all(feature = "filesystem", any(test, fuzzing)))]
+mod simulation;
 #[cfg(feature = "filesystem")]
 mod store;
 
 #[cfg(feature = "filesystem")]
 pub use cli::run;
+#[cfg(all(feature = "filesystem", fuzzing))]
+pub use simulation::fuzzing;
 
 pub mod codec;

@@ -28,24 +28,24 @@ impl Worker {
         if self.volume.read_only {
             return Ok(false);
         }
-        let worked = self.volume.mirror.verify_step()?;
-        if !worked && self.volume.is_writable() && self.volume.mirror.awaits_commit() {
+        let worked = self.volume.mirror.verify_step();
+        if worked != Ok(true) && self.volume.is_writable() && self.volume.mirror.awaits_commit() {
             self.volume.commit()?;
         }
-        Ok(worked)
+        Ok(worked?)
     }
 
-    pub(super) fn audit_a_member(&mut self) -> Result<bool> {
-        let links = self.volume.members.sound_links();
-        let Some(link) = links
-            .iter()
-            .find(|link| link.needs_audit.swap(false, Relaxed))
-        else {
-            return Ok(false);
-        };
-        self.audit(link)
-            .inspect_err(|_| link.needs_audit.store(true, Relaxed))?;
-        Ok(true)
+    /// Goes on past a failure, since a full member can fail every time.
+    pub(super) fn audit_members(&mut self) -> Result<bool> {
+        let mut outcome = Ok(false);
+        for link in self.volume.members.sound_links() {
+            if link.needs_audit.swap(false, Relaxed) {
+                let audited = self.audit(&link);
+                link.needs_audit.fetch_or(audited.is_err(), Relaxed);
+                outcome = outcome.and(audited).map(|()| true);
+            }
+        }
+        outcome
     }
 
     fn audit(&mut self, link: &Arc<Link>) -> Result<()> {

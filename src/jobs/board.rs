@@ -121,8 +121,9 @@ impl Board {
                 .map(|segment| segment.data_bytes())
                 .sum()
         });
-        // The first job of a mount gets the credit for what opening the volume has repaired.
-        let repairs_seen = if volume.activity.load(Relaxed) == 0 && self.finished.is_empty() {
+        // A command that opens the volume for its job gets the credit for what opening has repaired.
+        let opened_for_it = volume.options.mountpoint.is_none() && volume.has_helpers.load(Relaxed);
+        let repairs_seen = if opened_for_it && self.finished.is_empty() {
             0
         } else {
             repaired_blocks(volume)

@@ -52,7 +52,7 @@ type Chore = (&'static str, fn(&mut Worker) -> Result<bool>);
 
 const CHORES: [Chore; 9] = [
     ("checking the metadata", Worker::verify_metadata),
-    ("checking a member's files", Worker::audit_a_member),
+    ("checking the members' files", Worker::audit_members),
     ("making room", Worker::make_room),
     ("repairing", Worker::repair_a_suspect),
     ("removing deleted files", |worker| {
@@ -114,8 +114,10 @@ impl Worker {
 
     /// Runs the chores that health depends on, to the end.
     pub(super) fn finish_checks(&mut self) -> Result<()> {
-        while self.verify_metadata()? || self.audit_a_member()? {}
-        Ok(())
+        // An audit can drop a copy of the metadata, so it goes first.
+        let audited = self.audit_members();
+        while self.verify_metadata()? {}
+        audited.map(drop)
     }
 
     fn attempt(&mut self, (name, chore): Chore) -> bool {

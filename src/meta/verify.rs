@@ -122,13 +122,21 @@ impl Mirror {
             .iter()
             .zip(&outcomes)
             .any(|(link, outcome)| outcome.is_err() && link.is_sound());
-        if stuck { Err(Error::Full) } else { Ok(true) }
+        let others_go_on = replicas.values().any(|replica| replica.cursor.is_some());
+        if stuck && !others_go_on {
+            return Err(Error::Full);
+        }
+        Ok(true)
     }
 
+    /// Only between checks, or a member that keeps failing would always be the next to be served.
     fn enrol_newcomers(&self) {
         let links = self.members.sound_links();
         let mut replicas = self.replicas.lock();
         replicas.retain(|_, replica| links.iter().any(|link| Arc::ptr_eq(link, &replica.link)));
+        if replicas.values().any(|replica| replica.cursor.is_some()) {
+            return;
+        }
         for link in links {
             let member = link.label.member;
             replicas.entry(member).or_insert(Replica {

@@ -135,6 +135,20 @@ fn with_a_spare_member_a_dead_one_can_be_removed_and_has_no_say_on_return() {
 }
 
 #[test]
+fn a_member_that_was_away_for_an_add_learns_of_it() {
+    sandbox::run(|| {
+        let mut volume = Volume::with_tree();
+        sh("mv d0 away; twillfs add mnt d6");
+        volume.unmount();
+        sh("mv away d0");
+        volume.members.push("d6".into());
+        volume.mount("");
+        await_healthy();
+        volume.assert_whole();
+    });
+}
+
+#[test]
 fn a_rebalance_moves_old_data_onto_a_new_disk() {
     sandbox::run(|| {
         let mut volume = Volume::on_disks(&[200; 3], "");

@@ -143,6 +143,29 @@ fn replace_copies_live_data_only() {
 }
 
 #[test]
+fn members_that_return_catch_up_by_themselves_each_on_what_it_missed() {
+    sandbox::run(|| {
+        let volume = Volume::with_tree();
+        let change = |name: &str| {
+            store_noise(&format!("tree/{name}"), 3 * MIB, name.len() as u64);
+            sh(&format!("cp tree/{name} mnt/tree; sync mnt/tree/{name}"));
+        };
+        sh("mv d1 away1");
+        change("first");
+        sh("mv d2 away2");
+        change("second");
+        sh("mv away1 d1");
+        eventually("d1 is back", || members_in_trouble() == ["d2"]);
+        sh("rm -r {.,mnt}/tree/folder3");
+        volume.unmount();
+        sh("mv away2 d2");
+        volume.mount("");
+        await_healthy();
+        volume.assert_whole();
+    });
+}
+
+#[test]
 fn a_member_restored_from_an_old_copy_revives_nothing() {
     sandbox::run(|| {
         let volume = Volume::with_tree();

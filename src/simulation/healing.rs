@@ -1,0 +1,160 @@
+//! Ends the faults, repairs the volume as an operator would, and tests the redundancy it claims.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use super::budget::{Budget, drive_of};
+use super::compare::compare;
+use super::drive::Fault;
+use super::mount::{DRIVE_BYTES, Mount, read_only};
+use super::simulator::Simulator;
+use crate::jobs::{MemberState, Request, VolumeState};
+use crate::member::{Access, Label, Member};
+
+impl Simulator {
+    pub fn heal(&mut self) {
+        self.count("healings");
+        self.machine.cure();
+        let lost = self.lost_members();
+        let voters = self.mount.volume.members.staying().len();
+        let lost_voters = lost.iter().filter(|member| !member.is_leaving()).count();
+        if self.mount.volume.read_only || 2 * lost_voters >= voters {
+            self.remount(false);
+        }
+        if self.mount.volume.read_only {
+            self.remount(true);
+        }
+        self.await_catch_up();
+        self.check_finished_jobs();
+        self.replace_lost_members();
+        self.repeat_failed_commands();
+        self.await_catch_up();
+
+        let is_silent = !self.budget.drives_with(Fault::is_silent).is_empty();
+        if is_silent {
+            self.scrub();
+        }
+        let status = self.mount.jobs.status();
+        assert_eq!(status.state, VolumeState::Healthy, "{status:#?}");
+        assert_eq!(status.tolerance, status.m, "{status:#?}");
+        self.budget = Budget::new(status.m);
+        self.test_tolerance();
+        assert_eq!(self.scrub(), 0, "a scrub of a healed volume made repairs");
+        self.await_catch_up();
+        self.check_nothing_leaks();
+    }
+
+    /// Those that no drive holds a label of, so that they cannot come back.
+    fn lost_members(&self) -> Vec<Arc<Member>> {
+        let copies = self.machine.copy().directories();
+        let tokens = copies.iter().filter_map(|directory| {
+            let disk = directory.open(Access::Read).ok()?;
+            Some(Label::read(&*disk).ok()?.token)
+        });
+        let tokens: Vec<_> = tokens.collect();
+        let mut members = self.mount.volume.members.all();
+        members.retain(|member| !tokens.contains(&member.token));
+        members
+    }
+
+    fn await_catch_up(&mut self) {
+        let lost = self.lost_members();
+        let has_caught_up = |mount: &Mount| {
+            let status = mount.jobs.status();
+            let mut behind = (status.members.iter())
+                .filter(|member| member.state != MemberState::Online && !member.leaving);
+            status.jobs.is_empty()
+                && behind.all(|member| lost.iter().any(|lost| lost.id.0 == member.id))
+        };
+        let caught_up = self.mount.settle_until(has_caught_up);
+        assert!(caught_up, "no catch-up: {:#?}", self.mount.jobs.status());
+    }
+
+    fn replace_lost_members(&mut self) {
+        for member in self.lost_members() {
+            // The labels of a member that is online are repaired with all the rest.
+            if member.is_leaving() || member.sound_link().is_some() {
+                continue;
+            }
+            self.count("replacements of lost members");
+            let new = self.machine.directory(self.machine.add_drive(DRIVE_BYTES));
+            let job = self.mount.jobs.replace(&member, &new).expect("replacing");
+            let report = self.mount.finish(job).expect("replacing");
+            assert_eq!(report.damaged_files, [""; 0]);
+        }
+    }
+
+    fn repeat_failed_commands(&mut self) {
+        let volume = Arc::clone(&self.mount.volume);
+        for member in volume.members.all().iter().filter(|it| it.is_leaving()) {
+            if volume.members.get(member.id).is_some() {
+                let member = member.id.to_string();
+                self.mount.run(Request::Remove { member }).expect("remove");
+            }
+        }
+        let layout = volume.config().layout;
+        if volume.view(|state| state.segments.range(..).any(|it| it.layout != layout)) {
+            let (k, m, code) = (None, None, None);
+            let reshape = Request::Reshape { k, m, code };
+            self.mount.run(reshape).expect("reshape");
+        }
+    }
+
+    fn scrub(&mut self) -> u64 {
+        let report = self.mount.run(Request::Scrub).expect("scrub");
+        assert_eq!(report.damaged_files, [""; 0]);
+        report.repaired_blocks
+    }
+
+    /// On a copy of the machine, cuts the power and loses as many members as `status` allows.
+    pub fn test_tolerance(&mut self) {
+        if !self.try_sync() {
+            return;
+        }
+        let pending = std::mem::take(&mut self.machine.hardware().armed);
+        self.mount.volume.check_members();
+        let mut tolerance = self.mount.jobs.status().tolerance;
+        let fork = self.machine.copy();
+        self.machine.hardware().armed = pending;
+        if self.machine.has_crashed() {
+            return;
+        }
+
+        let mut members = self.mount.volume.members.all();
+        members.retain(|member| member.sound_link().is_some());
+        let mut sound: Vec<_> = members.iter().map(|member| drive_of(member)).collect();
+        // What `status` cannot know of yet counts among the losses.
+        let unknown = (self.budget).drives_with(|it| it.is_silent() || it == Fault::LostFiles);
+        self.random.shuffle(&mut sound);
+        sound.sort_by_key(|drive| !unknown.contains(drive));
+        tolerance = tolerance.min(sound.len());
+        let survivors = &sound[tolerance..];
+        if tolerance == 0 || survivors.iter().any(|drive| unknown.contains(drive)) {
+            return;
+        }
+        self.count("tests of the tolerance");
+        log::debug!("the survivors are drives {survivors:?}");
+        fork.restart(true);
+        for drive in (0..fork.directories().len()).filter(|drive| !survivors.contains(drive)) {
+            fork.hardware().strike(drive, Fault::Unplugged);
+        }
+        let mount = fork.mount(read_only()).expect("mounting the survivors");
+        let compared = compare(&mount.volume, &self.model.remounted());
+        assert_eq!(compared, Ok(()), "after {tolerance} losses");
+    }
+
+    fn check_nothing_leaks(&self) {
+        let volume = &self.mount.volume;
+        assert_eq!(volume.inode_count(), Ok(self.model.nodes.len() as u64));
+        for member in volume.members.all() {
+            let expected: BTreeSet<_> = volume.view(|state| {
+                let all = state.segments.range(..);
+                let held = all.filter(|segment| segment.shard_on(member.id).is_some());
+                held.map(|segment| segment.id.0).collect()
+            });
+            let drive = drive_of(&member);
+            let found = self.machine.hardware().drives[drive].medium.shards();
+            assert_eq!(BTreeSet::from_iter(found), expected, "drive {drive}");
+        }
+    }
+}

@@ -1,0 +1,321 @@
+//! Fake drives behind the member traits, with crashes and faults that strike in the middle of I/O.
+
+use std::hash::{DefaultHasher, Hash};
+use std::io;
+use std::ops::Range;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use fastrand::Rng;
+use parking_lot::{Mutex, MutexGuard};
+
+use super::drive::{Drive, Fault, errno};
+use super::medium::Change;
+use crate::member::{Access, Caching, Directory, Disk, FileName, PAGE, Presence, record, vanished};
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Power {
+    On,
+    /// Simulated members take a request in turn, where real ones take it together. So in a crash
+    /// the drives from this one on still get the request, as far as its sync.
+    Failing(usize),
+    Off,
+}
+
+#[derive(Clone)]
+pub struct Hardware {
+    pub drives: Vec<Drive>,
+    pub random: Rng,
+    /// The changes and syncs that are left before a crash.
+    pub crash_in: Option<u32>,
+    /// The requests that are left before each fault, and its drive.
+    pub armed: Vec<(u32, usize, Fault)>,
+    /// Of every change and sync so far.
+    pub trace: DefaultHasher,
+    power: Power,
+    handles: u64,
+}
+
+#[derive(Clone)]
+pub struct Machine(Arc<Mutex<Hardware>>);
+
+impl Hardware {
+    pub fn strike(&mut self, drive: usize, fault: Fault) {
+        log::debug!("drive {drive}: {fault:?}");
+        self.drives[drive].strike(fault, &mut self.random);
+    }
+
+    fn count_request(&mut self) {
+        for (left, drive, fault) in std::mem::take(&mut self.armed) {
+            match left.checked_sub(1) {
+                Some(left) => self.armed.push((left, drive, fault)),
+                None => self.strike(drive, fault),
+            }
+        }
+    }
+
+    fn count_change(&mut self, drive: usize) {
+        if self.crash_in == Some(0) {
+            log::debug!("crash");
+            self.power = Power::Failing(drive);
+        }
+        self.crash_in = self.crash_in.and_then(|left| left.checked_sub(1));
+    }
+
+    fn require_power(&mut self, drive: usize) -> io::Result<()> {
+        self.power = match self.power {
+            Power::On => Power::On,
+            Power::Failing(last) if drive >= last => Power::Failing(drive),
+            _ => Power::Off,
+        };
+        (self.power != Power::Off)
+            .then_some(())
+            .ok_or_else(|| errno(libc::EIO))
+    }
+}
+
+impl Machine {
+    pub fn new(seed: u64) -> Self {
+        Self(Arc::new(Mutex::new(Hardware {
+            drives: Vec::new(),
+            random: Rng::with_seed(seed),
+            crash_in: None,
+            armed: Vec::new(),
+            trace: DefaultHasher::new(),
+            power: Power::On,
+            handles: 0,
+        })))
+    }
+
+    pub fn hardware(&self) -> MutexGuard<'_, Hardware> {
+        self.0.lock()
+    }
+
+    /// A second machine with copies of the drives, cured and unlocked.
+    pub fn copy(&self) -> Self {
+        let copy = Self(Arc::new(Mutex::new(self.hardware().clone())));
+        copy.cure();
+        copy.restart(false);
+        copy
+    }
+
+    /// Calls off what is armed, and ends the faults that last. Damage stays.
+    pub fn cure(&self) {
+        let mut hardware = self.hardware();
+        (hardware.crash_in, hardware.armed) = (None, Vec::new());
+        hardware.drives.iter_mut().for_each(Drive::cure);
+    }
+
+    pub fn has_crashed(&self) -> bool {
+        self.hardware().power != Power::On
+    }
+
+    /// Without a power cut only the process has died, and unsynced writes are still at risk.
+    pub fn restart(&self, power_cut: bool) {
+        let hardware = &mut *self.hardware();
+        hardware.power = Power::On;
+        for drive in &mut hardware.drives {
+            drive.disconnect();
+            if power_cut {
+                drive.medium.cut_power(&mut hardware.random);
+            }
+        }
+    }
+
+    pub fn add_drive(&self, total_bytes: usize) -> usize {
+        let drives = &mut self.hardware().drives;
+        drives.push(Drive::new(total_bytes));
+        drives.len() - 1
+    }
+
+    pub fn directory(&self, drive: usize) -> Arc<dyn Directory> {
+        Arc::new(FakeDirectory {
+            machine: self.clone(),
+            drive,
+            path: format!("/drives/{drive}").into(),
+        })
+    }
+
+    pub fn directories(&self) -> Vec<Arc<dyn Directory>> {
+        let count = self.hardware().drives.len();
+        (0..count).map(|drive| self.directory(drive)).collect()
+    }
+}
+
+pub fn drive_at(path: &Path) -> Option<usize> {
+    path.file_name()?.to_str()?.parse().ok()
+}
+
+struct FakeDirectory {
+    machine: Machine,
+    drive: usize,
+    path: PathBuf,
+}
+
+struct FakeDisk {
+    machine: Machine,
+    drive: usize,
+    connection: u64,
+    handle: u64,
+}
+
+impl Directory for FakeDirectory {
+    fn path(&self) -> &Path {
+        &self.path
+    }
+
+    fn open(&self, access: Access) -> io::Result<Arc<dyn Disk>> {
+        let hardware = &mut *self.machine.hardware();
+        hardware.require_power(self.drive)?;
+        let drive = &mut hardware.drives[self.drive];
+        if drive.is_absent() {
+            return Err(errno(libc::ENOENT));
+        }
+        let conflicts = |&held: &Access| held == Access::Write || access == Access::Write;
+        if drive.locks.values().any(conflicts) {
+            return Err(errno(libc::EWOULDBLOCK));
+        }
+        hardware.handles += 1;
+        drive.locks.insert(hardware.handles, access);
+        Ok(Arc::new(FakeDisk {
+            machine: self.machine.clone(),
+            drive: self.drive,
+            connection: drive.connection,
+            handle: hardware.handles,
+        }))
+    }
+}
+
+fn page_at(offset: u64) -> usize {
+    assert!(offset.is_multiple_of(PAGE as u64), "I/O is in whole pages");
+    offset as usize / PAGE
+}
+
+fn pages_in(range: Range<u64>) -> Range<usize> {
+    page_at(range.start)..page_at(range.end)
+}
+
+impl FakeDisk {
+    fn request<T>(&self, act: impl FnOnce(&mut Drive, &mut Rng) -> io::Result<T>) -> io::Result<T> {
+        let hardware = &mut *self.machine.hardware();
+        hardware.require_power(self.drive)?;
+        hardware.count_request();
+        let drive = &mut hardware.drives[self.drive];
+        if drive.connection != self.connection {
+            return Err(errno(libc::EIO));
+        }
+        act(drive, &mut hardware.random)
+    }
+
+    fn modify(
+        &self,
+        what: impl Hash + std::fmt::Debug,
+        act: impl FnOnce(&mut Drive, &mut Rng) -> io::Result<()>,
+    ) -> io::Result<()> {
+        let mut hardware = self.machine.hardware();
+        hardware.count_change(self.drive);
+        (self.drive, &what).hash(&mut hardware.trace);
+        drop(hardware);
+        let outcome = self.request(|drive, random| match drive.locks.get(&self.handle) {
+            Some(Access::Write) => act(drive, random),
+            _ => Err(errno(libc::EROFS)),
+        });
+        log::trace!("drive {}: {what:?}: {outcome:?}", self.drive);
+        outcome
+    }
+
+    fn change(&self, file: FileName, change: Change) -> io::Result<()> {
+        self.modify((file, change.name()), |drive, random| {
+            drive.change(file, change, random)
+        })
+    }
+}
+
+impl Disk for FakeDisk {
+    fn create(&self, file: FileName) -> io::Result<()> {
+        self.change(file, Change::Create)
+    }
+
+    fn read(&self, file: FileName, offset: u64, out: &mut [u8], _: Caching) -> io::Result<usize> {
+        self.request(|drive, random| drive.read(file, page_at(offset), out, random))
+    }
+
+    fn write(&self, file: FileName, offset: u64, data: &[u8], _: Caching) -> io::Result<()> {
+        let pages = pages_in(offset..offset + data.len() as u64);
+        self.modify((file, &pages, record::checksum(data)), |drive, random| {
+            drive.write(file, pages.start, data, random)
+        })
+    }
+
+    fn sync(&self, file: FileName) -> io::Result<()> {
+        let crashing = self.machine.has_crashed();
+        self.modify((file, "sync"), |drive, random| {
+            if !crashing {
+                return drive.sync(file, random);
+            }
+            if random.u32(..3) == 0 {
+                drive.sync(file, random)?;
+            }
+            drive.disconnect();
+            Err(errno(libc::EIO))
+        })
+    }
+
+    fn allocate(&self, file: FileName, range: Range<u64>) -> io::Result<()> {
+        self.change(file, Change::Allocate(pages_in(range)))
+    }
+
+    fn punch(&self, file: FileName, range: Range<u64>) -> io::Result<()> {
+        self.change(file, Change::Punch(pages_in(range)))
+    }
+
+    fn truncate(&self, file: FileName, length: u64) -> io::Result<()> {
+        self.change(
+            file,
+            Change::Truncate(length.div_ceil(PAGE as u64) as usize),
+        )
+    }
+
+    fn remove(&self, file: FileName) -> io::Result<()> {
+        self.change(file, Change::Remove)
+    }
+
+    fn length(&self, file: FileName) -> io::Result<u64> {
+        self.request(|drive, _| Ok((drive.file(file)?.pages().len() * PAGE) as u64))
+    }
+
+    fn list_shards(&self) -> io::Result<Vec<u64>> {
+        self.request(|drive, _| Ok(drive.medium.shards()))
+    }
+
+    fn is_empty(&self) -> io::Result<bool> {
+        self.request(|drive, _| Ok(drive.medium.names().is_empty()))
+    }
+
+    fn check(&self) -> io::Result<Presence> {
+        let checked = self.request(|drive, _| {
+            drive.confirm_in_place()?;
+            Ok(Presence {
+                disturbed: std::mem::take(&mut drive.disturbed),
+                ..drive.presence(self.drive as u64)
+            })
+        });
+        checked.map_err(|_| vanished())
+    }
+
+    fn space(&self) -> io::Result<Presence> {
+        self.request(|drive, _| Ok(drive.presence(self.drive as u64)))
+    }
+
+    fn release(&self) {
+        self.machine.hardware().drives[self.drive]
+            .locks
+            .remove(&self.handle);
+    }
+}
+
+impl Drop for FakeDisk {
+    fn drop(&mut self) {
+        self.release();
+    }
+}

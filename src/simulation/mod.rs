@@ -1,0 +1,24 @@
+//! Runs the shipped code on fake members, from one seed, against a model.
+//!
+//! Faults stay within the redundancy, so any loss is a bug. Everything happens on one thread:
+//! races between the daemon's threads are left to the tests on real mounts.
+
+// The fuzz targets need only the fake machine.
+#![cfg_attr(not(test), allow(dead_code))]
+
+mod budget;
+mod compare;
+mod content;
+mod drive;
+pub mod fuzzing;
+mod healing;
+mod machine;
+mod medium;
+mod model;
+mod mount;
+mod operation;
+mod operator;
+mod simulator;
+#[cfg(test)]
+mod tests;
+mod workload;

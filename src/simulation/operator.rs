@@ -1,0 +1,99 @@
+//! The commands that an operator gives in the middle of the faults.
+
+use super::budget::drive_of;
+use super::mount::DRIVE_BYTES;
+use super::simulator::{SHAPES, Simulator};
+use crate::fs::Error;
+use crate::jobs::Request;
+
+/// Bounds the cost of a seed.
+const MOST_DRIVES: usize = 11;
+
+impl Simulator {
+    pub fn sweep(&mut self) {
+        let request = [Request::Scrub, Request::Compact][self.random.usize(..2)].clone();
+        let started = self.mount.jobs.submit(request.clone());
+        self.note_start(&format!("{request:?}"), started);
+    }
+
+    pub fn change_members(&mut self) {
+        let (jobs, volume) = (self.mount.jobs.clone(), self.mount.volume.clone());
+        let members = volume.members.all();
+        let member = &members[self.random.usize(..members.len())];
+        let may_grow = volume.is_writable() && self.machine.hardware().drives.len() < MOST_DRIVES;
+        match self.random.u32(..4) {
+            0 if may_grow => {
+                let drive = self.spare_drive();
+                self.note_start("Add", jobs.add(&[self.machine.directory(drive)]));
+            }
+            1 if may_grow => {
+                let lost = members.iter().find(|it| it.sound_link().is_none());
+                let (old, drive) = match lost {
+                    Some(lost) if self.random.bool() => (lost, drive_of(lost)),
+                    _ => (lost.unwrap_or(member), self.spare_drive()),
+                };
+                log::debug!("replacing member {} with drive {drive}", old.id);
+                self.note_start("Replace", jobs.replace(old, &self.machine.directory(drive)));
+            }
+            2 => {
+                log::debug!("removing member {}", member.id);
+                let member = member.id.to_string();
+                self.note_start("Remove", jobs.submit(Request::Remove { member }));
+            }
+            _ => self.reshape(volume.members.staying().len()),
+        }
+    }
+
+    /// A new drive, or one that an earlier command may have left something on.
+    fn spare_drive(&mut self) -> usize {
+        let members = self.mount.volume.members.all();
+        let drives = 0..self.machine.hardware().drives.len();
+        let mut unused = drives.filter(|&drive| members.iter().all(|it| drive_of(it) != drive));
+        let used_before = unused.next_back().filter(|_| self.random.bool());
+        used_before.unwrap_or_else(|| {
+            let bytes = DRIVE_BYTES + self.random.usize(..3) * DRIVE_BYTES / 2;
+            self.machine.add_drive(bytes)
+        })
+    }
+
+    fn reshape(&mut self, members: usize) {
+        let fits = |&(_, k, m): &_| k + m <= members && m >= self.budget.struck.len();
+        let shapes: Vec<_> = SHAPES.into_iter().filter(fits).collect();
+        let Some((family, k, m)) = self.random.choice(shapes) else {
+            return;
+        };
+        log::debug!("reshaping to {family} {k}+{m}");
+        self.budget.most_drives = self.budget.most_drives.min(m);
+        let request = Request::Reshape {
+            k: Some(k),
+            m: Some(m),
+            code: Some(family.to_string()),
+        };
+        self.note_start("Reshape", self.mount.jobs.submit(request));
+    }
+
+    fn note_start(&mut self, command: &str, started: Result<u64, Error>) {
+        match started {
+            Ok(job) => {
+                self.count(format!("jobs begun: {command}"));
+                self.started_jobs.insert(job);
+            }
+            Err(_) if self.machine.has_crashed() => {
+                self.count(format!("crashes beginning {command}"))
+            }
+            Err(refusal) => log::debug!("{command} is refused: {refusal}"),
+        }
+    }
+
+    /// A fault may make a job fail, and never makes it find a file damaged.
+    pub fn check_finished_jobs(&mut self) {
+        for job in self.started_jobs.clone() {
+            match self.mount.jobs.job(job).expect("a known job").outcome {
+                None => continue,
+                Some(Ok(report)) => assert_eq!(report.damaged_files, [""; 0]),
+                Some(Err(error)) => assert!(!self.budget.is_unspent(), "job {job}: {error}"),
+            }
+            self.started_jobs.remove(&job);
+        }
+    }
+}

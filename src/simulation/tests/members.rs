@@ -1,0 +1,73 @@
+//! Members that leave, return or hold the others up.
+
+use super::support::machine;
+use crate::jobs::{MemberState, Request};
+use crate::member::FileName;
+use crate::simulation::drive::Fault;
+use crate::simulation::machine::Machine;
+use crate::simulation::medium::Change;
+use crate::simulation::mount::Mount;
+
+#[test]
+fn a_removed_member_that_turns_up_again_has_no_say() {
+    let machine = machine(2, 1, 4);
+    machine.mounted().commit_file("deleted");
+    machine.strike(&[0], Fault::Unplugged);
+    let mut mount = machine.mounted();
+    mount.run(Request::Remove { member: "0".into() }).unwrap();
+    mount.unlink("deleted");
+    mount.commit_file("kept");
+    machine.cure();
+    mount.await_health();
+    assert_eq!(mount.jobs.status().members.len(), 3);
+    mount.unmount().unwrap();
+
+    assert_eq!(machine.without(&[1]).mounted().files(), ["kept"]);
+    let refusal = machine.without(&[1, 2]).refusal();
+    assert!(refusal.contains("2 members are missing"), "{refusal}");
+}
+
+#[test]
+fn a_scrub_takes_no_credit_for_an_earlier_catch_up() {
+    let machine = machine(2, 1, 3);
+    machine.strike(&[0], Fault::Unplugged);
+    machine.mounted().commit_file("missed");
+    machine.cure();
+    let mut mount = machine.mounted();
+    mount.await_health();
+    assert_eq!(mount.repairs_of_a_scrub(), 0);
+}
+
+/// Takes a file from a drive, and leaves no room to write it again.
+fn lose_for_good(machine: &Machine, drive: usize, file: FileName) {
+    let drive = &mut machine.hardware().drives[drive];
+    drive.medium.tamper(file, &Change::Remove);
+    drive.medium.tamper(FileName::Reserve, &Change::Remove);
+    drive.leave_free(0);
+    drive.disturbed = true;
+}
+
+#[test]
+fn a_full_member_does_not_hold_up_the_catch_up_of_another() {
+    let machine = machine(3, 2, 5);
+    machine.strike(&[1], Fault::Unplugged);
+    let mut mount = machine.mounted();
+    mount.commit_file("missed");
+    lose_for_good(&machine, 0, FileName::Journal);
+    assert!(mount.settle_until(|mount| mount.jobs.status().members[0].state == MemberState::Stale));
+    machine.hardware().drives[1].cure();
+    let is_back = |mount: &Mount| mount.jobs.status().members[1].state == MemberState::Online;
+    assert!(mount.settle_until(is_back));
+}
+
+#[test]
+fn a_full_member_does_not_hide_the_lost_files_of_another() {
+    let machine = machine(3, 2, 5);
+    let mut mount = machine.mounted();
+    mount.commit_file("file");
+    mount.await_health();
+    let shard = machine.shard_files(1)[0];
+    lose_for_good(&machine, 0, FileName::Label(0));
+    lose_for_good(&machine, 1, shard);
+    assert!(mount.settle_until(|mount| mount.jobs.status().members[1].owed_shards == 1));
+}

@@ -1,0 +1,70 @@
+//! Runs of many seeds. `scripts/simulate` chooses them through `TWILLFS_SEEDS`.
+
+use std::ops::Range;
+use std::panic::catch_unwind;
+use std::time::Instant;
+
+use crate::simulation::simulator::{Scenario, Tally, simulate};
+
+const MOST_FAILURES: usize = 12;
+
+fn seeds(default: Range<u64>) -> Range<u64> {
+    let Ok(text) = std::env::var("TWILLFS_SEEDS") else {
+        return default;
+    };
+    let (first, end) = text.split_once("..").expect("TWILLFS_SEEDS is FIRST..END");
+    first.parse().expect("a seed")..end.parse().expect("a seed")
+}
+
+fn with_faults(seed: u64) -> Scenario {
+    [Scenario::Faults, Scenario::Growth][seed as usize % 2]
+}
+
+fn run(seeds: Range<u64>, scenario: fn(u64) -> Scenario, replay: &str) {
+    if seeds.end - seeds.start == 1 {
+        let filter = env_logger::Env::default().default_filter_or("twillfs=debug");
+        let _ = env_logger::Builder::from_env(filter).try_init();
+    }
+    let (began, mut total, mut failed) = (Instant::now(), Tally::new(), Vec::new());
+    for seed in seeds.clone() {
+        let Ok((mut tally, _)) = catch_unwind(|| simulate(seed, scenario(seed))) else {
+            eprintln!("seed {seed} failed; replay it with `{replay} 1 {seed}`");
+            failed.push(seed);
+            assert!(failed.len() < MOST_FAILURES, "seeds {failed:?} failed");
+            continue;
+        };
+        let begun = |command| tally.contains_key(&format!("jobs begun: {command}"));
+        if ["Add", "Remove", "Replace", "Reshape"]
+            .into_iter()
+            .any(begun)
+        {
+            tally.insert("seeds with a change of members or a reshape".into(), 1);
+        }
+        for (event, count) in tally {
+            *total.entry(event).or_default() += count;
+        }
+    }
+    assert!(failed.is_empty(), "seeds {failed:?} failed");
+    for (event, count) in total {
+        println!("{count:>9} {event}");
+    }
+    println!("seeds {seeds:?} passed in {:.1?}", began.elapsed());
+}
+
+#[test]
+fn random_operations_and_remounts_match_the_model() {
+    run(seeds(0..60), |_| Scenario::Calm, "scripts/simulate --calm");
+}
+
+#[test]
+fn faults_within_the_redundancy_lose_nothing() {
+    run(seeds(0..250), with_faults, "scripts/simulate");
+}
+
+#[test]
+fn a_seed_repeats_every_byte_of_its_io() {
+    for seed in 0..10 {
+        let run = || simulate(seed, with_faults(seed));
+        assert_eq!(run(), run(), "seed {seed}");
+    }
+}
