@@ -22,6 +22,7 @@ mod simulation;
 mod store;
 
 #[cfg(feature = "filesystem")]
+#[doc(hidden)]
 pub use cli::run;
 #[cfg(all(feature = "filesystem", fuzzing))]
 pub use simulation::fuzzing;

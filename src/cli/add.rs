@@ -18,7 +18,10 @@ pub struct Arguments {
 impl Arguments {
     pub fn run(self) -> Result<Exit, Failure> {
         let mut daemon = Daemon::at(&self.mountpoint)?;
-        let directories = self.directories.iter().map(|path| paths::absolute(path));
+        let directories = self
+            .directories
+            .iter()
+            .map(|path| paths::absolute(path).map(Into::into));
         let directories = directories
             .collect::<Result<_, _>>()
             .map_err(Failure::usage)?;

@@ -26,6 +26,13 @@ impl Arguments {
             size::format(extracted.bytes),
             text::plain(self.to.display()),
         ))?;
-        output::print_damaged(&extracted.damaged_files)
+        let exit = output::print_damaged(&extracted.damaged_files)?;
+        if extracted.unwritten == 0 {
+            return Ok(exit);
+        }
+        Err(Failure::failed(format!(
+            "{} could not be written; extract as root, or to another filesystem",
+            text::count(extracted.unwritten, "file")
+        )))
     }
 }

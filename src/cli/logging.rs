@@ -47,8 +47,10 @@ pub fn start_for_daemon(foreground: bool, file: Option<&Path>) -> io::Result<()>
 
 fn start(level: Level, shown: Level, sink: Option<Sink>) {
     // fuser warns of things that are normal, and what it calls errors comes back to us as well.
-    let levels = env_logger::Env::default().default_filter_or(format!("{level},fuser=off"));
-    let _ = env_logger::Builder::from_env(levels)
+    let _ = env_logger::Builder::new()
+        .parse_filters(&format!("{level},fuser=off"))
+        // On top of those, since it may be meant for some other program.
+        .parse_default_env()
         .format(move |stderr, record| {
             let message = text::plain(record.args());
             let (word, priority) = match record.level() {

@@ -60,11 +60,15 @@ impl Arguments {
             only => (only, None),
         };
         let mut config = source::read(source_words)?;
+        let written = config.settings.clone();
         for list in &self.options {
             config
                 .settings
                 .apply_options(list, Path::new(""))
                 .map_err(Failure::usage)?;
+        }
+        if self.fstab {
+            config.settings.keep_restrictions(&written);
         }
         let mountpoint = mountpoint.or(config.mountpoint.as_ref()).ok_or_else(|| {
             Failure::usage(

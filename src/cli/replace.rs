@@ -31,6 +31,7 @@ impl Arguments {
             .map(|new| format!(" in {}", new.display()))
             .unwrap_or_default();
         let done = text::plain(format_args!("Rebuilt member {old}{place}."));
+        let new = new.map(Into::into);
         job::change_members(&mut daemon, Request::Replace { old, new }, &done)
     }
 }

@@ -57,11 +57,16 @@ impl Arguments {
 fn scrub_unmounted(config: &Config) -> Result<(JobReport, Status), Failure> {
     daemon::prepare_to_serve();
     let hook = Hook::start(config.settings.hook.clone(), None)?;
-    let service = Service::start(
-        &config.members,
-        config.settings.volume_options(),
-        hook.listener(),
-    )?;
+    let start = |options| Service::start(&config.members, options, hook.listener());
+    let service = match start(config.settings.volume_options()) {
+        // Nothing can be repaired, but the files that are lost can still be named.
+        Err(error) if error.is_too_few_members() => start(crate::fs::Options {
+            salvage: true,
+            ..config.settings.volume_options()
+        })
+        .map_err(|_| error)?,
+        started => started?,
+    };
     let submitted = service.submit(Request::Scrub).map_err(Failure::from);
     let report = submitted.and_then(|id| job::wait(|| Ok(service.job(id))));
     let status = service.status();

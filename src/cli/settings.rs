@@ -28,6 +28,9 @@ const IGNORED_FLAGS: &str = "defaults auto noauto nofail _netdev user users nous
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Settings {
     pub flags: Flags,
+    /// `nodev` and `nosuid` were spelt out, and are not merely the default.
+    pub forbids_devices: bool,
+    pub forbids_suid: bool,
     pub salvage: bool,
     pub force: bool,
     pub cache_bytes: Option<u64>,
@@ -96,12 +99,21 @@ impl Settings {
         Ok(())
     }
 
+    /// mount(8) adds `rw,dev,suid` unasked, so they cannot lift what a config file forbids.
+    pub fn keep_restrictions(&mut self, written: &Self) {
+        self.flags.read_only |= written.flags.read_only;
+        self.flags.devices &= !written.forbids_devices;
+        self.flags.suid &= !written.forbids_suid;
+    }
+
     fn set_flag(&mut self, name: &str) -> Result<(), String> {
         let flags = &mut self.flags;
         match name {
             "ro" | "rw" => flags.read_only = name == "ro",
-            "dev" | "nodev" => flags.devices = name == "dev",
-            "suid" | "nosuid" => flags.suid = name == "suid",
+            "dev" | "nodev" => {
+                (flags.devices, self.forbids_devices) = (name == "dev", name != "dev")
+            }
+            "suid" | "nosuid" => (flags.suid, self.forbids_suid) = (name == "suid", name != "suid"),
             "exec" | "noexec" => flags.no_exec = name == "noexec",
             "atime" | "noatime" => flags.no_atime = name == "noatime",
             "sync" | "async" => flags.sync = name == "sync",
@@ -130,6 +142,7 @@ impl Settings {
             read_only: self.flags.read_only,
             salvage: self.salvage,
             force: self.force,
+            synchronous: self.flags.sync || self.flags.directory_sync,
             cache_bytes: self.cache_bytes.unwrap_or(defaults.cache_bytes),
             commit_interval: self.commit_interval.unwrap_or(defaults.commit_interval),
             slow_deadline: self.slow_deadline.unwrap_or(defaults.slow_deadline),

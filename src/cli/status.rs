@@ -10,7 +10,6 @@ use crate::jobs::{self, JobKind, JobStatus, MemberState, MemberStatus, Status, V
 
 pub const EXIT_CODES: &str = "Exits with 0 if the volume is healthy, 3 if it is degraded with all data \
     readable, and 4 if some data is unreadable.";
-/// `--json` has them all.
 const DAMAGED_FILES_SHOWN: usize = 20;
 
 #[derive(clap::Args)]
@@ -118,12 +117,8 @@ fn render(status: &Status, mountpoint: Option<&Path>, palette: Palette) -> Vec<S
         lines.push("Files that cannot be read in full:".into());
         let shown = status.damaged_files.iter().take(DAMAGED_FILES_SHOWN);
         lines.extend(shown.map(|file| format!("  {}", text::plain(file))));
-        if let more @ 1.. = status
-            .damaged_files
-            .len()
-            .saturating_sub(DAMAGED_FILES_SHOWN)
-        {
-            lines.push(format!("  and {more} more, which --json lists"));
+        if status.damaged_files.len() > DAMAGED_FILES_SHOWN {
+            lines.push("  and more, which `twillfs scrub` lists".into());
         }
     }
     lines.extend(advice(status, mountpoint));
@@ -222,6 +217,7 @@ pub fn advice(status: &Status, mountpoint: Option<&Path>) -> Vec<String> {
         |member: &&MemberStatus| matches!(member.state, MemberState::Missing | MemberState::Failed);
     let is_running = |kind| status.jobs.iter().any(|job| job.kind == kind);
     let lost: Vec<_> = status.members.iter().filter(is_lost).collect();
+    let has_majority = 2 * lost.len() < status.members.len();
     let mut steps = Vec::new();
     let mut step = |purpose: &str, command: String| {
         steps.extend([format!("{purpose}:"), format!("  {command}")])
@@ -249,6 +245,11 @@ pub fn advice(status: &Status, mountpoint: Option<&Path>) -> Vec<String> {
             "Mount the volume, so that it can heal",
             format!("twillfs mount {source} {target}"),
         );
+    } else if status.state == VolumeState::Degraded && !status.writable && has_majority {
+        step(
+            "A read-only mount cannot heal. Unmount, and mount without `ro`",
+            format!("twillfs mount {source} {target}"),
+        );
     } else if status.state == VolumeState::Degraded && !status.writable {
         step(
             "A read-only mount cannot heal. Bring back the lost members, or if they are gone for good, unmount and",
@@ -257,7 +258,8 @@ pub fn advice(status: &Status, mountpoint: Option<&Path>) -> Vec<String> {
     } else if status.state == VolumeState::Degraded && lost.is_empty() && status.jobs.is_empty() {
         step("Restore full redundancy", format!("twillfs scrub {target}"));
     }
-    if status.state == VolumeState::Degraded {
+    // A few unreadable files are no reason to leave all the others short of redundancy.
+    if status.state == VolumeState::Degraded || (status.writable && lost.len() <= status.m) {
         for member in lost
             .iter()
             .filter(|member| !(member.leaving && is_running(JobKind::Remove)))

@@ -6,7 +6,7 @@ use super::config::Config;
 use super::{Failure, paths, source};
 use crate::control::{self, Client};
 use crate::fuse::MountEntry;
-use crate::jobs::{MemberState, Status};
+use crate::jobs::{MemberState, MemberStatus, Status};
 
 pub enum Target {
     Mounted(Daemon),
@@ -75,10 +75,14 @@ impl Daemon {
             .map(|path| path.to_string_lossy())
             .collect();
         let holds_one = |status: Status| {
+            // A missing member's path may hold another volume by now, unless all are missing.
+            let is_missing = |member: &MemberStatus| member.state == MemberState::Missing;
+            let all_gone = status.members.iter().all(is_missing)
+                && !directories.iter().any(|path| path.join("label.0").exists());
             let mut present = status
                 .members
                 .iter()
-                .filter(|member| member.state != MemberState::Missing);
+                .filter(|member| all_gone || !is_missing(member));
             present.any(|member| names.iter().any(|name| *name == member.path))
         };
         Ok(MountEntry::all()?.into_iter().find_map(|entry| {

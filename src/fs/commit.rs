@@ -107,7 +107,10 @@ impl Volume {
         let (changes, version) = (state.tables.freeze(), state.tables.version());
         drop((state, intake));
 
-        self.database.apply(&changes)?;
+        // Applying nothing still makes pages, which would pile up for as long as commits fail.
+        if !changes.is_empty() {
+            self.database.apply(&changes)?;
+        }
         self.with(|state| {
             state.tables.thaw();
             state.tables.open_base()

@@ -79,12 +79,13 @@ impl Volume {
             return Ok(());
         }
         self.prepare_change()?;
-        self.limit_backlog()?;
-        self.require_room(data.len() as u64)?;
         let bytes = match data.len() {
             POOLED_WRITE_BYTES.. => Bytes::from_owner(Buffer::copy_of(data)),
             _ => Bytes::copy_from_slice(data),
         };
+        let _admission = self.admission.lock();
+        self.limit_backlog(data.len() as u64)?;
+        self.require_room(data.len() as u64)?;
         let _intake = self.intake.read();
         self.apply(|state, now| {
             let mut inode = state.file(id)?;

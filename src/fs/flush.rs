@@ -64,15 +64,19 @@ impl Backlog {
 }
 
 impl Volume {
-    /// Holds a writer up while the buffer is full. Half of it fills while the other half is written.
-    pub(super) fn limit_backlog(&self) -> Result<(), Error> {
+    /// Holds a writer up until its bytes fit in the buffer. Half of it fills while the other half is written.
+    pub(super) fn limit_backlog(&self, bytes: u64) -> Result<(), Error> {
         let is_full = |state: &mut State| {
             let limit = self.buffer_limit_bytes();
-            state.backlog.waiting_bytes() >= limit / 2 || state.backlog.bytes() >= limit
+            state.backlog.waiting_bytes() >= limit / 2 || state.backlog.bytes() + bytes > limit
         };
         let mut state = self.state.lock();
-        if self.has_helpers.load(Relaxed) && self.wants_flush(&state) {
-            self.flush_wanted.raise();
+        let wants_flush = self.wants_flush(&state);
+        let is_flushing = state.backlog.flushing > state.backlog.flushed;
+        if self.has_helpers.load(Relaxed) && (wants_flush || is_flushing) {
+            if wants_flush {
+                self.flush_wanted.raise();
+            }
             self.backlog_shrank
                 .wait_while_for(&mut state, is_full, PATIENCE);
         }

@@ -40,6 +40,7 @@ pub use options::Options;
 pub use paths::{MadeDirectories, check_apart, local_directory};
 pub use ranges::{Allocation, Seek};
 pub use rename::RenameMode;
+pub use space::Usage;
 pub use volume::{Node, State, Volume};
 
 pub type Result<T> = std::result::Result<T, Errno>;

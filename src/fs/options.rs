@@ -11,6 +11,8 @@ pub struct Options {
     pub salvage: bool,
     /// Write even without a majority of the members.
     pub force: bool,
+    /// Changes to names and attributes are durable before they return.
+    pub synchronous: bool,
     /// For metadata pages.
     pub cache_bytes: u64,
     /// Well under the 5 s that are promised, since a commit takes time too.
@@ -29,6 +31,7 @@ impl Default for Options {
             read_only: false,
             salvage: false,
             force: false,
+            synchronous: false,
             cache_bytes: 32 << 20,
             commit_interval: Duration::from_secs(2),
             slow_deadline: Duration::from_millis(500),

@@ -134,8 +134,10 @@ impl Volume {
         if buffered_bytes > LARGEST_BUFFERED_COPY_BYTES {
             self.flush()?;
         }
-        self.limit_backlog()?;
-        self.require_room(NAME_ROOM_BYTES + buffered_bytes.min(LARGEST_BUFFERED_COPY_BYTES))?;
+        let _admission = self.admission.lock();
+        let copied_bytes = buffered_bytes.min(LARGEST_BUFFERED_COPY_BYTES);
+        self.limit_backlog(copied_bytes)?;
+        self.require_room(NAME_ROOM_BYTES + copied_bytes)?;
         let _intake = self.intake.read();
         self.apply(|state, now| state.clone_step(source, target, length, now))
     }

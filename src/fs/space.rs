@@ -102,15 +102,18 @@ impl Volume {
         }
         self.flush()?;
         let deadline = Instant::now() + RECLAIM_WAIT;
+        // Even when the plea frees nothing, the worker may have done so just before it.
+        let mut hopeful = true;
         loop {
             self.store.refresh_members();
             self.update_room();
             if fits() {
                 return Ok(());
             }
-            if !self.plead_for_space(deadline) {
+            if !hopeful {
                 return Err(Errno(libc::ENOSPC));
             }
+            hopeful = self.plead_for_space(deadline);
         }
     }
 
@@ -157,10 +160,13 @@ impl Volume {
         let Some(_writer) = self.writer.try_lock().filter(|_| !self.read_only) else {
             return;
         };
+        let Some(admission) = self.admission.try_lock() else {
+            return;
+        };
         let state = self.state.lock();
         if state.backlog.bytes() < BASE_RESERVE_BYTES {
             self.space.grown_buffer_bytes.store(0, Relaxed);
-            drop(state);
+            drop((state, admission));
             self.store.set_reserves(BASE_RESERVE_BYTES);
         }
     }

@@ -45,6 +45,8 @@ pub struct Volume {
     pub(super) parity_count: AtomicUsize,
     pub(super) database: Arc<Database>,
     pub(super) commits: Mutex<Commits>,
+    /// Held from finding room for data until it is buffered, so that no two count on the same room.
+    pub(super) admission: Mutex<()>,
     /// Shared by all who buffer data, and taken whole by a commit until it has frozen the tables.
     pub(super) intake: RwLock<()>,
     /// Held from writing data until its extents point at it.
@@ -114,6 +116,7 @@ impl Volume {
             config: RwLock::new(config),
             database,
             commits: Mutex::default(),
+            admission: Mutex::default(),
             intake: RwLock::default(),
             writer: Mutex::default(),
             state: Mutex::new(state),
@@ -159,10 +162,14 @@ impl Volume {
         operation: impl FnOnce(&mut State, Time) -> Result<T>,
     ) -> Result<T> {
         self.prepare_change()?;
-        self.apply(operation)
+        let value = self.apply(operation)?;
+        if self.options.synchronous {
+            self.sync()?;
+        }
+        Ok(value)
     }
 
-    /// The second half of `change`, for callers with something to do in between.
+    /// The middle of `change`, for callers that buffer data.
     pub(super) fn apply<T>(
         &self,
         operation: impl FnOnce(&mut State, Time) -> Result<T>,
@@ -186,11 +193,16 @@ impl Volume {
 
     /// Keeps memory bounded, however fast the metadata changes.
     pub fn limit_uncommitted(&self) -> std::result::Result<(), Error> {
-        let bytes = self.view(|state| state.tables.uncommitted_bytes());
+        // A commit that fails leaves its changes in the mirror's pages.
+        let uncommitted = || {
+            let changes = self.view(|state| state.tables.uncommitted_bytes());
+            changes.max(self.mirror.unwritten_bytes())
+        };
+        let bytes = uncommitted();
         if bytes > 2 * COMMIT_AT_BYTES {
             // The commit under way may be all that it takes.
             let mut commits = self.commits.lock();
-            if self.view(|state| state.tables.uncommitted_bytes()) > 2 * COMMIT_AT_BYTES {
+            if uncommitted() > 2 * COMMIT_AT_BYTES {
                 self.commit_locked(&mut commits)?;
             }
         } else if bytes > COMMIT_AT_BYTES && !self.commits.is_locked() {

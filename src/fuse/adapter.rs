@@ -28,10 +28,6 @@ use crate::fs::{
 use crate::member::Buffer;
 use crate::meta::format::InodeId;
 
-const BLOCK_BYTES: u64 = 4096;
-/// About what a file costs in metadata, for the count of free inodes.
-const BYTES_PER_INODE: u64 = 2048;
-
 pub struct Adapter {
     volume: Arc<Volume>,
     mapped_times: MappedTimes,
@@ -375,7 +371,7 @@ impl Filesystem for Adapter {
         offset: u64,
         data: &[u8],
         flags: WriteFlags,
-        _: OpenFlags,
+        opened: OpenFlags,
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
@@ -390,11 +386,12 @@ impl Filesystem for Adapter {
         } else {
             Origin::Call(Privileges::Keep)
         };
-        reply.answer(
-            self.volume
-                .write(id(node), offset, data, origin)
-                .map(|()| data.len() as u32),
-        );
+        let mut written = self.volume.write(id(node), offset, data, origin);
+        // The kernel follows an O_SYNC write with an fsync only if it went through the page cache.
+        if opened.0 & libc::O_DSYNC != 0 && (self.direct_io || opened.0 & libc::O_DIRECT != 0) {
+            written = written.and_then(|()| Ok(self.volume.sync()?));
+        }
+        reply.answer(written.map(|()| data.len() as u32));
     }
 
     fn fsync(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
@@ -463,23 +460,8 @@ impl Filesystem for Adapter {
     }
 
     fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
-        let usage = self.volume.usage();
-        let (free, free_inodes) = (
-            usage.free_bytes / BLOCK_BYTES,
-            usage.free_bytes / BYTES_PER_INODE,
-        );
-        let blocks = usage.used_bytes.div_ceil(BLOCK_BYTES) + free;
-        let inodes = self.volume.inode_count().unwrap_or(0) + free_inodes;
-        reply.statfs(
-            blocks,
-            free,
-            free,
-            inodes,
-            free_inodes,
-            BLOCK_BYTES as u32,
-            fs::LONGEST_NAME as u32,
-            BLOCK_BYTES as u32,
-        );
+        let inodes = self.volume.inode_count().unwrap_or(0);
+        reply::usage(reply, self.volume.usage(), inodes);
     }
 
     fn setxattr(

@@ -126,3 +126,21 @@ answers! {
         reply.created(&cache_time(&node), &attributes(&node), generation(&node), FileHandle(0), flags)
     };
 }
+
+pub fn usage(reply: fuser::ReplyStatfs, usage: crate::fs::Usage, inodes: u64) {
+    const BLOCK_BYTES: u64 = 4096;
+    /// About what a file costs in metadata.
+    const BYTES_PER_INODE: u64 = 2048;
+    let free_blocks = usage.free_bytes / BLOCK_BYTES;
+    let free_inodes = usage.free_bytes / BYTES_PER_INODE;
+    reply.statfs(
+        usage.used_bytes.div_ceil(BLOCK_BYTES) + free_blocks,
+        free_blocks,
+        free_blocks,
+        inodes + free_inodes,
+        free_inodes,
+        BLOCK_BYTES as u32,
+        crate::fs::LONGEST_NAME as u32,
+        BLOCK_BYTES as u32,
+    );
+}

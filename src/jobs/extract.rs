@@ -33,6 +33,8 @@ pub struct Extracted {
     pub bytes: u64,
     /// Paths from the volume's root. Each is copied with holes for what could not be read.
     pub damaged_files: Vec<String>,
+    /// Names that the destination refused. Each has a warning.
+    pub unwritten: u64,
     pub warnings: Vec<String>,
 }
 
@@ -127,17 +129,18 @@ impl Extraction<'_> {
     /// Only a full destination stops the extraction.
     fn note(&mut self, path: &Path, outcome: Outcome) -> io::Result<()> {
         match outcome {
-            Ok(()) => return Ok(()),
+            Ok(()) => {}
             Err(Failure::Writing(error)) if is_full(&error) => return Err(error),
-            Err(Failure::Writing(error)) => self
-                .report
-                .warnings
-                .push(format!("cannot write {}: {error}", path.display())),
-            Err(Failure::Reading) => {}
+            Err(Failure::Writing(error)) => {
+                self.report.unwritten += 1;
+                let warning = format!("cannot write {}: {error}", path.display());
+                self.report.warnings.push(warning);
+            }
+            Err(Failure::Reading) => {
+                let path = path.to_string_lossy().into_owned();
+                self.report.damaged_files.push(path);
+            }
         }
-        self.report
-            .damaged_files
-            .push(path.to_string_lossy().into_owned());
         Ok(())
     }
 
@@ -198,7 +201,8 @@ impl Extraction<'_> {
                 node.inode.device.into(),
             )?),
         };
-        if node.inode.links > 1 && !node.inode.is_directory() {
+        let is_copied = !matches!(filled, Err(Failure::Writing(_)));
+        if is_copied && node.inode.links > 1 && !node.inode.is_directory() {
             self.linked.insert(id, (path.into(), filled.is_ok()));
         }
         if let Err(Failure::Writing(error)) = self.copy_attributes(&node, folder, name, path) {

@@ -15,7 +15,7 @@ impl Worker {
         let Some(id) = self.volume.store.take_suspect() else {
             return Ok(false);
         };
-        if !self.attempted.contains(&id) {
+        if !self.attempted.contains(&id) || self.rechecked.insert(id) {
             self.mend(id, u64::MAX)?;
         }
         Ok(true)

@@ -103,6 +103,7 @@ pub struct JobStatus {
     pub total_bytes: u64,
     pub seconds_left: Option<u64>,
     /// Set once the job has ended and its result is durable.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub outcome: Option<Result<JobReport, String>>,
 }
 

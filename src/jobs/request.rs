@@ -1,6 +1,7 @@
 //! Checks what a user asks for, and begins it. A refusal comes before anything has changed.
 
-use std::path::{Path, PathBuf};
+use std::ffi::OsString;
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -8,6 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use super::board::{job_key, kind};
 use super::{Jobs, Result};
+use crate::codec::Family;
 use crate::fs::{Error, MadeDirectories, Newcomer, Refusal, Shape, check_apart, local_directory};
 use crate::member::{Directory, Member, MemberId};
 use crate::meta::format::{Config, Job, Task};
@@ -17,13 +19,14 @@ use crate::store::{Layout, Room, SegmentId, capacity};
 pub enum Request {
     Scrub,
     Compact,
-    /// `old` and `member` are an id or an absolute path.
+    /// `old` and `member` are an id, or a path as the status shows it. JSON can carry any
+    /// `OsString`, but only some paths.
     Replace {
         old: String,
-        new: Option<PathBuf>,
+        new: Option<OsString>,
     },
     Add {
-        directories: Vec<PathBuf>,
+        directories: Vec<OsString>,
     },
     Remove {
         member: String,
@@ -53,14 +56,17 @@ impl Jobs {
             Request::Scrub => self.sweep(Task::Scrub),
             Request::Compact => self.sweep(Task::Compact),
             Request::Add { directories } => {
-                self.with_new_directories(&directories, |directories| self.add(directories))
+                let paths: Vec<_> = directories.into_iter().map(PathBuf::from).collect();
+                self.with_new_directories(&paths, |directories| self.add(directories))
             }
             Request::Remove { member } => self.remove(&*self.find_member(&member)?),
             Request::Reshape { k, m, code } => self.reshape(k, m, code.as_deref()),
             Request::Replace { old, new } => {
                 let old = self.find_member(&old)?;
                 let old_path = old.path.lock().clone();
-                let new = new.or_else(|| self.volume.is_named(&old_path).then(|| old_path.clone()));
+                let new = new
+                    .map(PathBuf::from)
+                    .or_else(|| self.volume.is_named(&old_path).then(|| old_path.clone()));
                 let new = new.ok_or_else(|| {
                     Error::other(format!(
                         "{} was not named at this mount; give the new directory too",
@@ -95,7 +101,8 @@ impl Jobs {
         // While a member is being replaced in place, its path names two.
         members.sort_by_key(|member| !member.is_leaving());
         let found = members.iter().find(|member| {
-            name.parse().map(MemberId) == Ok(member.id) || *member.path.lock() == Path::new(name)
+            name.parse().map(MemberId) == Ok(member.id)
+                || member.path.lock().to_string_lossy() == name
         });
         found.cloned().ok_or_else(|| {
             let known: Vec<_> = members.iter().map(|member| member.describe()).collect();
@@ -225,7 +232,7 @@ impl Jobs {
         let current = self.volume.config().layout;
         let named = code
             .filter(|code| !code.eq_ignore_ascii_case("auto"))
-            .map(str::parse::<crate::codec::Family>);
+            .map(str::parse::<Family>);
         let family = named
             .transpose()
             .map_err(|error| Error::new(Refusal::Usage, error.to_string()))?;
@@ -233,6 +240,11 @@ impl Jobs {
         let m = m
             .or(family.and_then(|family| family.fixed_parity_count()))
             .unwrap_or(current.m());
+        let allows_m = |kept: &Family| kept.fixed_parity_count().is_none_or(|fixed| fixed == m);
+        let family = match code {
+            Some(_) => family,
+            None => current.family().filter(allows_m),
+        };
         let layout = if (k, m) == (current.k(), current.m())
             && (code.is_none() || family == current.family())
         {

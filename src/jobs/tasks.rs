@@ -53,6 +53,14 @@ impl Worker {
             })
         });
         let Some(segment) = next else {
+            let _ = self.finish_checks();
+            // A member may have returned or lost a file behind the cursor.
+            while self.catch_up_a_segment()? {
+                if self.jobs.stopping.load(Relaxed) {
+                    return Ok(None);
+                }
+                self.make_room()?;
+            }
             return self.conclude(id, &running).map(Some);
         };
         match job.task {
@@ -98,9 +106,6 @@ impl Worker {
     /// A job is done only when its result is durable.
     fn conclude(&mut self, id: u64, running: &Running) -> Result<JobReport> {
         let volume = Arc::clone(&self.volume);
-        let _ = self.finish_checks();
-        // A member may have returned or lost a file behind the cursor.
-        while self.catch_up_a_segment()? {}
         let repaired_blocks = running
             .job
             .repaired_blocks

@@ -39,6 +39,8 @@ pub struct Worker {
     pub(super) changed: BTreeMap<SegmentId, Instant>,
     /// Segments that were mended as far as the present members allow.
     pub(super) attempted: BTreeSet<SegmentId>,
+    /// Those of them that a read has had checked again, which happens once between retries.
+    pub(super) rechecked: BTreeSet<SegmentId>,
     /// The version of the tables for which `damaged_files` was worked out.
     pub(super) damage_version: Option<u64>,
     pub(super) pacer: Pacer,
@@ -85,6 +87,7 @@ impl Jobs {
             mover: Writer::default(),
             changed: BTreeMap::new(),
             attempted: BTreeSet::new(),
+            rechecked: BTreeSet::new(),
             damage_version: None,
             links: Vec::new(),
             steps: 0,
@@ -153,6 +156,7 @@ impl Worker {
             self.attempted.clear();
             self.attempt(("rechecking damage", Self::recheck_damage));
         } else if self.steps.is_multiple_of(RETRY_STEPS) {
+            self.rechecked.clear();
             let damaged = self.damaged_segments().unwrap_or_default();
             self.attempted.retain(|segment| damaged.contains(segment));
         }

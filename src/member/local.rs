@@ -11,12 +11,12 @@ use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::{Duration, SystemTime};
+use std::time::{Duration, Instant, SystemTime};
 
 use lru::LruCache;
 use parking_lot::Mutex;
 use rustix::fs::{
-    self as sys, AtFlags, FallocateFlags, FileType, FlockOperation, Mode, OFlags, Stat,
+    self as sys, AtFlags, FallocateFlags, FileType, FlockOperation, Gid, Mode, OFlags, Stat, Uid,
 };
 use rustix::io::{Errno, ReadWriteFlags};
 
@@ -51,7 +51,7 @@ impl Directory for LocalDirectory {
             identity: identity(&sys::fstat(&root)?),
             entries: Mutex::new(Entries {
                 modified: modification_times(&root),
-                disturbed: false,
+                disturbed: None,
                 unsynced: false,
             }),
             held: Mutex::new(Some(Held {
@@ -81,7 +81,8 @@ struct Held {
 struct Entries {
     /// Of the two folders, after our own last change to them.
     modified: [Option<SystemTime>; 2],
-    disturbed: bool,
+    /// When another program was last seen to change them, until that is reported.
+    disturbed: Option<Instant>,
     unsynced: bool,
 }
 
@@ -108,6 +109,21 @@ fn base_name(file: FileName) -> String {
         FileName::Journal => "journal".into(),
         FileName::Reserve => "reserve".into(),
         FileName::Shard(segment) => format!("{segment:016x}"),
+    }
+}
+
+fn label_in(root: &OwnedFd) -> Option<Stat> {
+    (0..2).find_map(|copy| stat_in(root, &base_name(FileName::Label(copy))).ok())
+}
+
+/// A user must still be able to mount a volume after root has scrubbed it.
+fn give_owner_of(label: Option<&Stat>, new: impl AsFd) {
+    if let Some(label) = label.filter(|label| label.st_uid != 0) {
+        let (uid, gid) = (
+            Uid::from_raw_unchecked(label.st_uid),
+            Gid::from_raw_unchecked(label.st_gid),
+        );
+        let _ = sys::fchown(new, Some(uid), Some(gid));
     }
 }
 
@@ -252,8 +268,7 @@ impl LocalDisk {
             Err(Errno::NOENT | Errno::NOTDIR) => false,
             Err(errno) => return Err(errno.into()),
         };
-        let labelled = (0..2).any(|copy| stat_in(root, &base_name(FileName::Label(copy))).is_ok());
-        if here && labelled {
+        if here && label_in(root).is_some() {
             Ok(())
         } else {
             Err(vanished())
@@ -266,7 +281,7 @@ impl LocalDisk {
         if std::mem::replace(&mut entries.modified, modified) == modified {
             return false;
         }
-        entries.disturbed = true;
+        entries.disturbed = Some(Instant::now());
         let fresh = LruCache::new(OPEN_FILES);
         let _closed = self
             .held
@@ -283,7 +298,7 @@ impl Disk for LocalDisk {
         let mut entries = self.entries.lock();
         // A new file would make a running `rm -rf` fail, so wait to see how that ends.
         while self.notice_disturbance(&root, &mut entries)
-            || (entries.disturbed && !self.is_settled())
+            || entries.disturbed.is_some_and(|seen| seen.elapsed() < QUIET)
         {
             std::thread::sleep(QUIET);
         }
@@ -291,12 +306,19 @@ impl Disk for LocalDisk {
             self.confirm_in_place(&root)?;
         }
         entries.unsynced = true;
+        let label = label_in(&root);
         if matches!(file, FileName::Shard(_)) {
-            ignoring(Errno::EXIST, sys::mkdirat(&root, SHARDS, Mode::RWXU))?;
+            match sys::mkdirat(&root, SHARDS, Mode::RWXU) {
+                Ok(()) => give_owner_of(label.as_ref(), shard_folder(&root)?),
+                failed => ignoring(Errno::EXIST, failed)?,
+            }
         }
-        let flags = OFlags::RDWR | OFlags::CREATE;
         let created = beside(&root, file, |at, name| {
-            open_regular(at, name, flags, Caching::Direct)
+            let open = |flags| open_regular(at, name, OFlags::RDWR | flags, Caching::Direct);
+            match open(OFlags::CREATE | OFlags::EXCL) {
+                Err(error) if error.kind() == io::ErrorKind::AlreadyExists => open(OFlags::empty()),
+                new => new.inspect(|new| give_owner_of(label.as_ref(), new)),
+            }
         });
         entries.modified = modification_times(&root);
         self.forget(file);
@@ -469,7 +491,8 @@ impl Disk for LocalDisk {
         // Whoever holds the mutex may be waiting for the disk, and the next check will do.
         let disturbed = self.entries.try_lock().is_some_and(|mut entries| {
             self.notice_disturbance(&root, &mut entries);
-            entries.disturbed && self.is_settled() && std::mem::take(&mut entries.disturbed)
+            let settled = entries.disturbed.take_if(|seen| seen.elapsed() >= QUIET);
+            settled.is_some()
         });
         let reserve = stat_in(&root, &base_name(FileName::Reserve));
         let reserve_bytes = reserve.map_or(0, |stat| (stat.st_blocks as u64).saturating_mul(512));

@@ -134,6 +134,10 @@ impl Mirror {
             .is_some_and(|replica| replica.role == Role::Holder && replica.link.is_sound())
     }
 
+    pub fn unwritten_bytes(&self) -> usize {
+        self.pages.read().unwritten.len() * PAGE
+    }
+
     /// A copy has caught up and needs a root.
     pub fn awaits_commit(&self) -> bool {
         self.replicas

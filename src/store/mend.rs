@@ -108,18 +108,24 @@ impl Store {
         Ok(mender.finish(shards))
     }
 
-    /// Frees these page ranges of the segment on every member that can be written.
-    pub fn punch(&self, segment: &Segment, dead: Vec<Range<u32>>, end: u32) {
-        let links: Vec<_> = segment
-            .members
-            .iter()
+    pub(super) fn sound_links_of(&self, segment: &Segment) -> Vec<Arc<Link>> {
+        let members = segment.members.iter();
+        members
             .filter_map(|&id| self.members.sound_link(id))
-            .collect();
+            .collect()
+    }
+
+    /// Frees these page ranges of the segment, and all from `end` on, wherever it can be written.
+    pub fn punch(&self, segment: &Segment, dead: Vec<Range<u32>>, end: u32) {
+        let links = self.sound_links_of(segment);
         let (file, bytes) = (segment.id.file(), |page: u32| u64::from(page) * PAGE as u64);
         crate::member::on_each(&links, Traffic::Write, move |link, disk| {
             dead.iter()
                 .try_for_each(|pages| disk.punch(file, bytes(pages.start)..bytes(pages.end)))?;
-            disk.truncate(file, bytes(end))?;
+            // Lengthening a short file would hide it from the audit.
+            if disk.length(file)? >= bytes(end) {
+                disk.truncate(file, bytes(end))?;
+            }
             link.refresh(disk)
         });
     }

@@ -13,8 +13,10 @@ pub const BASE_RESERVE_BYTES: u64 = 1 << 20;
 const REFRESH_WAIT: Duration = Duration::from_millis(200);
 
 impl Store {
-    /// Resizes the reserves, and returns whether all that had room now hold `bytes`.
-    pub fn set_reserves(&self, bytes: u64) -> bool {
+    /// Resizes the reserves, and returns whether all that had room can now take `data_bytes` each.
+    pub fn set_reserves(&self, data_bytes: u64) -> bool {
+        // Checksums, padding and the backing filesystem's own records take the rest.
+        let bytes = data_bytes + data_bytes / 16;
         let rooms = rooms(&self.members.all());
         let resizable = rooms.iter().filter_map(|room| {
             let link = self.members.sound_link(room.member)?;

@@ -82,6 +82,20 @@ impl Writer {
         pieces: &[Bytes],
         purpose: Purpose,
     ) -> Result<Appended, Error> {
+        let mut begun = Vec::new();
+        self.append_noting(store, layout, pieces, purpose, &mut begun)
+            .inspect_err(|_| begun.iter().for_each(|before| take_back(store, before)))
+    }
+
+    /// Notes in `begun` each segment as it was before the append.
+    fn append_noting(
+        &mut self,
+        store: &Store,
+        layout: &Layout,
+        pieces: &[Bytes],
+        purpose: Purpose,
+        begun: &mut Vec<Segment>,
+    ) -> Result<Appended, Error> {
         let source = Source::new(pieces);
         let mut appended = Appended::default();
         let mut position = 0;
@@ -95,19 +109,27 @@ impl Writer {
                 None => Open::new(store, layout)?,
             };
             let owed_before = open.segment.owed;
+            begun.push(open.segment.clone());
             open.pieces += pieces.len();
-            let written = open.write(store, &source, position, &mut appended, purpose);
-            position = written.inspect_err(|_| {
-                // The audit removes any shard files that nothing will refer to.
-                open.links
-                    .iter()
-                    .flatten()
-                    .for_each(|link| link.needs_audit.store(true, Relaxed));
-            })?;
+            position = open.write(store, &source, position, &mut appended, purpose)?;
             appended.segments.push(open.segment.clone());
             self.open = (open.segment.owed == owed_before).then_some(open);
         }
         Ok(appended)
+    }
+}
+
+/// Frees what a failed append wrote. On a full disk, the next attempt needs that very space.
+fn take_back(store: &Store, before: &Segment) {
+    let links = store.sound_links_of(before);
+    if before.end_page == 0 {
+        store.remove_shards(&links, vec![before.id]);
+    } else {
+        store.punch(before, Vec::new(), before.end_page);
+    }
+    // The audit removes any file that resisted.
+    for link in links {
+        link.needs_audit.store(true, Relaxed);
     }
 }
 

@@ -212,3 +212,27 @@ fn another_user_can_neither_control_the_daemon_nor_read_the_members() {
         sh("twillfs status mnt");
     });
 }
+
+#[test]
+fn a_volume_stays_its_owners_after_root_has_written_to_it() {
+    sandbox::run(|| {
+        sh(&format!(
+            "install -d -o nobody home; cd home; {AS_NOBODY} twillfs create a b c; mkdir mnt
+            rm a/meta; twillfs mount a b c mnt; head -c 1M /dev/urandom > mnt/file
+            twillfs scrub mnt; twillfs unmount mnt"
+        ));
+        assert_eq!(sh("find home/[abc] ! -user nobody"), "");
+    });
+}
+
+#[test]
+fn rust_log_meant_for_another_program_silences_no_warning() {
+    sandbox::run(|| {
+        sh("mkdir mnt; twillfs create a b c; rm -r a");
+        refuses(
+            0,
+            "RUST_LOG=other=debug twillfs mount a b c mnt",
+            &["degraded"],
+        );
+    });
+}

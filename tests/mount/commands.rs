@@ -27,9 +27,9 @@ fn a_config_file_from_windows_drives_every_command_and_flags_override_it() {
             (&2.into(), &"cauchy".into())
         );
         refuses(1, "touch mnt/file", &["Read-only"]);
-        sh(
-            "twillfs unmount etc/tank.toml; mount -t fuse.twillfs -o rw $PWD/etc/tank.toml mnt; touch mnt/file",
-        );
+        sh("twillfs unmount etc/tank.toml; mount -t fuse.twillfs $PWD/etc/tank.toml mnt");
+        refuses(1, "touch mnt/file", &["Read-only"]);
+        sh("twillfs unmount mnt; twillfs mount -o rw etc/tank.toml; touch mnt/file");
         sh(
             "twillfs scrub etc/tank.toml; twillfs metrics etc/tank.toml; twillfs unmount mnt; twillfs scrub etc/tank.toml",
         );

@@ -159,3 +159,23 @@ fn a_file_unlinked_while_open_is_reclaimed_after_a_crash() {
         });
     });
 }
+
+#[test]
+fn synchronous_writes_and_mounts_need_no_fsync() {
+    sandbox::run(|| {
+        let volume = Volume::create(3, "");
+        for (name, options, write) in [
+            ("a", "direct_io", "echo a | dd of=mnt/a oflag=dsync"),
+            ("b", "direct_io,sync", "echo b > mnt/b"),
+            ("c", "", "echo c | dd of=mnt/c oflag=sync"),
+            ("d", "dirsync", "echo d > mnt/draft; mv mnt/draft mnt/d"),
+        ] {
+            volume.mount(&format!("commit=60min,{options}"));
+            sh(write);
+            kill_daemon();
+            volume.mount("");
+            assert_eq!(sh(&format!("cat mnt/{name}")), name, "{write}");
+            volume.unmount();
+        }
+    });
+}

@@ -215,3 +215,28 @@ fn impossible_changes_are_refused_before_anything_moves() {
         assert_layout(3, 1);
     });
 }
+
+#[test]
+fn a_reshape_keeps_the_code_for_as_long_as_it_fits() {
+    sandbox::run(|| {
+        let _volume = Volume::mounted(6, "--code rdp");
+        for (flags, code) in [("-k 3", "rdp"), ("-m 3", "cauchy")] {
+            sh(&format!("twillfs reshape {flags} mnt"));
+            assert_eq!(status()["code"], code);
+        }
+    });
+}
+
+#[test]
+fn members_whose_paths_are_not_utf_8_can_come_and_go() {
+    sandbox::run(|| {
+        let _volume = Volume::mounted(3, "");
+        store_noise("mnt/file", MIB, 1);
+        sh(
+            r"twillfs add mnt $'a\xff'; twillfs replace mnt $'a\xff' $'b\xff'
+            twillfs remove mnt d0; twillfs unmount mnt
+            twillfs mount d1 d2 $'b\xff' mnt; twillfs status mnt",
+        );
+        assert_noise("mnt/file", MIB, 1);
+    });
+}

@@ -296,3 +296,34 @@ fn beyond_m_losses_salvage_and_extract_give_what_survives_and_name_the_rest() {
         assert!(whole_count > 0 && listed.contains("tree/large"));
     });
 }
+
+#[test]
+fn a_shard_deleted_during_heavy_writing_is_put_back() {
+    sandbox::run(|| {
+        let _volume = Volume::mounted(3, "");
+        store_noise("mnt/old", MIB, 1);
+        sh("twillfs compact mnt");
+        // Each round makes and removes shard files, so the folder is never quiet.
+        sh(r#"lost=$(ls d0/shards/*); rm "$lost"
+            until test -s "$lost"; do
+                head -c 1M /dev/zero > mnt/new; sync mnt/new; twillfs compact mnt
+            done"#);
+    });
+}
+
+#[test]
+fn scrub_and_extract_tell_lost_data_from_their_own_failure() {
+    sandbox::run(|| {
+        let volume = Volume::mounted(3, "");
+        store_noise("mnt/file", MIB, 1);
+        sh("mknod mnt/device c 1 3");
+        volume.unmount();
+        sh("chown -R nobody d?; install -d -o nobody out");
+        let outcome = exits(1, &format!("{AS_NOBODY} twillfs extract d? --to out"));
+        assert!(outcome.stderr.contains("device") && !outcome.stdout.contains("cannot be read"));
+        assert_noise("out/file", MIB, 1);
+        sh("rm -r d0 d1");
+        let scrub = json(4, "twillfs scrub --json d0 d1 d2");
+        assert_eq!(scrub["damaged_files"][0], "file");
+    });
+}

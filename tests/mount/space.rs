@@ -1,5 +1,8 @@
 //! Free space: what `df` says, what comes back, and what happens at the end of it.
 
+use std::fs::File;
+use std::io::Write;
+
 use crate::sandbox::{self, *};
 use crate::volume::*;
 
@@ -53,8 +56,13 @@ fn filling_and_emptying_ends_with_the_free_space_of_the_start() {
 
 #[test]
 fn a_disk_filled_by_another_program_loses_nothing_and_rm_still_works() {
-    sandbox::run(|| {
-        let volume = Volume::on_disks(&SMALL_DISKS[..3], "");
+    // With one data shard, a single write is as large as the reserve.
+    (2..=3).for_each(survives_disks_filled_by_another_program);
+}
+
+fn survives_disks_filled_by_another_program(member_count: usize) {
+    sandbox::run(move || {
+        let volume = Volume::on_disks(&SMALL_DISKS[..member_count], "");
         store_noise("mnt/old", 8 * MIB, 1);
         store_noise("mnt/spare", 100 * MIB, 2);
         sh("for disk in d?; do cat /dev/zero > $disk/foreign || true; done");
@@ -131,5 +139,32 @@ fn compact_reclaims_the_gaps_between_small_files() {
         (0..2000)
             .step_by(10)
             .for_each(|index| assert_noise(&format!("mnt/{index}"), 30_000, index));
+    });
+}
+
+#[test]
+fn all_that_many_writers_got_into_a_filling_volume_is_kept() {
+    sandbox::run(|| {
+        let volume = Volume::on_disks(&[40; 3], "");
+        let lengths: Vec<_> = std::thread::scope(|scope| {
+            let writers: Vec<_> = (0..16)
+                .map(|index| File::create(format!("mnt/{index}")).unwrap())
+                .collect::<Vec<_>>()
+                .into_iter()
+                .map(|mut file| {
+                    scope.spawn(move || {
+                        while file.write_all(&noise(MIB as usize, 0)).is_ok() {}
+                        file.sync_all().unwrap();
+                        file.metadata().unwrap().len()
+                    })
+                })
+                .collect();
+            writers.into_iter().map(|it| it.join().unwrap()).collect()
+        });
+        volume.remount();
+        sh("twillfs scrub mnt");
+        for (index, length) in lengths.into_iter().enumerate() {
+            assert_eq!(number(&format!("wc -c < mnt/{index}")), length);
+        }
     });
 }

@@ -21,7 +21,8 @@ pub(crate) const MAX_M: usize = 8;
 /// packets from the same cell of each strip.
 ///
 /// [`Code::new`] and [`Code::auto`] may choose better in a later release. To read parity back, store
-/// the five parts that [`Code::from_parts`] takes: those fix the parity bytes for ever.
+/// the five parts that [`Code::from_parts`] takes: with the packet size, those fix the parity
+/// bytes for ever.
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
 pub struct Code {
     family: Family,

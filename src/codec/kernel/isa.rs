@@ -24,13 +24,22 @@ impl Isa {
 
     /// Whether this machine can run the tier.
     pub fn is_supported(self) -> bool {
-        #[cfg(target_arch = "x86_64")]
+        // The kernels take 64-bit pointers, by the System V convention.
+        #[cfg(all(
+            target_arch = "x86_64",
+            target_pointer_width = "64",
+            not(target_os = "cygwin")
+        ))]
         return match self {
             Self::Avx512 => is_x86_feature_detected!("avx512f"),
             Self::Avx2 => is_x86_feature_detected!("avx2"),
             Self::Sse2 | Self::Portable => true,
         };
-        #[cfg(not(target_arch = "x86_64"))]
+        #[cfg(not(all(
+            target_arch = "x86_64",
+            target_pointer_width = "64",
+            not(target_os = "cygwin")
+        )))]
         return self == Self::Portable;
     }
 

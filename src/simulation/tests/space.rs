@@ -38,3 +38,18 @@ fn when_another_program_fills_every_disk_accepted_writes_are_kept_and_unlink_wor
     machine.restart(true);
     assert_eq!(machine.without(&[0]).mounted().files(), ["accepted"]);
 }
+
+#[test]
+fn a_flush_that_does_not_fit_leaves_no_shards_behind() {
+    let machine = machine(2, 1, 3);
+    let mount = machine.mounted();
+    mount.write_file("first").unwrap();
+    mount.write_file("second").unwrap();
+    mount.volume.store.spend_reserves();
+    for drive in &mut machine.hardware().drives[..2] {
+        drive.leave_free(0);
+    }
+    assert!(mount.volume.flush().is_err());
+    assert!((0..3).all(|drive| machine.shard_files(drive).is_empty()));
+    assert_eq!(mount.files(), ["first", "second"]);
+}
