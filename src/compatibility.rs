@@ -475,7 +475,7 @@ fn records_have_the_bytes_that_the_manual_gives() {
             "00 01 02",
         ),
         (
-            hex(&Key::reference(address, InodeId(256), 0).0),
+            hex(&Key::reference(address, InodeId(256), 0).0.to_vec()),
             "0f 08 050100000000 01fa 0107 020100 00",
         ),
     ];

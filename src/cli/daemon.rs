@@ -57,6 +57,12 @@ pub fn prepare_to_serve() {
         log::error!("stopping on a bug; the volume is safe to mount again: {panic}");
         process::abort();
     }));
+    // Requests go to the threads in turn, so an arena each would hold the peak many times over.
+    #[cfg(target_env = "gnu")]
+    // SAFETY: this takes no pointer, and glibc locks its own settings.
+    unsafe {
+        libc::mallopt(libc::M_ARENA_MAX, 1);
+    }
     // Each open segment holds a file on each of its members.
     let maximum = getrlimit(Resource::Nofile).maximum;
     let _ = setrlimit(

@@ -16,6 +16,8 @@ pub struct Commits {
     /// A commit began and failed, so the journal does not follow on from the last one.
     unfinished: bool,
     last_failure: Option<String>,
+    /// The next commit also repacks the database.
+    pub(super) repack: bool,
 }
 
 impl Volume {
@@ -76,12 +78,13 @@ impl Volume {
     }
 
     pub(super) fn commit_locked(&self, commits: &mut Commits) -> Result<(), Error> {
-        let unchanged = self.view(|state| state.tables.version()) == commits.committed;
+        let repack = std::mem::take(&mut commits.repack);
+        let unchanged = !repack && self.view(|state| state.tables.version()) == commits.committed;
         if self.read_only || (unchanged && !commits.unfinished && !self.mirror.awaits_commit()) {
             return Ok(());
         }
         commits.unfinished = true;
-        let outcome = self.write_commit();
+        let outcome = self.write_commit(repack);
         let failure = outcome.as_ref().err().map(Error::to_string);
         if let Some(message) = failure.as_ref().filter(|_| failure != commits.last_failure) {
             log::error!("cannot commit: {message}");
@@ -97,7 +100,7 @@ impl Volume {
         Ok(())
     }
 
-    fn write_commit(&self) -> Result<u64, Error> {
+    fn write_commit(&self, repack: bool) -> Result<u64, Error> {
         // Most of the data goes out before the writers are held up.
         self.flush()?;
         let intake = self.intake.write();
@@ -113,6 +116,9 @@ impl Volume {
         }
         self.with(|state| {
             state.tables.thaw();
+            if repack {
+                self.database.repack()?;
+            }
             state.tables.open_base()
         })?;
         self.mirror.commit()?;

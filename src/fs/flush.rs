@@ -18,8 +18,9 @@ const EXTENTS_PER_HOLD: usize = 128;
 const FLUSH_AT_BYTES: u64 = 8 << 20;
 /// A writer that has waited this long flushes by itself, and so learns of any error.
 const PATIENCE: Duration = Duration::from_secs(1);
-/// Tiny writes cost more memory than their bytes.
-const LEAST_CHARGE_BYTES: u64 = 512;
+/// The records of a write take memory too, and the heap wastes some between small ones.
+const SMALL_WRITE_BYTES: u64 = 4096;
+const OVERHEAD_BYTES: u64 = 512;
 
 /// Positions in the sequence of all bytes ever buffered.
 #[derive(Clone, Copy)]
@@ -50,7 +51,10 @@ impl Backlog {
     /// Returns the position for a new write.
     pub fn claim(&mut self, bytes: usize) -> u64 {
         let position = self.next;
-        self.next += (bytes as u64).max(LEAST_CHARGE_BYTES);
+        self.next += match bytes as u64 {
+            small @ ..=SMALL_WRITE_BYTES => 2 * small + OVERHEAD_BYTES,
+            large => large,
+        };
         position
     }
 

@@ -23,6 +23,7 @@ mod paths;
 mod ranges;
 mod readahead;
 mod rename;
+mod shrink;
 mod space;
 mod trim;
 mod volume;
@@ -40,6 +41,7 @@ pub use options::Options;
 pub use paths::{MadeDirectories, check_apart, local_directory};
 pub use ranges::{Allocation, Seek};
 pub use rename::RenameMode;
+pub use shrink::Eagerness;
 pub use space::Usage;
 pub use volume::{Node, State, Volume};
 

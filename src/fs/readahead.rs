@@ -18,13 +18,15 @@ const STREAK_BYTES: u64 = 2 << 20;
 const WINDOW_BYTES: u64 = 20 << 20;
 const MOST_STREAMS: usize = 4;
 const MOST_EXTENTS: usize = 64;
+/// Health checks with no read. A reader that is waiting for a slow disk has not finished.
+const IDLE_CHECKS: u32 = 12;
 
 #[derive(Default)]
 pub struct Streams {
     /// The most recently read last.
     streams: Vec<Stream>,
     reads: u64,
-    reads_at_last_check: u64,
+    idle_checks: u32,
 }
 
 struct Stream {
@@ -38,7 +40,7 @@ struct Stream {
 impl Streams {
     /// Notes a read, and returns the part of the file to prefetch now.
     fn advance(&mut self, inode: InodeId, read: &Range<u64>) -> Range<u64> {
-        self.reads += 1;
+        (self.reads, self.idle_checks) = (self.reads + 1, 0);
         let continues = |stream: &Stream| {
             stream.inode == inode && stream.position.abs_diff(read.start) <= DISORDER_BYTES
         };
@@ -101,10 +103,10 @@ impl Volume {
 
     pub(super) fn drop_idle_readahead(&self) {
         let mut streams = self.streams.lock();
-        if streams.reads_at_last_check == streams.reads && !streams.streams.is_empty() {
+        streams.idle_checks = streams.idle_checks.saturating_add(1);
+        if streams.idle_checks == IDLE_CHECKS && !streams.streams.is_empty() {
             streams.streams.clear();
             self.store.forget_prefetched();
         }
-        streams.reads_at_last_check = streams.reads;
     }
 }

@@ -8,7 +8,7 @@ use parking_lot::{Condvar, Mutex};
 use super::{Errno, Result, Volume};
 use crate::store::{BASE_RESERVE_BYTES, capacity, rooms};
 
-const LARGEST_BUFFER_BYTES: u64 = 48 << 20;
+const LARGEST_BUFFER_BYTES: u64 = 64 << 20;
 /// How long a write waits for dead space to be reclaimed before it gets ENOSPC.
 const RECLAIM_WAIT: Duration = Duration::from_secs(60);
 

@@ -129,7 +129,7 @@ impl Worker {
 
     /// Reads every record. A page with no good copy matters only if redb still uses it.
     pub(super) fn read_all_metadata(&self) {
-        let (everything, mut next) = (Key(Vec::new()), Key(Vec::new()));
+        let (everything, mut next) = (Key::default(), Key::default());
         self.volume.update(|state| state.tables.failure = None);
         while let Ok(Some(last)) = self.volume.with(|state| {
             state
@@ -137,7 +137,7 @@ impl Worker {
                 .suffixes(&everything, &next, 1024)
                 .map(|mut keys| keys.pop())
         }) {
-            next = Key(last).bytes(&[0]);
+            next = Key::from_bytes(&last).bytes(&[0]);
         }
     }
 }

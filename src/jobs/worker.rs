@@ -43,6 +43,8 @@ pub struct Worker {
     pub(super) rechecked: BTreeSet<SegmentId>,
     /// The version of the tables for which `damaged_files` was worked out.
     pub(super) damage_version: Option<u64>,
+    /// The densest that the metadata has been since the last attempt to shrink it.
+    pub(super) bytes_per_record: u64,
     pub(super) pacer: Pacer,
     links: Vec<Arc<Link>>,
     steps: u64,
@@ -89,6 +91,7 @@ impl Jobs {
             attempted: BTreeSet::new(),
             rechecked: BTreeSet::new(),
             damage_version: None,
+            bytes_per_record: 0,
             links: Vec::new(),
             steps: 0,
             resting: BTreeMap::new(),
@@ -109,7 +112,7 @@ impl Worker {
         let worked =
             job_first || CHORES.iter().any(|&chore| self.attempt(chore)) || self.advance_a_job();
         if !worked {
-            self.trim_metadata();
+            self.attempt(("shrinking the metadata", Self::trim_metadata));
         }
         self.attempt(("listing damaged files", Self::list_damage));
         worked

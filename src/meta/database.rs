@@ -12,7 +12,9 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use bytes::Bytes;
 use parking_lot::Mutex;
-use redb::{ReadOnlyTable, ReadableDatabase, ReadableTable, TableDefinition};
+use redb::{
+    ReadOnlyTable, ReadableDatabase, ReadableTable, ReadableTableMetadata, TableDefinition,
+};
 
 use super::key::Key;
 use super::pages::LARGEST_LENGTH;
@@ -108,9 +110,16 @@ impl Database {
         })
     }
 
+    /// Packs the records into the fewest pages. No snapshot may be open.
+    pub fn repack(&self) -> Result<()> {
+        self.with_database(|database, _| Ok(database.compact(redb::CompactionMode::Maximum)?))?;
+        // Compaction does not save the allocator's state.
+        self.apply(&Changes::new())
+    }
+
     fn with_database<T>(
         &self,
-        work: impl FnOnce(&redb::Database, &Arc<AtomicBool>) -> std::result::Result<T, redb::Error>,
+        work: impl FnOnce(&mut redb::Database, &Arc<AtomicBool>) -> std::result::Result<T, redb::Error>,
     ) -> Result<T> {
         let mut slot = self.open.lock();
         slot.take_if(|open| !open.live.load(Relaxed));
@@ -161,6 +170,16 @@ impl Snapshot {
                 .get(&key.0[..])?
                 .map(|value| Bytes::copy_from_slice(value.value())))
         })
+    }
+
+    pub fn record_count(&self) -> Result<u64> {
+        self.guarded(|| Ok(self.table.len()?))
+    }
+
+    /// About what the table would take once repacked. It reads every page.
+    pub fn packed_bytes(&self) -> Result<u64> {
+        let stats = self.guarded(|| Ok(self.table.stats()?))?;
+        Ok(stats.stored_bytes() + stats.metadata_bytes())
     }
 
     /// Visits the entries from `start` on, until `visit` returns false.

@@ -3,12 +3,44 @@
 //!
 //! A number is its length in bytes and then those bytes, big-endian, which sorts as numbers do.
 
+use std::cmp::Ordering;
+
+use smallvec::SmallVec;
+
 use super::format::InodeId;
 use super::{Error, Result};
 use crate::store::{Address, SegmentId};
 
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Key(pub Vec<u8>);
+/// Most keys fit inline, which spares each change several allocations and cache misses.
+#[derive(Debug, Default, PartialEq, Eq)]
+pub struct Key(pub SmallVec<[u8; 24]>);
+
+impl Clone for Key {
+    fn clone(&self) -> Self {
+        Self::from_bytes(&self.0)
+    }
+}
+
+impl Ord for Key {
+    /// Keys are too short for a call to `memcmp` to pay.
+    fn cmp(&self, other: &Self) -> Ordering {
+        let (mut ours, mut theirs) = (&self.0[..], &other.0[..]);
+        while let (Some(left), Some(right)) = (ours.split_first_chunk(), theirs.split_first_chunk())
+        {
+            if left.0 != right.0 {
+                return u64::from_be_bytes(*left.0).cmp(&u64::from_be_bytes(*right.0));
+            }
+            (ours, theirs) = (left.1, right.1);
+        }
+        ours.iter().cmp(theirs)
+    }
+}
+
+impl PartialOrd for Key {
+    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
+        Some(self.cmp(other))
+    }
+}
 
 #[derive(Clone, Copy)]
 pub enum Kind {
@@ -39,9 +71,11 @@ pub enum Part {
 
 impl Key {
     pub fn of(kind: Kind) -> Self {
-        let mut bytes = Vec::with_capacity(32);
-        bytes.push(kind as u8);
-        Self(bytes)
+        Self::from_bytes(&[kind as u8])
+    }
+
+    pub fn from_bytes(bytes: &[u8]) -> Self {
+        Self(SmallVec::from_slice(bytes))
     }
 
     pub fn of_inode(inode: InodeId, part: Part) -> Self {
@@ -106,9 +140,15 @@ mod tests {
         #[test]
         fn keys_sort_as_their_numbers_and_parse_back(a: u64, b: u64, shifts in (0..64u32, 0..64u32)) {
             let (a, b) = (a >> shifts.0, b >> shifts.1);
-            let key = |first, second| Key(Vec::new()).number(first).number(second);
+            let key = |first, second| Key::default().number(first).number(second);
             prop_assert_eq!(key(a, b).cmp(&key(b, a)), a.cmp(&b));
             prop_assert_eq!(numbers(&key(a, b).0), Ok([a, b]));
+        }
+
+        #[test]
+        fn keys_sort_as_their_bytes(shared in "[ab]{0,30}", a in "[abé]{0,9}", b in "[abé]{0,9}") {
+            let [a, b] = [a, b].map(|tail| format!("{shared}{tail}").into_bytes());
+            prop_assert_eq!(Key::from_bytes(&a).cmp(&Key::from_bytes(&b)), a.cmp(&b));
         }
     }
 }

@@ -134,6 +134,11 @@ impl Mirror {
             .is_some_and(|replica| replica.role == Role::Holder && replica.link.is_sound())
     }
 
+    /// On each member.
+    pub fn used_bytes(&self) -> u64 {
+        (self.pages.read().used_slots() * PAGE) as u64
+    }
+
     pub fn unwritten_bytes(&self) -> usize {
         self.pages.read().unwritten.len() * PAGE
     }

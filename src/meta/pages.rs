@@ -181,6 +181,10 @@ impl Pages {
         written.map(|(&slot, &checksum)| Pointer { slot, checksum })
     }
 
+    pub fn used_slots(&self) -> usize {
+        self.used.len()
+    }
+
     /// One past the highest slot that has been written.
     pub fn written_end(&self) -> u32 {
         let last = self

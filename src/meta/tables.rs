@@ -3,6 +3,7 @@
 //! A commit freezes the changes so far and applies them to redb while new ones go on top, so no
 //! operation waits for it.
 
+use std::cell::RefCell;
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
@@ -44,10 +45,14 @@ pub struct Tables {
 }
 
 pub fn encode<T: Serialize>(value: &T) -> Bytes {
-    let mut bytes = Vec::with_capacity(64);
-    bytes.push(RECORD_VERSION);
-    record::encode_into(value, &mut bytes);
-    bytes.into()
+    thread_local!(static SCRATCH: RefCell<Vec<u8>> = RefCell::default());
+    // A `Bytes` of the exact size is one allocation, and one with room to spare is two.
+    SCRATCH.with_borrow_mut(|bytes| {
+        bytes.clear();
+        bytes.push(RECORD_VERSION);
+        record::encode_into(value, bytes);
+        Bytes::copy_from_slice(bytes)
+    })
 }
 
 pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T> {
@@ -151,7 +156,7 @@ impl Tables {
                 while going
                     && let Some((changed, new)) = changes.next_if(|change| change.0.0[..] <= *key)
                 {
-                    replaced = changed.0 == key;
+                    replaced = changed.0[..] == *key;
                     going = offer(&changed.0, new.as_deref());
                 }
                 going = going && (replaced || offer(key, Some(value)));
@@ -234,7 +239,7 @@ impl Tables {
         for key in self.unjournaled.take()? {
             let value = self.active.get(&key).cloned().flatten();
             bytes += key.0.len() + value.as_ref().map_or(0, Bytes::len);
-            changes.push((key.0.into(), value));
+            changes.push((Bytes::copy_from_slice(&key.0), value));
         }
         self.unjournaled = (bytes <= LARGEST_JOURNAL_RECORD_BYTES).then(BTreeSet::new);
         self.unjournaled.as_ref().map(|_| changes)
@@ -243,8 +248,8 @@ impl Tables {
     pub fn replay(&mut self, changes: Vec<Change>) {
         for (key, value) in changes {
             match value {
-                Some(value) => self.put_raw(Key(key.into()), value),
-                None => self.remove(Key(key.into())),
+                Some(value) => self.put_raw(Key::from_bytes(&key), value),
+                None => self.remove(Key::from_bytes(&key)),
             }
         }
         self.keep();

@@ -47,13 +47,14 @@ impl Mirror {
         }
     }
 
+    pub fn is_worth_trimming(&self) -> bool {
+        self.pages.read().freed_since_trim >= TRIM_AFTER_PAGES
+    }
+
     /// Gives the space of free slots back to the disks.
-    pub fn trim(&self, however_little: bool) {
+    pub fn trim(&self) {
         let mut head = self.head.lock();
         let mut pages = self.pages.write();
-        if pages.freed_since_trim < TRIM_AFTER_PAGES && !however_little {
-            return;
-        }
         pages.freed_since_trim = 0;
         let (mut gaps, end) = pages.gaps();
         drop(pages);

@@ -58,7 +58,7 @@ impl Geometry {
     /// The longest run to write: about 1 MiB a member, and whole stripes.
     pub fn full_run(&self) -> usize {
         let per_shard = (1 << 20).min((8 << 20) / self.k);
-        (per_shard / self.strip).max(1) * self.stripe()
+        ((per_shard + self.strip / 2) / self.strip).max(1) * self.stripe()
     }
 
     pub fn shard_bytes(&self, run_bytes: usize) -> usize {

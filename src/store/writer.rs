@@ -11,7 +11,7 @@ use super::{Address, Error, Layout, Run, Segment, SegmentId, Store, placement, s
 use crate::member::{Caching, Link, MemberId, PAGE, Round, Traffic, is_full};
 
 /// Runs on their way to the disks while the next is encoded.
-const RUNS_IN_FLIGHT: usize = 2;
+const RUNS_IN_FLIGHT: usize = 3;
 /// Bounds the back references that a job has to hold for one segment.
 const MOST_PIECES_PER_SEGMENT: usize = 1 << 16;
 
@@ -100,11 +100,9 @@ impl Writer {
         let mut appended = Appended::default();
         let mut position = 0;
         while position < source.length() {
-            let mut open = match self
-                .open
-                .take()
-                .filter(|open| open.is_usable(store, layout))
-            {
+            let mut open = match self.open.take().filter(|open| {
+                open.is_usable(store, layout) && !open.would_split(source.length() - position)
+            }) {
                 Some(open) => open,
                 None => Open::new(store, layout)?,
             };
@@ -200,6 +198,13 @@ impl Open {
                 .iter()
                 .map(identity)
                 .eq(candidates(store).iter().map(identity))
+    }
+
+    /// Splitting an append costs a second sync, which the last quarter of a segment is not worth.
+    fn would_split(&self, data_bytes: usize) -> bool {
+        let left_pages = self.limit_pages.saturating_sub(self.segment.end_page);
+        left_pages <= self.limit_pages / 4
+            && data_bytes / self.segment.layout.k() > left_pages as usize * PAGE
     }
 
     /// Writes and syncs runs until the data or the segment ends. Returns the position reached.

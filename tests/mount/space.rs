@@ -168,3 +168,20 @@ fn all_that_many_writers_got_into_a_filling_volume_is_kept() {
         }
     });
 }
+
+#[test]
+fn the_metadata_of_deleted_files_comes_back_by_itself() {
+    sandbox::run(|| {
+        let volume = Volume::mounted(3, "");
+        let metadata_bytes = || number("du -B1 d0/meta | cut -f1");
+        store_noise("mnt/kept", MIB, 1);
+        sh("mkdir mnt/many; cd mnt/many; seq -f %0200g 8000 | xargs touch; sync .");
+        let peak = metadata_bytes();
+        sh("touch mnt/last; rm -r mnt/many");
+        eventually("the metadata has shrunk", || metadata_bytes() < peak / 4);
+        kill_daemon();
+        volume.mount("");
+        assert_eq!(sh("ls mnt"), "kept\nlast");
+        assert_noise("mnt/kept", MIB, 1);
+    });
+}
