@@ -1,16 +1,14 @@
 """Measures twillfs against itself: degraded, on slow members, and as it grows."""
 
-import collections
 import os
-import random
 import shutil
-import signal
 import statistics
 import threading
 import time
 from collections.abc import Callable
 from pathlib import Path
 
+from crowds import compare_sizes
 from mounts import Site, twillfs
 from workloads import (
     drop_caches,
@@ -28,16 +26,6 @@ GIBIBYTE = 1 << 30
 EXPANSION = 6 / 4
 
 
-def peak_mebibytes(site: Site) -> float:
-    lines = Path(f"/proc/{site.daemon()}/status").read_text().splitlines()
-    return next(int(line.split()[1]) for line in lines if line.startswith("VmHWM")) / 1024
-
-
-def remount(site: Site) -> None:
-    site.unmount()
-    site.mount()
-
-
 def job_rate(*command: str | Path) -> float:
     drop_caches()
     return 2 * GIBIBYTE / 1e6 / seconds(lambda: twillfs(*command))
@@ -45,13 +33,21 @@ def job_rate(*command: str | Path) -> float:
 
 def degraded(site: Site) -> Figures:
     big = site.mountpoint / "big"
-    figures = {"write MB/s": sequential_write(big, 2048), "read MB/s": sequential_read(big, 2048)}
+    figures = {"write MB/s": sequential_write(big, 2048)}
+    # Left out rather than deleted, so that the disk is not busy discarding them.
+    reads: dict[int, list[float]] = {0: [], 2: []}
+    for _ in range(3):
+        for lost, rates in reads.items():
+            site.unmount()
+            twillfs("mount", "-o", "ro", *site.members[lost:], site.mountpoint)
+            rates.append(sequential_read(big, 2048))
+    figures["read MB/s"] = statistics.median(reads[0])
+    figures["read with two members lost MB/s"] = statistics.median(reads[2])
+    site.remount()
     figures["scrub MB/s"] = job_rate("scrub", site.mountpoint)
     for member in site.members[:2]:
         shutil.rmtree(member)
     os.sync()
-    time.sleep(1)
-    figures["read with two members lost MB/s"] = sequential_read(big, 2048)
     twillfs("replace", site.mountpoint, site.members[0])
     figures["replace MB/s"] = job_rate("replace", site.mountpoint, site.members[1])
     figures["reshape to 3+3 MB/s"] = job_rate("reshape", "-k", "3", "-m", "3", site.mountpoint)
@@ -61,7 +57,7 @@ def degraded(site: Site) -> Figures:
 def slow_members(site: Site) -> Figures:
     """Every member serves one request at a time, each 5 ms late."""
     os.environ["TWILLFS_MEMBER_DELAY_MS"] = "5"
-    remount(site)
+    site.remount()
     del os.environ["TWILLFS_MEMBER_DELAY_MS"]
     big, small, alone = site.mountpoint / "big", site.mountpoint / "small", site.members[0].parent / "alone"
     # The same 1 MiB direct requests that a member gets, with the same delay after each.
@@ -109,74 +105,22 @@ def space(site: Site) -> Figures:
     fio(big, "--rw=randwrite", "--bs=4k", "--norandommap", "--end_fsync=1")
     twillfs("compact", site.mountpoint)
     figures["after 1 GiB of 4 KiB overwrites and compact, % over ideal"] = overhead(GIBIBYTE)
-    figures["daemon peak MiB"] = peak_mebibytes(site)
+    figures["daemon peak MiB"] = site.peak_mebibytes()
     return figures
 
 
 def large_files(site: Site) -> Figures:
     figures = {}
     for gibibytes in (1, 10):
+        # What the disk itself takes at this size, since some throttle long writes.
+        alone = site.members[0].parent / "alone"
+        rate = fio(alone, "--rw=write", "--bs=8M", "--direct=1", mebibytes=gibibytes * 1536)
+        figures[f"bare disk / {EXPANSION} at {gibibytes} GiB"] = rate / 1e6 / EXPANSION
+        alone.unlink()
         big = site.mountpoint / f"big{gibibytes}"
         for workload in (sequential_write, sequential_read, random_read, random_write):
             figures[f"{workload.__name__} at {gibibytes} GiB"] = workload(big, gibibytes << 10)
-    figures["daemon peak MiB"] = peak_mebibytes(site)
-    return figures
-
-
-def many_files(site: Site, per_directory: int) -> Figures:
-    """The cost of 10,000 operations, three times over, with 100,000 files and with 1,000,000."""
-    sample, rng, count = 10_000, random.Random(1), 0
-    peaks: list[float] = []
-
-    def path(index: int) -> str:
-        # Scrambled, so that new names do not all sort last.
-        return f"{site.mountpoint}/dir{index // per_directory}/{index * 2654435761 % (1 << 32):08x}"
-
-    def create(file: str) -> None:
-        descriptor = os.open(file, os.O_WRONLY | os.O_CREAT)
-        os.write(descriptor, b"x" * 100)
-        os.close(descriptor)
-
-    def cost(operation: Callable[[str], object], files: list[str]) -> float:
-        peaks.append(peak_mebibytes(site))
-        remount(site)
-        drop_caches()
-        taken = seconds(lambda: list(map(operation, files)))
-        taken += seconds(lambda: fsync_path(site.mountpoint))
-        return 1e6 * taken / len(files)
-
-    operations: dict[str, Callable[[str], object]] = {
-        "stat": os.stat,
-        "read": lambda file: Path(file).read_bytes(),
-        "unlink": os.unlink,
-    }
-    for index in range(0, 1_005_000, per_directory):
-        os.mkdir(os.path.dirname(path(index)))
-    figures = {}
-    for total in (100_000, 1_000_000):
-        for index in range(count, total - 3 * sample):
-            create(path(index))
-        count = total
-        costs: dict[str, list[float]] = collections.defaultdict(list)
-        for start in range(total - 3 * sample, total, sample):
-            costs["create"].append(cost(create, list(map(path, range(start, start + sample)))))
-            costs["stat at random"].append(cost(os.stat, list(map(path, rng.sample(range(start), sample)))))
-            older = start - total // 2
-            neighbours = list(map(path, range(older, older + sample)))
-            for name, operation in operations.items():
-                costs[name].append(cost(operation, neighbours))
-            for unlinked in neighbours:
-                create(unlinked)
-        figures |= {f"{name} µs at {total:,}": statistics.median(taken) for name, taken in costs.items()}
-    figures["daemon peak MiB"] = max(peaks)
-    site.unmount()
-    drop_caches()
-    figures["mount s"] = seconds(site.mount)
-    for index in range(count, count + 5000):
-        create(path(index))
-    os.kill(site.daemon(), signal.SIGKILL)
-    drop_caches()
-    figures["mount after a crash s"] = seconds(site.mount)
+    figures["daemon peak MiB"] = site.peak_mebibytes()
     return figures
 
 
@@ -185,6 +129,6 @@ SUITES: dict[str, Callable[[Site], Figures]] = {
     "slow-members": slow_members,
     "space": space,
     "large-files": large_files,
-    "many-files": lambda site: many_files(site, 1000),
-    "one-directory": lambda site: many_files(site, 10_000_000),
+    "many-files": lambda site: compare_sizes(site, per_directory=1000),
+    "one-directory": lambda site: compare_sizes(site, per_directory=10_000_000),
 }

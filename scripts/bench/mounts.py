@@ -1,14 +1,12 @@
 """Mounts twillfs and its rivals, each over six directories or images in one folder."""
 
 import contextlib
-import json
 import os
 import shutil
 import subprocess
 import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
 
 MEMBER_COUNT = 6
 
@@ -38,10 +36,6 @@ class Site:
     def unmount(self) -> None:
         twillfs("unmount", self.mountpoint)
 
-    def status(self) -> Any:
-        command = (os.environ["TWILLFS"], "status", "--json", self.mountpoint)
-        return json.loads(subprocess.run(command, capture_output=True, check=False).stdout)
-
     def daemon(self) -> int:
         """The process that holds a member open."""
         for link in Path("/proc").glob("[0-9]*/fd/*"):
@@ -49,6 +43,14 @@ class Site:
                 if link.readlink() == self.members[-1]:
                     return int(link.parts[2])
         raise RuntimeError("the daemon is not running")
+
+    def remount(self) -> None:
+        self.unmount()
+        self.mount()
+
+    def peak_mebibytes(self) -> float:
+        lines = Path(f"/proc/{self.daemon()}/status").read_text().splitlines()
+        return next(int(line.split()[1]) for line in lines if line.startswith("VmHWM")) / 1024
 
     def backing_bytes(self) -> int:
         files = (file for member in self.members for file in member.rglob("*"))

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Instant;
 
 use bytes::Bytes;
 
@@ -83,9 +84,9 @@ impl Volume {
             POOLED_WRITE_BYTES.. => Bytes::from_owner(Buffer::copy_of(data)),
             _ => Bytes::copy_from_slice(data),
         };
-        let _admission = self.admission.lock();
+        let (began, _admission) = (Instant::now(), self.admission.lock());
         self.limit_backlog(data.len() as u64)?;
-        self.require_room(data.len() as u64)?;
+        self.require_room_since(began, data.len() as u64)?;
         let _intake = self.intake.read();
         self.apply(|state, now| {
             let mut inode = state.file(id)?;

@@ -2,8 +2,8 @@
 //!
 //! The kernel checks permissions; this layer does the rest.
 //!
-//! Locks, in the order they are taken: `commits`, `intake`, `writer`, `state`. An operation is one
-//! hold of `state`, and changes everything or nothing.
+//! Locks, in the order they are taken: `admission`, `commits`, `intake`, `writer`, `state`. An
+//! operation is one hold of `state`, and changes everything or nothing.
 
 mod acl;
 mod attributes;

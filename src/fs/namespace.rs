@@ -71,16 +71,13 @@ impl Volume {
             return Err(Errno(libc::ENAMETOOLONG));
         }
         self.require_room(NAME_ROOM_BYTES)?;
-        self.change(|state, now| {
-            let (id, inode) = state.make(directory, name, new, self.epoch, now)?;
-            Ok(state.hand_out(id, inode))
-        })
+        self.change_to_node(|state, now| state.make(directory, name, new, self.epoch, now))
     }
 
     pub fn link(&self, id: InodeId, directory: InodeId, name: &[u8]) -> Result<Node> {
         check_name(name)?;
         self.require_room(NAME_ROOM_BYTES)?;
-        self.change(|state, now| {
+        self.change_to_node(|state, now| {
             let mut inode = state.inode(id)?;
             state.require_vacant(directory, name)?;
             match inode.links {
@@ -93,7 +90,7 @@ impl Volume {
             (inode.links, inode.changed) = (inode.links + 1, now);
             state.tables.put_inode(id, &inode);
             state.attach(directory, name, id, &inode, None, now)?;
-            Ok(state.hand_out(id, inode))
+            Ok((id, inode))
         })
     }
 
@@ -182,7 +179,7 @@ impl Volume {
 }
 
 impl State {
-    fn hand_out(&mut self, id: InodeId, inode: Inode) -> Node {
+    pub(super) fn hand_out(&mut self, id: InodeId, inode: Inode) -> Node {
         self.lookups.add(id);
         Node { id, inode }
     }

@@ -1,6 +1,7 @@
 //! Holes and clones: operations on ranges of a file that move no data.
 
 use std::ops::Range;
+use std::time::Instant;
 
 use super::attributes::LARGEST_FILE_BYTES;
 use super::namespace::NAME_ROOM_BYTES;
@@ -112,7 +113,7 @@ impl Volume {
                 Err(errno) => return Err(errno),
             }
         }
-        Ok(done)
+        self.sync_if_synchronous().map(|()| done)
     }
 
     fn clone_some(
@@ -122,6 +123,7 @@ impl Volume {
         length: u64,
     ) -> Result<u64> {
         self.prepare_change()?;
+        let (began, _admission) = (Instant::now(), self.admission.lock());
         let extents = self.with(|state| {
             state
                 .tables
@@ -134,10 +136,9 @@ impl Volume {
         if buffered_bytes > LARGEST_BUFFERED_COPY_BYTES {
             self.flush()?;
         }
-        let _admission = self.admission.lock();
         let copied_bytes = buffered_bytes.min(LARGEST_BUFFERED_COPY_BYTES);
         self.limit_backlog(copied_bytes)?;
-        self.require_room(NAME_ROOM_BYTES + copied_bytes)?;
+        self.require_room_since(began, NAME_ROOM_BYTES + copied_bytes)?;
         let _intake = self.intake.read();
         self.apply(|state, now| state.clone_step(source, target, length, now))
     }

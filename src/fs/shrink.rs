@@ -23,18 +23,31 @@ impl Volume {
 
     pub fn shrink_metadata(&self, eagerness: Eagerness) -> Result<(), Error> {
         // Metadata that cannot be read in full is better left where it is.
-        let outcome = if self.is_worth_repacking(eagerness).unwrap_or(false) {
-            let mut commits = self.commits.lock();
-            commits.repack = true;
-            self.commit_locked(&mut commits)
-        } else {
-            Ok(())
+        let outcome = match self.packed_bytes_if_worthwhile(eagerness) {
+            Ok(Some(packed_bytes)) => self.repack(packed_bytes),
+            _ => Ok(()),
         };
         self.mirror.trim();
         outcome
     }
 
-    fn is_worth_repacking(&self, eagerness: Eagerness) -> Result<bool, Error> {
+    fn repack(&self, packed_bytes: u64) -> Result<(), Error> {
+        let mut commits = self.commits.lock();
+        self.flush()?;
+        // A record may take twice its size, and be in two new places at once.
+        let needed_bytes = 4 * packed_bytes + LEAST_UNASKED_GAIN_BYTES;
+        let links = self.members.sound_links();
+        let spaces: Vec<_> = links.iter().map(|link| link.presence()).collect();
+        commits.repack = spaces.iter().all(|space| {
+            let sharers = spaces
+                .iter()
+                .filter(|other| other.filesystem == space.filesystem);
+            space.free_bytes > needed_bytes * sharers.count() as u64
+        });
+        self.commit_locked(&mut commits)
+    }
+
+    fn packed_bytes_if_worthwhile(&self, eagerness: Eagerness) -> Result<Option<u64>, Error> {
         let used = self.mirror.used_bytes();
         let most = match eagerness {
             Eagerness::OnDemand => used / 4 * 3,
@@ -44,20 +57,8 @@ impl Volume {
         };
         let snapshot = self.database.snapshot()?;
         if snapshot.record_count()?.saturating_mul(LEAST_RECORD_BYTES) > most {
-            return Ok(false);
+            return Ok(None);
         }
-        let packed = snapshot.packed_bytes()?;
-        // Pages are written up to twice, and none is freed before the commit.
-        let has_room = |free_bytes| free_bytes > 3 * packed + LEAST_UNASKED_GAIN_BYTES;
-        let links = self.members.sound_links();
-        let sharing = |filesystem| {
-            let sharers = links
-                .iter()
-                .filter(|link| link.presence().filesystem == filesystem);
-            sharers.count().max(1) as u64
-        };
-        let mut spaces = links.iter().map(|link| link.presence());
-        Ok(packed <= most
-            && spaces.all(|space| has_room(space.free_bytes / sharing(space.filesystem))))
+        Ok(Some(snapshot.packed_bytes()?).filter(|&packed| packed <= most))
     }
 }

@@ -90,6 +90,11 @@ impl Volume {
 
     /// Fails unless the volume has room for this much more.
     pub(super) fn require_room(&self, bytes: u64) -> Result<()> {
+        self.require_room_since(Instant::now(), bytes)
+    }
+
+    /// For a caller who has waited behind others, so that their waits do not add up.
+    pub(super) fn require_room_since(&self, began: Instant, bytes: u64) -> Result<()> {
         let fits = || self.usage().free_bytes >= bytes;
         if fits() {
             return Ok(());
@@ -101,7 +106,7 @@ impl Volume {
             return Err(Errno(libc::EIO));
         }
         self.flush()?;
-        let deadline = Instant::now() + RECLAIM_WAIT;
+        let deadline = began + RECLAIM_WAIT;
         // Even when the plea frees nothing, the worker may have done so just before it.
         let mut hopeful = true;
         loop {

@@ -163,10 +163,29 @@ impl Volume {
     ) -> Result<T> {
         self.prepare_change()?;
         let value = self.apply(operation)?;
+        self.sync_if_synchronous().map(|()| value)
+    }
+
+    /// As `change`, and adds a reference to the node.
+    pub(super) fn change_to_node(
+        &self,
+        operation: impl FnOnce(&mut State, Time) -> Result<(InodeId, Inode)>,
+    ) -> Result<Node> {
+        self.prepare_change()?;
+        let node = self.apply(|state, now| {
+            let (id, inode) = operation(state, now)?;
+            Ok(state.hand_out(id, inode))
+        })?;
+        self.sync_if_synchronous()
+            .inspect_err(|_| self.forget(node.id, 1))?;
+        Ok(node)
+    }
+
+    pub(super) fn sync_if_synchronous(&self) -> Result<()> {
         if self.options.synchronous {
             self.sync()?;
         }
-        Ok(value)
+        Ok(())
     }
 
     /// The middle of `change`, for callers that buffer data.

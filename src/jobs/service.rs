@@ -20,8 +20,8 @@ const LAST_REPAIRS: Duration = Duration::from_secs(2);
 pub struct Service {
     jobs: Arc<Jobs>,
     helpers: Mutex<Vec<JoinHandle<()>>>,
-    /// Outlives the helpers, since it is what frees them from a hung member.
-    health: Mutex<Option<(Arc<Signal>, JoinHandle<()>)>>,
+    /// They outlive the helpers, since the health check is what frees those from a hung member.
+    watchers: Mutex<Vec<(Arc<Signal>, JoinHandle<()>)>>,
 }
 
 fn spawn(name: &str, work: impl FnOnce() + Send + 'static) -> Result<JoinHandle<()>> {
@@ -49,20 +49,16 @@ impl Service {
         let service = Self {
             jobs: Arc::clone(&jobs),
             helpers: Mutex::default(),
-            health: Mutex::default(),
+            watchers: Mutex::default(),
         };
-        let done = Arc::new(Signal::default());
-        let (watched, told) = (Arc::clone(&jobs), Arc::clone(&done));
-        let health = spawn("health", move || {
-            while !told.wait(TICK) {
-                watched.volume.check_members();
-                monitor
-                    .observe(&watched.status())
-                    .into_iter()
-                    .for_each(&on_event);
-            }
+        service.watch("health", |jobs| jobs.volume.check_members())?;
+        // Apart from the health check, since a status may wait for one who waits for a member.
+        service.watch("monitor", move |jobs| {
+            monitor
+                .observe(&jobs.status())
+                .into_iter()
+                .for_each(&on_event);
         })?;
-        *service.health.lock() = Some((done, health));
         service.help("flush", flush)?;
         service.help("commit", commit)?;
         service.help("jobs", move |jobs| work(jobs, worker))?;
@@ -107,12 +103,24 @@ impl Service {
         let _ = volume.sync();
         helpers.drain(..).for_each(|helper| drop(helper.join()));
         let committed = volume.commit_finally();
-        if let Some((done, health)) = self.health.lock().take() {
+        for (done, watcher) in self.watchers.lock().drain(..).rev() {
             done.raise();
-            let _ = health.join();
+            let _ = watcher.join();
         }
         volume.close();
         committed
+    }
+
+    fn watch(&self, name: &str, mut tick: impl FnMut(&Jobs) + Send + 'static) -> Result<()> {
+        let done = Arc::new(Signal::default());
+        let (jobs, told) = (Arc::clone(&self.jobs), Arc::clone(&done));
+        let watcher = spawn(name, move || {
+            while !told.wait(TICK) {
+                tick(&jobs);
+            }
+        })?;
+        self.watchers.lock().push((done, watcher));
+        Ok(())
     }
 
     fn help(&self, name: &str, run: impl FnOnce(&Jobs) + Send + 'static) -> Result<()> {

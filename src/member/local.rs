@@ -19,12 +19,12 @@ use rustix::fs::{
     self as sys, AtFlags, FallocateFlags, FileType, FlockOperation, Gid, Mode, OFlags, Stat, Uid,
 };
 use rustix::io::{Errno, ReadWriteFlags};
+use rustix::process::{Resource, getrlimit};
 
 use super::disk::Cached;
 use super::{Access, Caching, Directory, Disk, FileName, Presence, vanished};
 
 const SHARDS: &str = "shards";
-const OPEN_FILES: NonZeroUsize = NonZeroUsize::new(16).unwrap();
 /// How long a directory must be left alone before we believe that `rm` or `cp` has finished.
 const QUIET: Duration = Duration::from_millis(300);
 const FOLDER: OFlags = OFlags::RDONLY
@@ -56,7 +56,7 @@ impl Directory for LocalDirectory {
             }),
             held: Mutex::new(Some(Held {
                 root: Arc::new(root),
-                files: LruCache::new(OPEN_FILES),
+                files: no_open_files(),
             })),
         }))
     }
@@ -84,6 +84,14 @@ struct Entries {
     /// When another program was last seen to change them, until that is reported.
     disturbed: Option<Instant>,
     unsynced: bool,
+}
+
+/// A small read of an open file needs no second thread, so as many stay open as the limit on
+/// descriptors allows for a volume of many members.
+fn no_open_files() -> LruCache<(FileName, Caching), Arc<File>> {
+    let limit = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
+    let capacity = (limit / 64).clamp(16, 1024) as usize;
+    LruCache::sparse(NonZeroUsize::new(capacity).unwrap_or(NonZeroUsize::MIN))
 }
 
 fn identity(stat: &Stat) -> (u64, u64) {
@@ -282,7 +290,7 @@ impl LocalDisk {
             return false;
         }
         entries.disturbed = Some(Instant::now());
-        let fresh = LruCache::new(OPEN_FILES);
+        let fresh = no_open_files();
         let _closed = self
             .held
             .lock()

@@ -223,7 +223,7 @@ impl Mirror {
         let mut pages = self.pages.write();
         unwritten
             .iter()
-            .for_each(|(slot, _)| drop(pages.unwritten.remove(slot)));
+            .for_each(|(slot, content)| pages.note_written(*slot, content));
         Ok(())
     }
 

@@ -40,8 +40,11 @@ pub struct Pages {
     used: BTreeMap<u32, u64>,
     /// Replaced, and kept in use until a root without them has reached a majority.
     retired: Vec<u32>,
-    /// No slot below this is free.
-    lowest_free: u32,
+    /// Taken since the last seal. No root names them, so they are free as soon as they are replaced.
+    fresh: BTreeSet<u32>,
+    /// Where the search for a free slot has got to, and the free slots below that.
+    searched_to: u32,
+    freed: BTreeSet<u32>,
     /// Not yet durable on a majority.
     pub unwritten: BTreeMap<u32, Arc<Page>>,
     pub freed_since_trim: usize,
@@ -156,6 +159,7 @@ impl Pages {
             };
             self.point(level + 1, index, pointer);
         }
+        self.fresh.clear();
         Sealed {
             table: self.top,
             length: self.length,
@@ -165,10 +169,27 @@ impl Pages {
 
     /// Frees the slots that only roots older than `sealed` use.
     pub fn release(&mut self, sealed: &Sealed) {
-        for slot in self.retired.drain(..sealed.retired) {
-            self.used.remove(&slot);
-            self.lowest_free = self.lowest_free.min(slot);
-            self.freed_since_trim += 1;
+        let later = self.retired.split_off(sealed.retired);
+        for slot in std::mem::replace(&mut self.retired, later) {
+            self.free(slot);
+        }
+    }
+
+    fn free(&mut self, slot: u32) {
+        self.used.remove(&slot);
+        self.unwritten.remove(&slot);
+        self.freed.extend((slot < self.searched_to).then_some(slot));
+        self.freed_since_trim += 1;
+    }
+
+    /// Unless the slot has been reused meanwhile.
+    pub fn note_written(&mut self, slot: u32, content: &Arc<Page>) {
+        if self
+            .unwritten
+            .get(&slot)
+            .is_some_and(|now| Arc::ptr_eq(now, content))
+        {
+            self.unwritten.remove(&slot);
         }
     }
 
@@ -205,17 +226,26 @@ impl Pages {
         (gaps, end)
     }
 
-    fn place(&mut self, content: Page) -> Pointer {
-        let mut slot = self.lowest_free.max(ROOT_SLOTS);
+    fn take_lowest_free(&mut self) -> u32 {
+        if let Some(slot) = self.freed.pop_first() {
+            return slot;
+        }
+        let mut slot = self.searched_to.max(ROOT_SLOTS);
         for (&taken, _) in self.used.range(slot..) {
             if taken != slot {
                 break;
             }
             slot += 1;
         }
-        self.lowest_free = slot + 1;
+        self.searched_to = slot + 1;
+        slot
+    }
+
+    fn place(&mut self, content: Page) -> Pointer {
+        let slot = self.take_lowest_free();
         let checksum = record::checksum(&content);
         self.used.insert(slot, checksum);
+        self.fresh.insert(slot);
         self.unwritten.insert(slot, Arc::new(content));
         Pointer { slot, checksum }
     }
@@ -233,6 +263,29 @@ impl Pages {
             bytes[4..POINTER_BYTES].copy_from_slice(&pointer.checksum.to_le_bytes());
             old
         };
-        self.retired.extend((old.slot != 0).then_some(old.slot));
+        if self.fresh.remove(&old.slot) {
+            self.free(old.slot);
+        } else if old.slot != 0 {
+            self.retired.push(old.slot);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn rewriting_a_page_reuses_slots_but_never_one_that_a_root_may_name() {
+        let mut pages = Pages::default();
+        pages.write(0, [1; PAGE]);
+        pages.seal();
+        let (sealed, used) = (pages.pointer(0), pages.used_slots());
+        for byte in 2..100 {
+            pages.write(0, [byte; PAGE]);
+        }
+        assert_eq!(pages.used_slots(), used + 1);
+        assert_eq!(pages.used[&sealed.slot], sealed.checksum);
+        assert_eq!(*pages.unwritten[&pages.pointer(0).slot], [99; PAGE]);
     }
 }

@@ -10,7 +10,7 @@ use super::geometry::CHECKSUM_BYTES;
 use super::{Error, Run, Segment, SegmentId, Store, shards_in};
 use crate::member::{Buffer, Caching, Link, PAGE, Round, Traffic, Unverified};
 
-const RUNS_READ_AHEAD: usize = 4;
+const RUNS_READ_AHEAD: usize = 8;
 
 pub enum Mending {
     /// Reads these shards and reports the bad ones, writing nothing.

@@ -169,6 +169,7 @@ fn synchronous_writes_and_mounts_need_no_fsync() {
             ("b", "direct_io,sync", "echo b > mnt/b"),
             ("c", "", "echo c | dd of=mnt/c oflag=sync"),
             ("d", "dirsync", "echo d > mnt/draft; mv mnt/draft mnt/d"),
+            ("e", "sync", "echo e > mnt/draft; cp mnt/draft mnt/e"),
         ] {
             volume.mount(&format!("commit=60min,{options}"));
             sh(write);
