@@ -48,7 +48,9 @@ impl Simulator {
     fn spare_drive(&mut self) -> usize {
         let members = self.mount.volume.members.all();
         let drives = 0..self.machine.hardware().drives.len();
-        let mut unused = drives.filter(|&drive| members.iter().all(|it| drive_of(it) != drive));
+        // A struck drive may have cost one member already, and must not cost a second.
+        let unstruck = drives.filter(|drive| !self.budget.struck.contains_key(drive));
+        let mut unused = unstruck.filter(|&drive| members.iter().all(|it| drive_of(it) != drive));
         let used_before = unused.next_back().filter(|_| self.random.bool());
         used_before.unwrap_or_else(|| {
             let bytes = DRIVE_BYTES + self.random.usize(..3) * DRIVE_BYTES / 2;
