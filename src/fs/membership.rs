@@ -148,10 +148,19 @@ impl Volume {
 
     /// Forgets a leaving member that holds no shards, and then empties its directory.
     pub fn drop_member(&self, id: MemberId) -> Result<(), Error> {
-        let link = self.members.get(id).and_then(|member| member.link());
+        let member = self.members.get(id);
         self.change_config(|_| self.members.remove(id))?;
-        if let Some(link) = link {
-            self.unwatch(&link);
+        if let Some((link, path)) = member.and_then(|it| Some((it.link()?, it.path.lock().clone())))
+        {
+            // After a failed replacement in place, the old member may still return there.
+            if self
+                .members
+                .all()
+                .iter()
+                .all(|other| *other.path.lock() != path)
+            {
+                self.unwatch(&link);
+            }
             let erased = on_each(std::slice::from_ref(&link), Traffic::Write, |_, disk| {
                 erase_member(disk)
             });

@@ -111,6 +111,12 @@ impl Label {
     }
 
     fn write_copy(&self, disk: &dyn Disk, copy: FileName) -> io::Result<()> {
+        // A killed daemon may have left the other copy readable, but not yet durable.
+        for other in COPIES.into_iter().filter(|&other| other != copy) {
+            if read_copy(disk, other).is_ok() {
+                disk.sync(other)?;
+            }
+        }
         disk.create(copy)?;
         disk.write(copy, 0, &record::seal(&MAGIC, self), Caching::Direct)?;
         disk.sync(copy)

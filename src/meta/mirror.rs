@@ -119,6 +119,9 @@ impl Mirror {
     pub fn begin_writing(&self, epoch: u32, forced: bool) -> Result<()> {
         let mut head = self.head.lock();
         *self.forced.lock() = Some(forced);
+        // A killed daemon may have left its last root unsynced, and we are about to write over the
+        // one before. Copies that fail are dropped, and the root's write counts those that are left.
+        let _ = self.write_to(Role::Joining, |_, disk| disk.sync(FileName::Meta));
         head.root.begin_mount(epoch, self.host.random());
         self.with_retry(&mut head, |head| self.write_root(head))
     }

@@ -135,3 +135,24 @@ fn a_read_only_mount_writes_nothing_even_with_repairs_to_make() {
     mount.unmount().unwrap();
     assert_eq!(machine.hardware().trace.finish(), trace);
 }
+
+#[test]
+fn a_power_cut_while_recovering_from_a_killed_daemon_costs_no_member() {
+    let mut random = fastrand::Rng::with_seed(0);
+    let original = machine(1, 1, 2);
+    original.mounted().commit_file("kept");
+    for _ in 0..1500 {
+        let machine = original.copy();
+        machine.hardware().random = random.fork();
+        // The first crash leaves a label or a root that reads back well and is not durable.
+        for power_cut in [false, true] {
+            machine.hardware().crash_in = Some(random.u32(..24));
+            drop(machine.mount(Default::default()));
+            machine.restart(power_cut);
+            machine.hardware().crash_in = None;
+        }
+        for alone in [machine.without(&[0]), machine.without(&[1])] {
+            assert_eq!(alone.mounted().files(), ["kept"]);
+        }
+    }
+}
