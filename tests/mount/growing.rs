@@ -188,6 +188,8 @@ fn impossible_changes_are_refused_before_anything_moves() {
         let _volume = Volume::on_disks(&[200; 4], "-k 3 -m 1");
         store_noise("mnt/file", 300 * MIB, 1);
         sh("mkdir full; touch full/precious; twillfs create other0 other1");
+        // Or else the worker would trim the shards a few seconds later.
+        sh("twillfs compact mnt");
         let before = fingerprint("d?/shards full other?");
         for (command, words) in [
             ("reshape -k 4 -m 2 mnt", &["6", "4"][..]),
