@@ -16,8 +16,13 @@ pub struct Commits {
     /// A commit began and failed, so the journal does not follow on from the last one.
     unfinished: bool,
     last_failure: Option<String>,
-    /// The next commit also repacks the database.
-    pub(super) repack: bool,
+}
+
+/// What a commit does to the database's pages.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Packing {
+    Keep,
+    Repack,
 }
 
 impl Volume {
@@ -78,13 +83,20 @@ impl Volume {
     }
 
     pub(super) fn commit_locked(&self, commits: &mut Commits) -> Result<(), Error> {
-        let repack = std::mem::take(&mut commits.repack);
-        let unchanged = !repack && self.view(|state| state.tables.version()) == commits.committed;
-        if self.read_only || (unchanged && !commits.unfinished && !self.mirror.awaits_commit()) {
+        let unchanged = self.view(|state| state.tables.version()) == commits.committed;
+        if unchanged && !commits.unfinished && !self.mirror.awaits_commit() {
+            return Ok(());
+        }
+        self.commit_with(commits, Packing::Keep)
+    }
+
+    /// Commits even if nothing has changed.
+    pub(super) fn commit_with(&self, commits: &mut Commits, packing: Packing) -> Result<(), Error> {
+        if self.read_only {
             return Ok(());
         }
         commits.unfinished = true;
-        let outcome = self.write_commit(repack);
+        let outcome = self.write_commit(packing);
         let failure = outcome.as_ref().err().map(Error::to_string);
         if let Some(message) = failure.as_ref().filter(|_| failure != commits.last_failure) {
             log::error!("cannot commit: {message}");
@@ -100,7 +112,7 @@ impl Volume {
         Ok(())
     }
 
-    fn write_commit(&self, repack: bool) -> Result<u64, Error> {
+    fn write_commit(&self, packing: Packing) -> Result<u64, Error> {
         // Most of the data goes out before the writers are held up.
         self.flush()?;
         let intake = self.intake.write();
@@ -116,7 +128,7 @@ impl Volume {
         }
         self.with(|state| {
             state.tables.thaw();
-            if repack {
+            if packing == Packing::Repack {
                 self.database.repack()?;
             }
             state.tables.open_base()

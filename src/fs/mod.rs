@@ -41,7 +41,7 @@ pub use options::Options;
 pub use paths::{MadeDirectories, check_apart, local_directory};
 pub use ranges::{Allocation, Seek};
 pub use rename::RenameMode;
-pub use shrink::Eagerness;
+pub use shrink::Density;
 pub use space::Usage;
 pub use volume::{Node, State, Volume};
 

@@ -3,25 +3,55 @@
 //! Repacking holds up every other operation, for a time that grows with what is left. So it is done
 //! unasked only when little is left.
 
+use super::commit::Packing;
 use super::{Error, Volume};
+use crate::store::rooms;
 
 const LARGEST_UNASKED_BYTES: u64 = 16 << 20;
-const LEAST_UNASKED_GAIN_BYTES: u64 = 1 << 20;
+/// What an empty volume may have, however few its records.
+const SMALL_METADATA_BYTES: u64 = 1 << 20;
 const LEAST_RECORD_BYTES: u64 = 32;
 
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Eagerness {
+#[derive(Clone, Copy)]
+enum Eagerness {
     Unasked,
     OnDemand,
 }
 
+/// The densest that the metadata has been since the last attempt to shrink it.
+#[derive(Default)]
+pub struct Density {
+    bytes_per_record: u64,
+}
+
 impl Volume {
-    /// As of the last commit.
-    pub fn record_count(&self) -> Result<u64, Error> {
-        Ok(self.database.snapshot()?.record_count()?)
+    pub fn shrink_metadata(&self) -> Result<(), Error> {
+        self.shrink(Eagerness::OnDemand)
     }
 
-    pub fn shrink_metadata(&self, eagerness: Eagerness) -> Result<(), Error> {
+    /// Waits until the volume is quiet, so that the pages are not needed again at once.
+    pub fn shrink_metadata_if_due(&self, densest: &mut Density) -> Result<(), Error> {
+        if !self.is_writable() || self.view(|state| state.tables.uncommitted_bytes()) > 0 {
+            return Ok(());
+        }
+        // Deleting frees pages without writing many.
+        let records = self.database.snapshot()?.record_count()?;
+        let bytes_per_record = self.excess_bytes() / records.max(1);
+        if bytes_per_record > 2 * densest.bytes_per_record || self.mirror.is_worth_trimming() {
+            *densest = Density { bytes_per_record };
+            return self.shrink(Eagerness::Unasked);
+        }
+        densest.bytes_per_record = densest.bytes_per_record.min(bytes_per_record);
+        Ok(())
+    }
+
+    fn excess_bytes(&self) -> u64 {
+        self.mirror
+            .used_bytes()
+            .saturating_sub(SMALL_METADATA_BYTES)
+    }
+
+    fn shrink(&self, eagerness: Eagerness) -> Result<(), Error> {
         // Metadata that cannot be read in full is better left where it is.
         let outcome = match self.packed_bytes_if_worthwhile(eagerness) {
             Ok(Some(packed_bytes)) => self.repack(packed_bytes),
@@ -35,25 +65,19 @@ impl Volume {
         let mut commits = self.commits.lock();
         self.flush()?;
         // A record may take twice its size, and be in two new places at once.
-        let needed_bytes = 4 * packed_bytes + LEAST_UNASKED_GAIN_BYTES;
-        let links = self.members.sound_links();
-        let spaces: Vec<_> = links.iter().map(|link| link.presence()).collect();
-        commits.repack = spaces.iter().all(|space| {
-            let sharers = spaces
-                .iter()
-                .filter(|other| other.filesystem == space.filesystem);
-            space.free_bytes > needed_bytes * sharers.count() as u64
-        });
-        self.commit_locked(&mut commits)
+        let needed_bytes = 4 * packed_bytes + SMALL_METADATA_BYTES;
+        let rooms = rooms(&self.members.all());
+        if rooms.iter().all(|room| room.unused_bytes > needed_bytes) {
+            self.commit_with(&mut commits, Packing::Repack)
+        } else {
+            self.commit_locked(&mut commits)
+        }
     }
 
     fn packed_bytes_if_worthwhile(&self, eagerness: Eagerness) -> Result<Option<u64>, Error> {
-        let used = self.mirror.used_bytes();
         let most = match eagerness {
-            Eagerness::OnDemand => used / 4 * 3,
-            Eagerness::Unasked => {
-                (used.saturating_sub(LEAST_UNASKED_GAIN_BYTES) / 4).min(LARGEST_UNASKED_BYTES)
-            }
+            Eagerness::OnDemand => self.mirror.used_bytes() / 4 * 3,
+            Eagerness::Unasked => (self.excess_bytes() / 4).min(LARGEST_UNASKED_BYTES),
         };
         let snapshot = self.database.snapshot()?;
         if snapshot.record_count()?.saturating_mul(LEAST_RECORD_BYTES) > most {

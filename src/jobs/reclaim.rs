@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use super::board::used_bytes;
 use super::damage::clear_damage;
 use super::{Result, Worker};
-use crate::fs::{Eagerness, State};
+use crate::fs::State;
 use crate::member::PAGE;
 use crate::meta::key::{Key, Kind};
 use crate::meta::{self, Reference};
@@ -19,8 +19,6 @@ use crate::store::{Run, Segment, SegmentId, merged};
 const COOLING: Duration = Duration::from_secs(5);
 /// With this much dead data, some whole runs may be dead.
 const WORTH_A_SURVEY_BYTES: u64 = 1 << 20;
-/// What an empty volume may have, however few its records.
-const SMALL_METADATA_BYTES: u64 = 1 << 20;
 const DEAD_SEGMENTS_PER_STEP: usize = 256;
 
 /// How much of a segment has to be dead for the rest to be moved.
@@ -305,26 +303,6 @@ impl Worker {
                 .map(|range| range.len() as u64)
                 .sum::<u64>();
         }
-    }
-
-    /// While the volume is quiet, so that the pages are not needed again at once.
-    pub(super) fn trim_metadata(&mut self) -> Result<bool> {
-        let volume = &self.volume;
-        if !volume.is_writable() || volume.view(|state| state.tables.uncommitted_bytes()) > 0 {
-            return Ok(false);
-        }
-        // Deleting frees pages without writing many.
-        let spare_bytes = volume
-            .mirror
-            .used_bytes()
-            .saturating_sub(SMALL_METADATA_BYTES);
-        let bytes_per_record = spare_bytes / volume.record_count()?.max(1);
-        if bytes_per_record > 2 * self.bytes_per_record || volume.mirror.is_worth_trimming() {
-            self.bytes_per_record = bytes_per_record;
-            volume.shrink_metadata(Eagerness::Unasked)?;
-        }
-        self.bytes_per_record = self.bytes_per_record.min(bytes_per_record);
-        Ok(false)
     }
 }
 

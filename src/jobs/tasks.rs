@@ -8,7 +8,7 @@ use super::board::{Running, concerns, job_key, kind, repaired_blocks, used_bytes
 use super::damage::damaged_files;
 use super::reclaim::ON_DEMAND;
 use super::{JobReport, Result, Worker};
-use crate::fs::{Eagerness, Error};
+use crate::fs::Error;
 use crate::member::MemberId;
 use crate::meta::format::Task;
 use crate::store::{Room, Segment, SegmentId, choose, rooms};
@@ -159,7 +159,7 @@ impl Worker {
     fn compact_metadata(&mut self) -> Result<()> {
         while self.free_dead_segments()? {}
         self.volume.commit()?;
-        self.volume.shrink_metadata(Eagerness::OnDemand)
+        self.volume.shrink_metadata()
     }
 
     fn drop_member(&mut self, member: MemberId) -> Result<()> {

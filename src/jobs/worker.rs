@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 
 use super::Result;
 use super::board::Board;
-use crate::fs::Volume;
+use crate::fs::{Density, Volume};
 use crate::member::Link;
 use crate::store::{SegmentId, Writer};
 
@@ -43,9 +43,8 @@ pub struct Worker {
     pub(super) rechecked: BTreeSet<SegmentId>,
     /// The version of the tables for which `damaged_files` was worked out.
     pub(super) damage_version: Option<u64>,
-    /// The densest that the metadata has been since the last attempt to shrink it.
-    pub(super) bytes_per_record: u64,
     pub(super) pacer: Pacer,
+    density: Density,
     links: Vec<Arc<Link>>,
     steps: u64,
     resting: BTreeMap<&'static str, (u64, String)>,
@@ -91,7 +90,7 @@ impl Jobs {
             attempted: BTreeSet::new(),
             rechecked: BTreeSet::new(),
             damage_version: None,
-            bytes_per_record: 0,
+            density: Density::default(),
             links: Vec::new(),
             steps: 0,
             resting: BTreeMap::new(),
@@ -112,7 +111,10 @@ impl Worker {
         let worked =
             job_first || CHORES.iter().any(|&chore| self.attempt(chore)) || self.advance_a_job();
         if !worked {
-            self.attempt(("shrinking the metadata", Self::trim_metadata));
+            self.attempt(("shrinking the metadata", |worker| {
+                let shrunk = worker.volume.shrink_metadata_if_due(&mut worker.density);
+                shrunk.map(|()| false)
+            }));
         }
         self.attempt(("listing damaged files", Self::list_damage));
         worked

@@ -21,7 +21,6 @@ const LONGEST_POLL: Duration = Duration::from_micros(400);
 /// After this many polls in a row have timed out, there are no more for the rest of the cycle.
 const MOST_VAIN_POLLS: u64 = 4;
 const POLL_CYCLE: u64 = 128;
-const READ_AROUND_BYTES: usize = 256 << 10;
 
 /// Reads have threads of their own, so that they never queue behind a sync.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -152,7 +151,13 @@ impl Link {
     ///
     /// A miss starts the kernel reading. A fast device finishes sooner than two threads can wake
     /// each other, so the cache is polled for a moment, unless that has lately been in vain.
-    pub fn read_if_quick(self: &Arc<Self>, file: FileName, offset: u64, out: &mut [u8]) -> bool {
+    pub fn read_if_quick(
+        &self,
+        file: FileName,
+        offset: u64,
+        out: &mut [u8],
+        on_miss: impl Fn(),
+    ) -> bool {
         // A failed disk opens files by path, which can hang.
         let Some(disk) = self.disk().filter(|_| self.is_sound() && !self.is_slow()) else {
             return false;
@@ -161,8 +166,8 @@ impl Link {
         let mut polled = false;
         loop {
             let found = disk.read_if_cached(file, offset, out);
-            if file == FileName::Meta && !polled && matches!(found, Cached::Miss) {
-                self.read_around(file, offset);
+            if !polled && matches!(found, Cached::Miss) {
+                on_miss();
             }
             match found {
                 Cached::Hit => {
@@ -186,18 +191,11 @@ impl Link {
         }
     }
 
-    /// Brings the neighbouring pages into the kernel's cache. Lookups land all over the metadata,
-    /// and this turns a seek for each page into one for many.
-    fn read_around(self: &Arc<Self>, file: FileName, offset: u64) {
-        let start = offset - offset % READ_AROUND_BYTES as u64;
+    /// Has the kernel cache a part of a file, and does not wait.
+    pub fn warm(self: &Arc<Self>, file: FileName, offset: u64, bytes: usize) {
         let read = move |_: &Link, disk: &dyn Disk| {
             // An error in a page that nobody wants is for a scrub to find.
-            let _ = disk.read(
-                file,
-                start,
-                &mut Buffer::dirty(READ_AROUND_BYTES),
-                Caching::Cached,
-            );
+            let _ = disk.read(file, offset, &mut Buffer::dirty(bytes), Caching::Cached);
             Ok(())
         };
         self.submit(Traffic::Read, read, drop);

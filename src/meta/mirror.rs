@@ -24,6 +24,8 @@ use crate::member::{
 pub(super) const SLACK_PAGES: u32 = 96;
 const LONGEST_WRITE_PAGES: usize = 256;
 const SPILL_PAGES: usize = 2048;
+/// Lookups land all over the metadata, and this turns a seek for each page into one for many.
+const READ_AROUND_BYTES: usize = 256 << 10;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Role {
@@ -335,9 +337,11 @@ impl Mirror {
         links.sort_by_cached_key(|link| (link.is_slow(), !self.is_holder(link.label.member)));
         let offset = slot_offset(pointer.slot);
         let mut page = Box::new([0; PAGE]);
-        let cached = links
-            .first()
-            .is_some_and(|link| link.read_if_quick(FileName::Meta, offset, &mut page[..]));
+        let cached = links.first().is_some_and(|link| {
+            let start = offset - offset % READ_AROUND_BYTES as u64;
+            let read_around = || link.warm(FileName::Meta, start, READ_AROUND_BYTES);
+            link.read_if_quick(FileName::Meta, offset, &mut page[..], read_around)
+        });
         if cached && record::checksum(&page[..]) == pointer.checksum {
             return Ok(page);
         }

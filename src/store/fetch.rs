@@ -144,7 +144,7 @@ impl Fetch {
         let (file, caching) = (self.segment.id.file(), self.caching);
         let offset = self.run.file_offset() + self.pages.start as u64;
         let mut bytes = Buffer::dirty(self.pages.len());
-        if caching == Caching::Cached && link.read_if_quick(file, offset, &mut bytes) {
+        if caching == Caching::Cached && link.read_if_quick(file, offset, &mut bytes, || ()) {
             state.arrived[shard] = Some(Arc::new(Unverified {
                 bytes,
                 had_errors: false,

@@ -17,6 +17,8 @@ pub struct Room {
     pub filesystem: u64,
     pub total_bytes: u64,
     pub used_bytes: u64,
+    /// Its part of the filesystem's free space.
+    pub unused_bytes: u64,
     /// What file data may still take. The margin for metadata and the mover is left out.
     pub free_bytes: u64,
     /// Free bytes, adjusted so that members on one filesystem fill evenly. Most goes first.
@@ -39,17 +41,18 @@ impl Room {
             };
             let count = sharers().count() as u64;
             let mean_used = sharers().map(|other| other.1 / count).sum::<u64>();
+            let least_free = sharers().map(|other| other.2.free_bytes).min().unwrap_or(0);
             let mut room = Self {
                 member,
                 filesystem: presence.filesystem,
                 total_bytes: presence.total_bytes / count,
                 used_bytes,
+                unused_bytes: least_free / count,
                 free_bytes: 0,
                 rank: 0,
             };
-            let least_free = sharers().map(|other| other.2.free_bytes).min().unwrap_or(0);
             let margin = 2 * room.shard_limit_bytes() + 3 * BASE_RESERVE_BYTES;
-            let free = (least_free / count).saturating_add(presence.reserve_bytes);
+            let free = room.unused_bytes.saturating_add(presence.reserve_bytes);
             // A reserve is all that a disk filled by someone else has left, and is not for new data.
             room.free_bytes = if least_free < BASE_RESERVE_BYTES {
                 0
