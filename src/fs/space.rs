@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex};
 
-use super::{Errno, Result, Volume};
+use super::{Errno, Result, State, Volume};
 use crate::store::{BASE_RESERVE_BYTES, capacity, rooms};
 
 const LARGEST_BUFFER_BYTES: u64 = 64 << 20;
@@ -30,7 +30,7 @@ struct Plea {
     freed_some: bool,
 }
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Default)]
 pub struct Usage {
     pub used_bytes: u64,
     pub free_bytes: u64,
@@ -57,8 +57,11 @@ impl Volume {
     }
 
     pub fn usage(&self) -> Usage {
-        let (stored, buffered) =
-            self.view(|state| (state.segments.data_bytes(), state.backlog.bytes()));
+        self.view(|state| self.usage_in(state))
+    }
+
+    pub fn usage_in(&self, state: &State) -> Usage {
+        let (stored, buffered) = (state.segments.data_bytes(), state.backlog.bytes());
         Usage {
             used_bytes: stored + buffered,
             free_bytes: self.space.room_bytes.load(Relaxed).saturating_sub(buffered),

@@ -156,6 +156,13 @@ impl Volume {
         look(&self.state.lock())
     }
 
+    /// As `view`, but does nothing if the state stays locked for this long.
+    pub fn view_within(&self, patience: Duration, look: impl FnOnce(&State)) {
+        if let Some(state) = self.state.try_lock_for(patience) {
+            look(&state);
+        }
+    }
+
     /// Runs a user's change, and gives it the time.
     pub(super) fn change<T>(
         &self,

@@ -77,6 +77,17 @@ pub fn concerns(job: &Job, segment: &Segment) -> bool {
         }
 }
 
+pub fn bytes_left(volume: &Volume, job: &Job) -> u64 {
+    volume.view(|state| {
+        state
+            .segments
+            .range(job.next..)
+            .filter(|segment| concerns(job, segment))
+            .map(|segment| segment.data_bytes())
+            .sum()
+    })
+}
+
 impl Progress {
     pub fn status(&self, id: u64, kind: JobKind) -> JobStatus {
         let left = self.total_bytes.saturating_sub(self.done_bytes) as f64;
@@ -101,7 +112,7 @@ impl Board {
         for ([id], job) in volume.with(|state| state.tables.all(&Key::of(Kind::Job)))? {
             board.last_id = id.min(1 << 62);
             if !volume.read_only {
-                board.begin(volume, id, job);
+                board.begin(volume, id, job, bytes_left(volume, &job));
             }
         }
         Ok(board)
@@ -112,15 +123,8 @@ impl Board {
         self.last_id
     }
 
-    pub fn begin(&mut self, volume: &Volume, id: u64, job: Job) {
-        let total_bytes = volume.view(|state| {
-            state
-                .segments
-                .range(job.next..)
-                .filter(|segment| concerns(&job, segment))
-                .map(|segment| segment.data_bytes())
-                .sum()
-        });
+    /// Takes no lock on the tables, since a status must always be able to get at the board.
+    pub fn begin(&mut self, volume: &Volume, id: u64, job: Job, total_bytes: u64) {
         // A command that opens the volume for its job gets the credit for what opening has repaired.
         let opened_for_it = volume.options.mountpoint.is_none() && volume.has_helpers.load(Relaxed);
         let repairs_seen = if opened_for_it && self.finished.is_empty() {

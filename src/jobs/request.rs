@@ -7,7 +7,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use serde::{Deserialize, Serialize};
 
-use super::board::{job_key, kind};
+use super::board::{bytes_left, job_key, kind};
 use super::{Jobs, Result};
 use crate::codec::Family;
 use crate::fs::{Error, MadeDirectories, Newcomer, Refusal, Shape, check_apart, local_directory};
@@ -289,7 +289,8 @@ impl Jobs {
         });
         self.volume.update_room();
         if recorded {
-            self.board.lock().begin(&self.volume, id, job);
+            let total_bytes = bytes_left(&self.volume, &job);
+            self.board.lock().begin(&self.volume, id, job, total_bytes);
             self.volume.store.attention.raise();
         }
         committed.map(|()| id)

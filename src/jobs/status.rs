@@ -2,15 +2,20 @@
 
 use std::collections::BTreeMap;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
 use super::board::repaired_blocks;
 use super::{Counters, JobStatus, Jobs, LastScrub, MemberState, MemberStatus, Status, VolumeState};
-use crate::fs::Volume;
+use crate::fs::{State, Usage, Volume};
 use crate::member::{Member, MemberId};
 
+/// The tables stay locked during a repack, and while every copy of a page hangs.
+const LONGEST_WAIT_FOR_TABLES: Duration = Duration::from_millis(500);
+
 /// What the segments say, given the members as they are now.
-#[derive(Default)]
-struct Census {
+#[derive(Clone, Default)]
+pub struct Census {
+    usage: Usage,
     /// The fewest further losses that some segment survives.
     tolerance: Option<usize>,
     unreadable: bool,
@@ -19,27 +24,27 @@ struct Census {
 }
 
 impl Census {
-    fn take(volume: &Volume) -> Self {
-        let mut census = Self::default();
-        volume.view(|state| {
-            for (spread, count) in state.segments.spreads() {
-                let (mut unsafe_shards, mut unreadable_shards) = (0, 0);
-                for &(member, owed) in &spread.shards {
-                    *census.owed.entry(member).or_default() += if owed { count } else { 0 };
-                    unsafe_shards +=
-                        usize::from(owed || volume.members.sound_link(member).is_none());
-                    unreadable_shards +=
-                        usize::from(owed || volume.members.readable_link(member).is_none());
-                }
-                let tolerance = spread.m.saturating_sub(unsafe_shards);
-                census.tolerance = Some(
-                    census
-                        .tolerance
-                        .map_or(tolerance, |least| least.min(tolerance)),
-                );
-                census.unreadable |= unreadable_shards > spread.m;
+    pub fn take(volume: &Volume, state: &State) -> Self {
+        let mut census = Self {
+            usage: volume.usage_in(state),
+            ..Self::default()
+        };
+        for (spread, count) in state.segments.spreads() {
+            let (mut unsafe_shards, mut unreadable_shards) = (0, 0);
+            for &(member, owed) in &spread.shards {
+                *census.owed.entry(member).or_default() += if owed { count } else { 0 };
+                unsafe_shards += usize::from(owed || volume.members.sound_link(member).is_none());
+                unreadable_shards +=
+                    usize::from(owed || volume.members.readable_link(member).is_none());
             }
-        });
+            let tolerance = spread.m.saturating_sub(unsafe_shards);
+            census.tolerance = Some(
+                census
+                    .tolerance
+                    .map_or(tolerance, |least| least.min(tolerance)),
+            );
+            census.unreadable |= unreadable_shards > spread.m;
+        }
         census
     }
 }
@@ -49,9 +54,16 @@ impl Jobs {
         self.board.lock().status(id)
     }
 
+    fn census(&self) -> Census {
+        self.volume.view_within(LONGEST_WAIT_FOR_TABLES, |state| {
+            *self.census.lock() = Census::take(&self.volume, state);
+        });
+        self.census.lock().clone()
+    }
+
     pub fn status(&self) -> Status {
         let volume = &*self.volume;
-        let (config, census, usage) = (volume.config(), Census::take(volume), volume.usage());
+        let (config, census) = (volume.config(), self.census());
         let (all, m) = (volume.members.all(), config.layout.m());
         let members: Vec<_> = all
             .iter()
@@ -101,8 +113,8 @@ impl Jobs {
             },
             writable: volume.is_writable(),
             members,
-            used_bytes: usage.used_bytes,
-            free_bytes: usage.free_bytes,
+            used_bytes: census.usage.used_bytes,
+            free_bytes: census.usage.free_bytes,
             jobs: self.board.lock().statuses(),
             last_scrub: config
                 .last_scrub

@@ -9,6 +9,7 @@ use parking_lot::Mutex;
 
 use super::Result;
 use super::board::Board;
+use super::status::Census;
 use crate::fs::{Density, Volume};
 use crate::member::Link;
 use crate::store::{SegmentId, Writer};
@@ -27,6 +28,8 @@ pub struct Jobs {
     pub(super) requests: Mutex<()>,
     /// The first of the damaged files, kept up by the worker.
     pub(super) damaged_files: Mutex<Vec<String>>,
+    /// The last one taken, for a status that cannot wait for another.
+    pub(super) census: Mutex<Census>,
     pub(super) stopping: AtomicBool,
 }
 
@@ -54,8 +57,9 @@ pub struct Worker {
 type Chore = (&'static str, fn(&mut Worker) -> Result<bool>);
 
 const CHORES: [Chore; 9] = [
-    ("checking the metadata", Worker::verify_metadata),
+    // A member with current metadata counts as online, so its lost shards must be known by then.
     ("checking the members' files", Worker::audit_members),
+    ("checking the metadata", Worker::verify_metadata),
     ("making room", Worker::make_room),
     ("repairing", Worker::repair_a_suspect),
     ("removing deleted files", |worker| {
@@ -75,6 +79,7 @@ impl Jobs {
             volume: Arc::clone(&volume),
             requests: Mutex::default(),
             damaged_files: Mutex::default(),
+            census: Mutex::new(volume.view(|state| Census::take(&volume, state))),
             stopping: AtomicBool::new(false),
         });
         let mut worker = Worker {

@@ -1,6 +1,8 @@
 //! Rot, and members that are stale, hung or read-only.
 
-use std::fs;
+use std::process::Stdio;
+use std::time::Duration;
+use std::{fs, thread};
 
 use crate::sandbox::{self, *};
 use crate::volume::*;
@@ -216,6 +218,34 @@ fn a_hung_member_holds_up_neither_reads_nor_writes_nor_status() {
         await_healthy();
         sh("twillfs scrub mnt; twillfs unmount mnt; twillfs mount -o ro slow/d0 d1 d2 d3 mnt");
         assert_noise("mnt/during", 8 * MIB, 1);
+    });
+}
+
+#[test]
+fn status_answers_while_a_lookup_waits_for_members_that_all_hang() {
+    sandbox::run(|| {
+        // With no page cache, every read of a member reaches the daemon that is to be stopped.
+        sh("mkdir slow; twillfs create under0 under1; twillfs mount -o direct_io under? slow");
+        let members = ["slow/d0", "slow/d1", "slow/d2"].map(String::from).into();
+        let volume = Volume { members }.label("");
+        volume.mount("");
+        sh("touch mnt/{1..2000}");
+        volume.remount();
+        let pid = count(&json(0, "twillfs status --json slow")["pid"]);
+        sh(&format!("kill -STOP {pid}"));
+
+        let mut lookups = shell("stat mnt/{1..2000}")
+            .stdout(Stdio::null())
+            .spawn()
+            .unwrap();
+        thread::sleep(Duration::from_secs(1));
+        for _ in 0..2 {
+            let status = json(0, "timeout 30 twillfs status --json mnt");
+            assert_eq!(status["members"].as_array().unwrap().len(), 3);
+        }
+        assert!(lookups.try_wait().unwrap().is_none());
+        sh(&format!("kill -CONT {pid}"));
+        assert!(lookups.wait().unwrap().success());
     });
 }
 

@@ -1,7 +1,7 @@
 //! Members that leave, return or hold the others up.
 
 use super::support::machine;
-use crate::jobs::{MemberState, Request};
+use crate::jobs::{MemberState, Request, VolumeState};
 use crate::member::FileName;
 use crate::simulation::drive::Fault;
 use crate::simulation::machine::Machine;
@@ -36,6 +36,53 @@ fn a_scrub_takes_no_credit_for_an_earlier_catch_up() {
     let mut mount = machine.mounted();
     mount.await_health();
     assert_eq!(mount.repairs_of_a_scrub(), 0);
+}
+
+#[test]
+fn a_member_restored_from_a_backup_is_not_online_until_it_has_every_shard() {
+    let machine = machine(2, 1, 3);
+    machine.mounted().unmount().unwrap();
+    let backup = machine.hardware().drives[0].medium.clone();
+    machine.hardware().drives[0].backup = backup;
+    let mut mount = machine.mounted();
+    mount.commit_file("newer");
+    mount.await_health();
+
+    machine.strike(&[0], Fault::RolledBack);
+    let turns_healthy = (0..100).any(|_| {
+        mount.volume.check_members();
+        mount.worker.step();
+        // The timer's commit can fall between any two steps.
+        mount.volume.commit().unwrap();
+        mount.jobs.status().state == VolumeState::Healthy
+    });
+    assert!(turns_healthy);
+    assert_eq!(machine.without(&[1]).mounted().files(), ["newer"]);
+}
+
+#[test]
+fn a_member_can_return_to_its_path_after_a_replacement_there_has_failed() {
+    let mut failed_after_labelling = false;
+    for requests in (0..60).step_by(3) {
+        let machine = machine(2, 1, 3);
+        let mut mount = machine.mounted();
+        mount.commit_file("file");
+        let old_disk = machine.hardware().drives[0].medium.clone();
+        machine.hardware().drives[0].backup = old_disk;
+        machine.strike(&[0], Fault::Wiped);
+        mount.volume.check_members();
+
+        machine.hardware().armed = vec![(requests, 0, Fault::ReadOnly)];
+        let old = &mount.volume.members.all()[0];
+        let Err(failure) = mount.jobs.replace(old, &machine.directory(0)) else {
+            continue;
+        };
+        failed_after_labelling |= failure.to_string().contains("cannot copy the metadata");
+        machine.strike(&[0], Fault::RolledBack);
+        machine.cure();
+        mount.await_health();
+    }
+    assert!(failed_after_labelling);
 }
 
 /// Takes a file from a drive, and leaves no room to write it again.
