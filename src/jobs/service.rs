@@ -1,8 +1,8 @@
 //! An open volume with the threads that keep it going.
 
 use std::path::PathBuf;
-use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, mpsc};
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
@@ -14,6 +14,8 @@ use crate::fs::{Error, Options, Volume};
 use crate::member::Signal;
 
 const TICK: Duration = Duration::from_millis(250);
+/// A script may ask for the status straight after mounting. A longer audit goes on behind it.
+const FIRST_AUDIT_WAIT: Duration = Duration::from_secs(2);
 /// Bad blocks that reads have found are repaired for this long before an unmount.
 const LAST_REPAIRS: Duration = Duration::from_secs(2);
 
@@ -61,8 +63,15 @@ impl Service {
         })?;
         service.help("flush", flush)?;
         service.help("commit", commit)?;
-        service.help("jobs", move |jobs| work(jobs, worker))?;
+        let (audited, first_audit) = mpsc::channel();
+        service.help("jobs", move |jobs| {
+            // The first step is the audit of every member.
+            worker.step();
+            let _ = audited.send(());
+            work(jobs, worker)
+        })?;
         volume.has_helpers.store(true, Relaxed);
+        let _ = first_audit.recv_timeout(FIRST_AUDIT_WAIT);
         Ok(service)
     }
 

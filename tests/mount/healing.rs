@@ -186,6 +186,17 @@ fn a_member_restored_from_an_old_copy_revives_nothing() {
 }
 
 #[test]
+fn a_mount_does_not_start_out_healthy_with_shard_files_missing() {
+    sandbox::run(|| {
+        let volume = Volume::with_tree();
+        volume.unmount();
+        sh("rm d5/shards/*; TWILLFS_MEMBER_DELAY_MS=20 twillfs mount d? mnt");
+        assert!(members_in_trouble() == ["d5"] || !sh("ls d5/shards").is_empty());
+        await_healthy();
+    });
+}
+
+#[test]
 fn a_hung_member_holds_up_neither_reads_nor_writes_nor_status() {
     sandbox::run(|| {
         // One member is on a second volume, whose daemon is then stopped.
