@@ -89,6 +89,12 @@ impl Volume {
     }
 }
 
+impl Node {
+    pub fn is_set_id_file(&self) -> bool {
+        self.inode.is_file() && self.inode.mode & (libc::S_ISUID | libc::S_ISGID) != 0
+    }
+}
+
 impl Privileges<'_> {
     pub(super) fn apply(&self, inode: &mut Inode) {
         let Self::Drop { is_in_group } = self else {

@@ -87,6 +87,28 @@ impl Adapter {
         }
     }
 
+    /// Root counts as every owner.
+    fn is_owned_by(&self, request: &Request, node: INodeNo) -> bool {
+        let owner = self.volume.attributes(id(node)).map(|node| node.inode.uid);
+        request
+            .uid()
+            .is_some_and(|uid| uid == 0 || owner == Ok(uid))
+    }
+
+    /// For changes of data whose requests have no flag for clearing the set-id bits.
+    fn drop_privileges(&self, request: &Request, node: INodeNo) -> fs::Result<()> {
+        if request.uid() == Some(0) || !self.volume.attributes(id(node))?.is_set_id_file() {
+            return Ok(());
+        }
+        let new = NewAttributes {
+            privileges: Privileges::Drop {
+                is_in_group: &|gid| is_in_group(request, gid),
+            },
+            ..NewAttributes::default()
+        };
+        self.volume.set_attributes(id(node), &new).map(drop)
+    }
+
     fn sync(&self, reply: ReplyEmpty) {
         reply.answer(self.volume.sync().map_err(Into::into));
     }
@@ -165,13 +187,13 @@ impl Filesystem for Adapter {
             TimeOrNow::Now => NewTime::Now,
             TimeOrNow::SpecificTime(time) => NewTime::At(SystemTime::into(time)),
         };
-        // A request with nothing in it is how the kernel asks for the bits to be cleared before an
-        // fallocate or a clone, and is also what chown(-1, -1) becomes.
+        // chown(-1, -1) arrives with nothing in it, and the kernel lets anyone call it. A writer's
+        // request to clear the bits looks the same, so the write itself sees to that.
         let is_empty = (mode, uid, gid, size) == (None, None, None, None)
             && accessed.is_none()
             && modified.is_none();
         let is_in_group = |gid| is_in_group(request, gid);
-        let privileges = if kill_suid_gid || is_empty {
+        let privileges = if kill_suid_gid || (is_empty && self.is_owned_by(request, node)) {
             Privileges::Drop {
                 is_in_group: &is_in_group,
             }
@@ -532,7 +554,7 @@ impl Filesystem for Adapter {
 
     fn fallocate(
         &self,
-        _: &Request,
+        request: &Request,
         node: INodeNo,
         _: FileHandle,
         offset: u64,
@@ -549,7 +571,8 @@ impl Filesystem for Adapter {
             zero,
             keep_size: mode & libc::FALLOC_FL_KEEP_SIZE != 0,
         };
-        reply.answer(self.volume.allocate(id(node), offset, length, how));
+        let dropped = self.drop_privileges(request, node);
+        reply.answer(dropped.and_then(|()| self.volume.allocate(id(node), offset, length, how)));
     }
 
     fn lseek(
@@ -571,7 +594,7 @@ impl Filesystem for Adapter {
 
     fn copy_file_range(
         &self,
-        _: &Request,
+        request: &Request,
         source: INodeNo,
         _: FileHandle,
         from: u64,
@@ -583,11 +606,11 @@ impl Filesystem for Adapter {
         reply: ReplyWrite,
     ) {
         // The reply counts in 32 bits.
-        let cloned = self.volume.clone_range(
-            (id(source), from),
-            (id(target), to),
-            length.min(0xffff_f000),
-        );
+        let length = length.min(0xffff_f000);
+        let cloned = self.drop_privileges(request, target).and_then(|()| {
+            self.volume
+                .clone_range((id(source), from), (id(target), to), length)
+        });
         reply.answer(cloned.map(|bytes| bytes as u32));
     }
 }

@@ -21,8 +21,7 @@ pub fn errno(errno: fs::Errno) -> Errno {
 
 /// A write can clear the set-id bits without the kernel's knowing, so those modes are not cached.
 pub fn cache_time(node: &Node) -> Duration {
-    let privileged = node.inode.is_file() && node.inode.mode & (libc::S_ISUID | libc::S_ISGID) != 0;
-    if privileged {
+    if node.is_set_id_file() {
         Duration::ZERO
     } else {
         LONG_TIME

@@ -68,6 +68,19 @@ fn writes_by_another_user_clear_suid_sgid_and_capabilities() {
 }
 
 #[test]
+fn only_the_owner_or_a_writer_can_clear_set_id_bits() {
+    behaves_like_a_local_disk(
+        &format!(
+            r#"echo data | tee source foreign own grown punched cloned roots > /dev/null; chown nobody own
+             chmod 6755 foreign own; chmod 6777 grown punched cloned roots; fallocate -l 9 roots
+             {AS_NOBODY} sh -ec 'chown "" foreign 2> /dev/null || true; chown "" own; fallocate -l 9 grown; fallocate -p -l 2 punched'
+             {AS_NOBODY} cat source 1<> cloned"#
+        ),
+        "stat -c '%n %a' *",
+    );
+}
+
+#[test]
 fn setgid_and_sticky_directories_work_for_several_users() {
     behaves_like_a_local_disk(
         &format!(
