@@ -85,8 +85,10 @@ impl Worker {
     fn store_batch(&mut self, segment: &Segment, batch: &[Gathered]) -> Result<()> {
         let volume = Arc::clone(&self.volume);
         let layout = volume.config().layout;
-        let is_lost = |&(shard, &member): &(usize, _)| {
-            segment.owed >> shard & 1 == 1 || volume.members.sound_link(member).is_none()
+        // A shard on a member that is leaving has been given up already.
+        let is_lost = |&(shard, &id): &(usize, _)| {
+            let member = volume.members.get(id).filter(|member| !member.is_leaving());
+            segment.owed >> shard & 1 == 1 || member.and_then(|it| it.sound_link()).is_none()
         };
         let tolerance = segment
             .layout

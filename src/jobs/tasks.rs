@@ -214,10 +214,13 @@ impl Worker {
             .filter(|room| room.free_bytes > 0)
             .copied()
             .or_else(|| best_outside(segment, shard, &rooms));
+        // Between the successor's joining and the job's start, a write can land on both members.
+        let is_on_successor =
+            rooms.iter().any(|room| Some(room.member) == successor) && preferred.is_none();
         match target {
             Some(target) => self.relocate(segment.id, shard, target.member),
-            // It was written when the layout was wider.
-            None if segment.layout != self.volume.config().layout => {
+            // An older layout may be wider.
+            None if is_on_successor || segment.layout != self.volume.config().layout => {
                 self.rewrite(segment.id).map(drop)
             }
             None => Err(Error::other(

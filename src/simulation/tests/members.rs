@@ -1,12 +1,14 @@
 //! Members that leave, return or hold the others up.
 
+use std::sync::atomic::Ordering::Relaxed;
+
 use super::support::machine;
-use crate::jobs::{MemberState, Request, VolumeState};
+use crate::jobs::{JobReport, MemberState, Request, VolumeState};
 use crate::member::FileName;
 use crate::simulation::drive::Fault;
 use crate::simulation::machine::Machine;
 use crate::simulation::medium::Change;
-use crate::simulation::mount::Mount;
+use crate::simulation::mount::{DRIVE_BYTES, Mount};
 
 #[test]
 fn a_removed_member_that_turns_up_again_has_no_say() {
@@ -83,6 +85,40 @@ fn a_member_can_return_to_its_path_after_a_replacement_there_has_failed() {
         mount.await_health();
     }
     assert!(failed_after_labelling);
+}
+
+/// Replaces member 0, with a write after the new member has joined and before the old one leaves.
+fn replace_around_a_write(machine: &Machine, mount: &mut Mount) -> Result<JobReport, String> {
+    let new = machine.directory(machine.add_drive(DRIVE_BYTES));
+    mount.jobs.add(std::slice::from_ref(&new)).unwrap();
+    mount.commit_file("between");
+    mount.volume.members.all()[0].leaving.store(true, Relaxed);
+    mount.run(Request::Replace {
+        old: "0".into(),
+        new: Some(new.path().into()),
+    })
+}
+
+#[test]
+fn one_of_two_lost_members_is_replaced_while_writes_go_on() {
+    let machine = machine(3, 2, 5);
+    machine.strike(&[0, 1], Fault::Unplugged);
+    let mut mount = machine.mounted();
+    replace_around_a_write(&machine, &mut mount).unwrap();
+    assert_eq!(mount.jobs.status().tolerance, 1);
+    machine.strike(&[2], Fault::Unplugged);
+    assert_eq!(mount.files(), ["between"]);
+}
+
+#[test]
+fn a_working_member_is_replaced_while_another_is_lost_and_writes_go_on() {
+    let machine = machine(3, 2, 5);
+    machine.strike(&[1], Fault::Unplugged);
+    let mut mount = machine.mounted();
+    replace_around_a_write(&machine, &mut mount).unwrap();
+    assert_eq!(mount.jobs.status().tolerance, 1);
+    machine.strike(&[2], Fault::Unplugged);
+    assert_eq!(mount.files(), ["between"]);
 }
 
 /// Takes a file from a drive, and leaves no room to write it again.
