@@ -12,6 +12,7 @@ mod monitoring;
 mod posix;
 mod programs;
 mod project;
+mod races;
 mod refusals;
 mod sandbox;
 mod space;
