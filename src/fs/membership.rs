@@ -7,6 +7,7 @@ use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
 
 use super::{Error, Refusal, Volume};
 use crate::member::label::{LabelError, erase_member};
@@ -18,6 +19,7 @@ use crate::meta::key::{Key, Kind};
 
 /// The root lists them in one page.
 pub const MOST_MEMBERS: usize = 256;
+const FREEING_WAIT: Duration = Duration::from_secs(2);
 
 /// An empty, locked directory that is about to become a member.
 pub struct Newcomer {
@@ -65,6 +67,20 @@ impl Newcomer {
             space: disk.space().map_err(failed)?,
             disk,
         })
+    }
+
+    /// Returns whether its free space has grown. That of deleted files comes back with a delay.
+    pub fn await_more_space(&mut self, host: &Host) -> bool {
+        let began = Instant::now();
+        while host.is_threaded() && began.elapsed() < FREEING_WAIT {
+            std::thread::sleep(FREEING_WAIT / 20);
+            let grown = self.disk.space().ok();
+            if let Some(space) = grown.filter(|now| now.free_bytes > self.space.free_bytes) {
+                self.space = space;
+                return true;
+            }
+        }
+        false
     }
 
     /// Labels it.

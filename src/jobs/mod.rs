@@ -7,6 +7,7 @@ mod audit;
 mod board;
 mod damage;
 mod extract;
+mod feasibility;
 mod heal;
 mod monitor;
 mod mover;

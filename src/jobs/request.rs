@@ -8,12 +8,13 @@ use std::sync::atomic::Ordering::Relaxed;
 use serde::{Deserialize, Serialize};
 
 use super::board::{bytes_left, job_key, kind};
+use super::feasibility::mebibytes;
 use super::{Jobs, Result};
 use crate::codec::Family;
-use crate::fs::{Error, MadeDirectories, Newcomer, Refusal, Shape, check_apart, local_directory};
+use crate::fs::{Error, MadeDirectories, Refusal, Shape, check_apart, local_directory};
 use crate::member::{Directory, Member, MemberId};
 use crate::meta::format::{Config, Job, Task};
-use crate::store::{Layout, Room, SegmentId, capacity};
+use crate::store::SegmentId;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Request {
@@ -36,10 +37,6 @@ pub enum Request {
         m: Option<usize>,
         code: Option<String>,
     },
-}
-
-fn mebibytes(bytes: u64) -> String {
-    format!("{:.1} MiB", bytes as f64 / f64::from(1 << 20))
 }
 
 impl Jobs {
@@ -181,8 +178,8 @@ impl Jobs {
                 old.describe()
             )));
         }
-        let newcomer = self.volume.examine_newcomer(new)?;
-        self.require_room(&self.volume.config().layout, Some(old.id), Some(&newcomer))?;
+        let mut newcomer = self.volume.examine_newcomer(new)?;
+        self.require_room_to_replace(old, &mut newcomer)?;
         let successor = Some(self.volume.add_member(&newcomer)?);
         self.evacuate(old, successor)
     }
@@ -319,81 +316,5 @@ impl Jobs {
             mebibytes(other.progress.done_bytes),
             mebibytes(other.progress.total_bytes)
         )))
-    }
-
-    fn remaining(&self, without: Option<MemberId>) -> Vec<Arc<Member>> {
-        let mut members = self.volume.members.staying();
-        members.retain(|member| Some(member.id) != without);
-        members
-    }
-
-    fn require_members(
-        &self,
-        layout: &Layout,
-        without: Option<MemberId>,
-        remedy: &str,
-    ) -> Result<()> {
-        let remaining = self.remaining(without);
-        let online = remaining
-            .iter()
-            .filter(|member| member.sound_link().is_some())
-            .count();
-        let needed = layout.width().max(if self.volume.options.force {
-            0
-        } else {
-            remaining.len() / 2 + 1
-        });
-        if online >= needed {
-            return Ok(());
-        }
-        Err(Error::other(format!(
-            "too few members: {}+{} needs {needed} online, and there would be {online}; {remedy}",
-            layout.k(),
-            layout.m()
-        )))
-    }
-
-    fn require_room(
-        &self,
-        layout: &Layout,
-        without: Option<MemberId>,
-        newcomer: Option<&Newcomer>,
-    ) -> Result<()> {
-        let sized = |member: &Arc<Member>| {
-            Some((
-                member.id,
-                member.used_bytes.load(Relaxed),
-                member.sound_link()?.presence(),
-            ))
-        };
-        let mut members: Vec<_> = self.remaining(without).iter().filter_map(sized).collect();
-        members.extend(newcomer.map(|newcomer| (MemberId(u32::MAX), 0, newcomer.space)));
-        let rooms = Room::share_out(&members);
-        // For members that share a filesystem, this is an equal part of what they use and have free.
-        let size = |room: &Room| {
-            (room.rank + i128::from(room.used_bytes)).clamp(0, u64::MAX.into()) as u64
-        };
-        let room = capacity(layout, rooms.iter().map(size).collect());
-        let needed = self.volume.view(|state| {
-            state
-                .segments
-                .range(..)
-                .map(|segment| segment.data_bytes().saturating_sub(segment.dead_bytes))
-                .sum::<u64>()
-        });
-        // With fewer than k members nothing can be written, but a replacement can still be begun.
-        if needed <= room + room / 128 || rooms.len() < layout.k() {
-            return Ok(());
-        }
-        Err(Error::new(
-            Refusal::Full,
-            format!(
-                "too little room: there is {} of data, and the members would have space for {} at {}+{}; use or add a larger disk, or delete files and run `twillfs compact`",
-                mebibytes(needed),
-                mebibytes(room),
-                layout.k(),
-                layout.m()
-            ),
-        ))
     }
 }

@@ -185,3 +185,45 @@ fn the_metadata_of_deleted_files_comes_back_by_itself() {
         assert_noise("mnt/kept", MIB, 1);
     });
 }
+
+#[test]
+fn a_full_volume_takes_replacements_of_the_same_size_one_at_a_time() {
+    for member_count in [6, 8] {
+        sandbox::run(move || {
+            let mut volume = Volume::on_disks(&vec![64; member_count], "-k 4 -m 2");
+            let length = fill("mnt/filler");
+            sh("sync mnt; rm -r d0/* d1/*");
+            for (lost, new) in ["new0", "new1"].into_iter().enumerate() {
+                sh(&format!(
+                    "mkdir {new}; mount -t tmpfs -o size=64m none {new}; twillfs replace mnt d{lost} {new}"
+                ));
+                volume.members[lost] = new.into();
+            }
+            await_healthy();
+            volume.unmount();
+            sh("rm -r d2/* d3/*");
+            volume.mount("");
+            assert_noise("mnt/filler", length, 0);
+        });
+    }
+}
+
+#[test]
+fn a_replace_waits_for_the_space_of_deleted_files_but_refuses_a_small_disk() {
+    sandbox::run(|| {
+        let volume = Volume::on_disks(&[64; 3], "");
+        let length = fill("mnt/filler");
+        sh("mkdir small; mount -t tmpfs -o size=32m none small");
+        refuses(1, "twillfs replace mnt d0 small", &["too little room"]);
+        // Filesystems free a deleted file in the background, or when the last program closes it.
+        sh(
+            r#"(for shard in d0/shards/*; do exec {held}< "$shard"; done; sleep 0.5 &)
+              rm -r d0/*; twillfs replace mnt d0"#,
+        );
+        await_healthy();
+        volume.unmount();
+        sh("rm -r d1/*");
+        volume.mount("");
+        assert_noise("mnt/filler", length, 0);
+    });
+}

@@ -1,0 +1,106 @@
+//! Whether there are enough members, with enough room, for a change to finish.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::{Jobs, Result};
+use crate::fs::{Error, Newcomer, Refusal};
+use crate::member::{Member, MemberId};
+use crate::store::{BASE_RESERVE_BYTES, Layout, Room, capacity};
+
+pub(super) fn mebibytes(bytes: u64) -> String {
+    format!("{:.1} MiB", bytes as f64 / f64::from(1 << 20))
+}
+
+impl Jobs {
+    fn remaining(&self, without: Option<MemberId>) -> Vec<Arc<Member>> {
+        let mut members = self.volume.members.staying();
+        members.retain(|member| Some(member.id) != without);
+        members
+    }
+
+    pub(super) fn require_members(
+        &self,
+        layout: &Layout,
+        without: Option<MemberId>,
+        remedy: &str,
+    ) -> Result<()> {
+        let remaining = self.remaining(without);
+        let online = remaining
+            .iter()
+            .filter(|member| member.sound_link().is_some())
+            .count();
+        let needed = layout.width().max(if self.volume.options.force {
+            0
+        } else {
+            remaining.len() / 2 + 1
+        });
+        if online >= needed {
+            return Ok(());
+        }
+        Err(Error::other(format!(
+            "too few members: {}+{} needs {needed} online, and there would be {online}; {remedy}",
+            layout.k(),
+            layout.m()
+        )))
+    }
+
+    pub(super) fn require_room_to_replace(&self, old: &Member, new: &mut Newcomer) -> Result<()> {
+        let layout = self.volume.config().layout;
+        loop {
+            // This is enough even while other lost members leave the whole too small for the data.
+            let held = old.used_bytes.load(Relaxed) + self.volume.mirror.used_bytes();
+            if new.space.free_bytes >= held + BASE_RESERVE_BYTES {
+                return Ok(());
+            }
+            let shared_out = self.require_room(&layout, Some(old.id), Some(new));
+            if shared_out.is_ok() || !new.await_more_space(&self.volume.host) {
+                return shared_out;
+            }
+        }
+    }
+
+    pub(super) fn require_room(
+        &self,
+        layout: &Layout,
+        without: Option<MemberId>,
+        newcomer: Option<&Newcomer>,
+    ) -> Result<()> {
+        let sized = |member: &Arc<Member>| {
+            Some((
+                member.id,
+                member.used_bytes.load(Relaxed),
+                member.sound_link()?.presence(),
+            ))
+        };
+        let mut members: Vec<_> = self.remaining(without).iter().filter_map(sized).collect();
+        members.extend(newcomer.map(|newcomer| (MemberId(u32::MAX), 0, newcomer.space)));
+        let rooms = Room::share_out(&members);
+        // For members that share a filesystem, this is an equal part of what they use and have free.
+        let size = |room: &Room| {
+            (room.rank + i128::from(room.used_bytes)).clamp(0, u64::MAX.into()) as u64
+        };
+        let room = capacity(layout, rooms.iter().map(size).collect());
+        let needed = self.volume.view(|state| {
+            state
+                .segments
+                .range(..)
+                .map(|segment| segment.data_bytes().saturating_sub(segment.dead_bytes))
+                .sum::<u64>()
+        });
+        // With fewer than k members nothing can be written, but a replacement can still be begun.
+        if needed <= room + room / 128 || rooms.len() < layout.k() {
+            return Ok(());
+        }
+        Err(Error::new(
+            Refusal::Full,
+            format!(
+                "too little room: there is {} of data, and the members would have space for {} at {}+{}; use or add a larger disk, or delete files and run `twillfs compact`",
+                mebibytes(needed),
+                mebibytes(room),
+                layout.k(),
+                layout.m()
+            ),
+        ))
+    }
+}
