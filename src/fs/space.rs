@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use parking_lot::{Condvar, Mutex};
 
 use super::{Errno, Result, State, Volume};
-use crate::store::{BASE_RESERVE_BYTES, capacity, rooms};
+use crate::store::{BASE_RESERVE_BYTES, capacity, rooms, spare_rooms};
 
 const LARGEST_BUFFER_BYTES: u64 = 64 << 20;
 /// How long a write waits for dead space to be reclaimed before it gets ENOSPC.
@@ -74,7 +74,7 @@ impl Volume {
 
     /// Works out the room from what the members last reported.
     pub fn update_room(&self) {
-        let free: Vec<_> = rooms(&self.members.staying())
+        let free: Vec<_> = spare_rooms(&self.members.staying())
             .iter()
             .map(|room| room.free_bytes)
             .collect();

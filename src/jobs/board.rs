@@ -146,6 +146,7 @@ impl Board {
                 used_at_start: used_bytes(volume),
             },
         );
+        self.hold_room(volume);
     }
 
     pub fn finish(&mut self, id: u64, outcome: std::result::Result<JobReport, String>) {
@@ -180,6 +181,27 @@ impl Board {
     fn remember(&mut self, status: JobStatus) {
         self.finished.truncate(FINISHED_KEPT - 1);
         self.finished.push_front(status);
+    }
+
+    /// Keeps new data out of the room that the members being emptied still need on the others.
+    pub fn hold_room(&self, volume: &Volume) {
+        let mut heirs = volume.members.staying();
+        heirs.retain(|heir| heir.sound_link().is_some());
+        for heir in &heirs {
+            let inheritance = |running: &Running| {
+                let Task::Evacuate { member, successor } = running.job.task else {
+                    return None;
+                };
+                let left_bytes = volume.members.get(member)?.used_bytes.load(Relaxed);
+                match successor {
+                    Some(successor) => (successor == heir.id).then_some(left_bytes),
+                    None => Some(left_bytes / heirs.len() as u64),
+                }
+            };
+            let bytes = self.unfinished.values().filter_map(inheritance).sum();
+            heir.inherited_bytes.store(bytes, Relaxed);
+        }
+        volume.update_room();
     }
 
     /// In the order they run: restoring redundancy goes ahead of the rest.

@@ -284,7 +284,6 @@ impl Jobs {
                 .update(|state| state.tables.put(job_key(id), &job));
             recorded = true;
         });
-        self.volume.update_room();
         if recorded {
             let total_bytes = bytes_left(&self.volume, &job);
             self.board.lock().begin(&self.volume, id, job, total_bytes);

@@ -18,22 +18,25 @@ impl Worker {
         let Some((id, running)) = self.jobs.board.lock().queue().into_iter().next() else {
             return false;
         };
-        let outcome = match self.advance(id, running) {
-            Ok(None) => return true,
-            Ok(Some(report)) => Ok(report),
-            Err(error) => {
-                self.volume.update(|state| state.tables.remove(job_key(id)));
-                Err(error.to_string())
-            }
-        };
-        let kind = kind(running.job.task);
+        if let Some(outcome) = self.advance(id, running).transpose() {
+            self.finish(id, running.job.task, outcome);
+        }
+        self.jobs.board.lock().hold_room(&self.volume);
+        true
+    }
+
+    fn finish(&mut self, id: u64, task: Task, outcome: Result<JobReport>) {
+        let outcome = outcome.map_err(|error| {
+            self.volume.update(|state| state.tables.remove(job_key(id)));
+            error.to_string()
+        });
+        let kind = kind(task);
         match &outcome {
             Ok(_) => log::info!("{kind:?} is done"),
             Err(error) => log::error!("{kind:?} has failed: {error}"),
         }
         let _ = self.list_damage();
         self.jobs.board.lock().finish(id, outcome);
-        true
     }
 
     fn advance(&mut self, id: u64, mut running: Running) -> Result<Option<JobReport>> {

@@ -19,6 +19,10 @@ pub struct Member {
     pub leaving: AtomicBool,
     /// The size of its shards, by the segment records.
     pub used_bytes: AtomicU64,
+    /// The part of that which it still has to be given.
+    pub owed_bytes: AtomicU64,
+    /// What it is expected to take over from members that are being emptied.
+    pub inherited_bytes: AtomicU64,
     pub errors: Arc<ErrorCounts>,
     link: RwLock<Option<Arc<Link>>>,
 }
@@ -31,6 +35,8 @@ impl Member {
             path: Mutex::new(path),
             leaving: AtomicBool::new(false),
             used_bytes: AtomicU64::new(0),
+            owed_bytes: AtomicU64::new(0),
+            inherited_bytes: AtomicU64::new(0),
             errors: Arc::default(),
             link: RwLock::new(None),
         })

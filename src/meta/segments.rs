@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::ops::RangeBounds;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use super::key::{Key, Kind};
 use super::{Error, Result, Tables};
@@ -100,13 +100,7 @@ impl Segments {
     fn insert(&mut self, segment: Segment) {
         *self.spreads.entry(Spread::of(&segment)).or_default() += 1;
         self.data_bytes += segment.data_bytes();
-        for member in segment
-            .members
-            .iter()
-            .filter_map(|&id| self.members.get(id))
-        {
-            member.used_bytes.fetch_add(segment.shard_bytes(), Relaxed);
-        }
+        self.tally(&segment, AtomicU64::fetch_add);
         self.by_id.insert(segment.id, Arc::new(segment));
     }
 
@@ -119,12 +113,18 @@ impl Segments {
             self.spreads.insert(spread, count - 1);
         }
         self.data_bytes -= segment.data_bytes();
-        for member in segment
-            .members
-            .iter()
-            .filter_map(|&id| self.members.get(id))
-        {
-            member.used_bytes.fetch_sub(segment.shard_bytes(), Relaxed);
+        self.tally(&segment, AtomicU64::fetch_sub);
+    }
+
+    fn tally(&self, segment: &Segment, apply: fn(&AtomicU64, u64, Ordering) -> u64) {
+        for (shard, &id) in segment.members.iter().enumerate() {
+            let Some(member) = self.members.get(id) else {
+                continue;
+            };
+            apply(&member.used_bytes, segment.shard_bytes(), Ordering::Relaxed);
+            if segment.owed >> shard & 1 == 1 {
+                apply(&member.owed_bytes, segment.shard_bytes(), Ordering::Relaxed);
+            }
         }
     }
 }

@@ -24,7 +24,7 @@ use parking_lot::Mutex;
 
 pub use format::{Address, Layout, Run, Segment, SegmentId};
 pub use mend::{Mended, Mending, merged};
-pub use placement::{Room, capacity, choose, rooms};
+pub use placement::{Room, capacity, choose, rooms, spare_rooms};
 pub use read::Piece;
 pub use reserve::BASE_RESERVE_BYTES;
 pub use writer::{Appended, Purpose, Writer};

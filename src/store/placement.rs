@@ -1,6 +1,7 @@
 //! How much room the members have, and which of them take the next segment.
 
 use std::cmp::Reverse;
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -69,14 +70,30 @@ impl Room {
 
 /// The room of those of `members` that can be written.
 pub fn rooms(members: &[Arc<Member>]) -> Vec<Room> {
-    let sound = members.iter().filter_map(|member| {
-        Some((
-            member.id,
-            member.used_bytes.load(Relaxed),
-            member.sound_link()?.presence(),
-        ))
-    });
-    Room::share_out(&sound.collect::<Vec<_>>())
+    rooms_less(members, |_| 0)
+}
+
+/// The same, without the space that rebuilding will need: redundancy comes before new data.
+pub fn spare_rooms(members: &[Arc<Member>]) -> Vec<Room> {
+    rooms_less(members, |member| {
+        member.owed_bytes.load(Relaxed) + member.inherited_bytes.load(Relaxed)
+    })
+}
+
+fn rooms_less(members: &[Arc<Member>], withheld_bytes: fn(&Member) -> u64) -> Vec<Room> {
+    let mut withheld = BTreeMap::<u64, u64>::new();
+    let mut sound = Vec::new();
+    for member in members {
+        if let Some(presence) = member.sound_link().map(|link| link.presence()) {
+            *withheld.entry(presence.filesystem).or_default() += withheld_bytes(member);
+            sound.push((member.id, member.used_bytes.load(Relaxed), presence));
+        }
+    }
+    for (_, _, presence) in &mut sound {
+        let withheld = withheld[&presence.filesystem];
+        presence.free_bytes = presence.free_bytes.saturating_sub(withheld);
+    }
+    Room::share_out(&sound)
 }
 
 /// The data that fits on members with these sizes, when no member takes two shards of a segment.
@@ -111,7 +128,9 @@ pub fn choose(mut candidates: Vec<Room>, count: usize, mut taken: Vec<u64>) -> V
                 .iter()
                 .filter(|&&other| other == room.filesystem)
                 .count();
-            (room.free_bytes == 0, sharing, Reverse(room.rank))
+            // Among full members, the rest of the margin decides.
+            let emptiness = (room.rank, room.unused_bytes);
+            (room.free_bytes == 0, sharing, Reverse(emptiness))
         });
         let Some(best) = best else { break };
         taken.push(candidates[best].filesystem);

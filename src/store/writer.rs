@@ -143,7 +143,7 @@ fn candidates(store: &Store) -> Vec<(MemberId, Option<Arc<Link>>)> {
 impl Open {
     fn new(store: &Store, layout: &Layout) -> Result<Self, Error> {
         let candidates = candidates(store);
-        let rooms = placement::rooms(&store.members.staying());
+        let rooms = placement::spare_rooms(&store.members.staying());
         let chosen = placement::choose(rooms, layout.width(), Vec::new());
         let mut members: Vec<_> = chosen.iter().map(|room| room.member).collect();
         let absent: Vec<_> = candidates

@@ -2,6 +2,11 @@
 
 use super::support::machine;
 use crate::fs::Errno;
+use crate::jobs::Request;
+use crate::simulation::drive::Fault;
+use crate::simulation::machine::Machine;
+use crate::simulation::medium::Change;
+use crate::simulation::mount::{DRIVE_BYTES, Mount};
 
 #[test]
 fn an_unlinked_open_file_is_reclaimed_after_a_crash() {
@@ -52,4 +57,55 @@ fn a_flush_that_does_not_fit_leaves_no_shards_behind() {
     assert!(mount.volume.flush().is_err());
     assert!((0..3).all(|drive| machine.shard_files(drive).is_empty()));
     assert_eq!(mount.files(), ["first", "second"]);
+}
+
+/// Fills a 2+1 volume halfway, lets `begin` start a rebuild, and fills the rest ahead of it.
+fn assert_rebuild_outlasts_writers(begin: impl FnOnce(&Machine, &mut Mount)) {
+    let machine = machine(2, 1, 5);
+    let mut mount = machine.mounted();
+    for index in 0..250 {
+        mount.commit_file(&format!("old{index}"));
+    }
+    begin(&machine, &mut mount);
+    let mut names = (0..).map(|index| format!("new{index}"));
+    let refused = names.find(|name| mount.write_file(name).is_err()).unwrap();
+    mount.unlink(&refused);
+    mount.volume.commit().unwrap();
+    mount.await_health();
+    assert!(machine.without(&[1]).mounted().files().len() > 300);
+}
+
+#[test]
+fn new_data_leaves_room_for_a_replace() {
+    assert_rebuild_outlasts_writers(|machine, mount| {
+        machine.strike(&[0], Fault::Unplugged);
+        let new = machine.directory(machine.add_drive(DRIVE_BYTES));
+        mount.volume.check_members();
+        let old = &mount.volume.members.all()[0];
+        mount.jobs.replace(old, &new).unwrap();
+    });
+}
+
+#[test]
+fn new_data_leaves_room_for_a_remove_that_resumes_after_a_crash() {
+    assert_rebuild_outlasts_writers(|machine, mount| {
+        machine.strike(&[0], Fault::Unplugged);
+        let member = "0".into();
+        mount.jobs.submit(Request::Remove { member }).unwrap();
+        machine.restart(true);
+        *mount = machine.mounted();
+    });
+}
+
+#[test]
+fn new_data_leaves_room_for_a_member_to_catch_up() {
+    assert_rebuild_outlasts_writers(|machine, mount| {
+        mount.unmount().unwrap();
+        for file in machine.shard_files(0) {
+            let medium = &mut machine.hardware().drives[0].medium;
+            medium.tamper(file, &Change::Truncate(0));
+        }
+        *mount = machine.mounted();
+        mount.worker.step();
+    });
 }
