@@ -9,6 +9,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
+use super::open::{LOCK_POLL, LOCK_WAIT};
 use super::{Error, Refusal, Volume};
 use crate::member::label::{LabelError, erase_member};
 use crate::member::{
@@ -118,15 +119,26 @@ pub(super) fn record_of(member: &Member) -> MemberRecord {
 
 impl Volume {
     pub fn examine_newcomer(&self, directory: &Arc<dyn Directory>) -> Result<Newcomer, Error> {
+        let is_leftover = |label: &Label| {
+            let member = self.members.get(label.member);
+            label.volume == self.id && member.is_none_or(|member| member.token != label.token)
+        };
         // A probe for returning members may be holding its lock.
         self.pause_probes(|| {
-            Newcomer::examine_allowing(directory, |label| {
-                label.volume == self.id
-                    && self
-                        .members
-                        .get(label.member)
-                        .is_none_or(|member| member.token != label.token)
-            })
+            let began = Instant::now();
+            loop {
+                match Newcomer::examine_allowing(directory, is_leftover) {
+                    // The writes in flight to a member that has just been lost still hold it too.
+                    Err(error)
+                        if error.is_busy()
+                            && self.host.is_threaded()
+                            && began.elapsed() < LOCK_WAIT =>
+                    {
+                        std::thread::sleep(LOCK_POLL)
+                    }
+                    outcome => return outcome,
+                }
+            }
         })
     }
 

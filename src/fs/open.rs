@@ -20,7 +20,8 @@ use crate::meta::key::{Key, Kind};
 use crate::meta::{self, Database, Mirror, Root, Roots, Tables};
 
 /// `umount` returns before the old daemon has finished its last commit.
-const LOCK_WAIT: Duration = Duration::from_secs(5);
+pub(super) const LOCK_WAIT: Duration = Duration::from_secs(5);
+pub(super) const LOCK_POLL: Duration = Duration::from_millis(20);
 
 /// A locked directory with a label.
 pub(super) struct Found {
@@ -258,7 +259,7 @@ fn survey(
             loop {
                 match Found::at(&directory, access) {
                     Err(error) if is_locked(&error) && Instant::now() < give_up => {
-                        std::thread::sleep(Duration::from_millis(20))
+                        std::thread::sleep(LOCK_POLL)
                     }
                     outcome => return outcome,
                 }

@@ -70,7 +70,7 @@ impl Jobs {
                         old.describe()
                     ))
                 })?;
-                if new == old_path && old.sound_link().is_some() {
+                if new == old_path && old.confirm_online() {
                     return Err(Error::other(format!(
                         "{} is online; to move it, give a new, empty directory as well",
                         old.describe()

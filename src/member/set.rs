@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use parking_lot::{Mutex, RwLock};
 
 use super::link::ErrorCounts;
-use super::{Link, MemberId};
+use super::{Link, MemberId, Traffic, on_each};
 
 pub struct Member {
     pub id: MemberId,
@@ -57,6 +57,12 @@ impl Member {
 
     pub fn readable_link(&self) -> Option<Arc<Link>> {
         self.link().filter(|link| link.is_readable())
+    }
+
+    /// Asks the disk whether it is still in place, however slowly it answers.
+    pub fn confirm_online(&self) -> bool {
+        on_each(self.sound_link().as_slice(), Traffic::Read, Link::refresh);
+        self.sound_link().is_some()
     }
 
     pub fn is_leaving(&self) -> bool {

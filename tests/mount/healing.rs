@@ -133,6 +133,37 @@ fn replace_rebuilds_lost_and_live_members_by_path_or_id() {
 }
 
 #[test]
+fn replace_in_place_waits_for_the_old_lock_but_not_for_ever() {
+    sandbox::run(|| {
+        let volume = Volume::with_tree();
+        // As a write that was in flight when the member vanished would hold it.
+        let lock_briefly = "exec 3< d1; flock 3; sleep 1 & exec 3<&-";
+        sh(&format!(
+            "rm -r d1; mkdir d1; {lock_briefly}; twillfs replace mnt d1"
+        ));
+        let held = "rm -r d1; mkdir d1; flock d1 twillfs replace mnt d1";
+        refuses(1, held, &["in use"]);
+        sh("twillfs replace mnt d1");
+        volume.assert_whole();
+    });
+}
+
+#[test]
+fn replace_in_place_sees_that_a_slow_member_has_just_been_emptied() {
+    sandbox::run(|| {
+        sh("mkdir slow; twillfs create under0 under1; twillfs mount under? slow");
+        let members = ["slow/d0", "d1", "d2"].map(String::from).into();
+        Volume { members }.label("").mount("");
+        let pid = count(&json(0, "twillfs status --json slow")["pid"]);
+        let id = count(&status()["members"][0]["id"]);
+        sh(&format!(
+            "rm -r slow/d0/*; kill -STOP {pid}; (sleep 1; kill -CONT {pid}) & twillfs replace mnt {id}"
+        ));
+        await_healthy();
+    });
+}
+
+#[test]
 fn replace_copies_live_data_only() {
     sandbox::run(|| {
         let volume = Volume::mounted(3, "");
