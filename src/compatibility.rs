@@ -395,7 +395,7 @@ fn records_have_the_bytes_that_the_manual_gives() {
     let cases = [
         (
             hex(&Label::new(VolumeId([2, 3]), MemberId(4), 5, 6)),
-            "01 00 00 0203 04 05 06",
+            "02 00 00 0203 04 05 06 00",
         ),
         (
             hex(&MemberRecord {
@@ -467,8 +467,9 @@ fn records_have_the_bytes_that_the_manual_gives() {
                 next: SegmentId(5),
                 end: SegmentId(6),
                 repaired_blocks: 7,
+                accepts_loss: true,
             }),
-            "03 03 0104 05 06 07",
+            "03 03 0104 05 06 07 01",
         ),
         (
             hex(&[Task::Scrub, Task::Compact, Task::Reshape]),

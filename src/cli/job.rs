@@ -2,20 +2,28 @@
 
 use std::path::Path;
 use std::thread;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
 use super::target::Daemon;
 use super::{Exit, Failure, duration, output, paths, source, text};
-use crate::jobs::{JobReport, JobStatus, Request, Status};
+use crate::jobs::{JobReport, JobStatus, Request, Status, VolumeState};
 
 const POLL_INTERVAL: Duration = Duration::from_millis(50);
+/// A job that is held up for no longer than this is still watched to its end.
+const PATIENCE: Duration = Duration::from_secs(5);
 
 /// Has the daemon run a job. If this process is interrupted, the job goes on.
 pub fn run(daemon: &mut Daemon, request: Request) -> Result<JobReport, Failure> {
     let id = daemon.ask(|client| client.submit(request))?;
-    wait(|| daemon.ask(|client| client.job(id)))
+    wait(|| daemon.ask(|client| client.job(id))).map_err(|failure| match daemon.status() {
+        Ok(status) if status.state == VolumeState::Damaged => Failure {
+            exit: Exit::Damaged,
+            ..failure
+        },
+        _ => failure,
+    })
 }
 
 pub fn wait(
@@ -25,12 +33,22 @@ pub fn wait(
     let bar = ProgressBar::new(0)
         .with_style(style.map_err(Failure::failed)?)
         .with_finish(ProgressFinish::AndClear);
+    let mut moving = Instant::now();
     loop {
         let job = poll()?
             .ok_or_else(|| Failure::failed("the job is no longer known; see `twillfs status`"))?;
         let kind = text::name(job.kind);
         if let Some(outcome) = job.outcome {
             return outcome.map_err(|problem| Failure::failed(format!("{kind} failed: {problem}")));
+        }
+        match job.waiting {
+            None => moving = Instant::now(),
+            Some(reason) if moving.elapsed() > PATIENCE => {
+                return Err(Failure::failed(format!(
+                    "{kind} is waiting: {reason}. It goes on by itself when it can, and `twillfs status` says what would help"
+                )));
+            }
+            Some(_) => {}
         }
         bar.set_prefix(kind);
         bar.set_length(job.total_bytes);

@@ -8,6 +8,9 @@ use crate::jobs::Request;
 
 #[derive(clap::Args)]
 pub struct Arguments {
+    /// Do not wait for absent members that may hold unreadable data
+    #[arg(long)]
+    accept_loss: bool,
     /// Where the volume is mounted
     mountpoint: PathBuf,
     /// The member's path or id; it may be present or lost
@@ -20,6 +23,10 @@ impl Arguments {
         let mut daemon = Daemon::at(&self.mountpoint)?;
         let member = job::name_member(&daemon.status()?, &self.member)?;
         let done = format!("Removed member {}.", text::plain(&member));
-        job::change_members(&mut daemon, Request::Remove { member }, &done)
+        let request = Request::Remove {
+            member,
+            accept_loss: self.accept_loss,
+        };
+        job::change_members(&mut daemon, request, &done)
     }
 }

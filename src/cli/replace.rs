@@ -8,6 +8,9 @@ use crate::jobs::Request;
 
 #[derive(clap::Args)]
 pub struct Arguments {
+    /// Do not wait for absent members that may hold unreadable data
+    #[arg(long)]
+    accept_loss: bool,
     /// Where the volume is mounted
     mountpoint: PathBuf,
     /// The member's path or id; it may be present or lost
@@ -32,6 +35,11 @@ impl Arguments {
             .unwrap_or_default();
         let done = text::plain(format_args!("Rebuilt member {old}{place}."));
         let new = new.map(Into::into);
-        job::change_members(&mut daemon, Request::Replace { old, new }, &done)
+        let request = Request::Replace {
+            old,
+            new,
+            accept_loss: self.accept_loss,
+        };
+        job::change_members(&mut daemon, request, &done)
     }
 }

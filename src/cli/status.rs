@@ -6,7 +6,7 @@ use std::time::SystemTime;
 
 use super::target::Target;
 use super::{Exit, Failure, duration, output, size, source, text};
-use crate::jobs::{self, JobKind, JobStatus, MemberState, MemberStatus, Status, VolumeState};
+use crate::jobs::{self, JobKind, JobStatus, MemberState, MemberStatus, Status, Step, VolumeState};
 
 pub const EXIT_CODES: &str = "Exits with 0 if the volume is healthy, 3 if it is degraded with all data \
     readable, and 4 if some data is unreadable.";
@@ -111,6 +111,8 @@ fn render(status: &Status, mountpoint: Option<&Path>, palette: Palette) -> Vec<S
     ];
     lines.extend(member_table(&status.members, palette));
     lines.push(String::new());
+    let commit_error = status.commit_error.iter();
+    lines.extend(commit_error.map(|error| format!("Commits fail: {}", text::plain(error))));
     lines.extend(status.jobs.iter().map(describe_job));
     lines.push(describe_last_scrub(status));
     if !status.damaged_files.is_empty() {
@@ -128,6 +130,12 @@ fn render(status: &Status, mountpoint: Option<&Path>, palette: Palette) -> Vec<S
 pub fn verdict(status: &Status) -> String {
     let members = text::count(status.tolerance as u64, "member");
     match status.state {
+        VolumeState::Degraded if status.commit_error.is_some() => {
+            "all data is readable, but changes cannot be saved".into()
+        }
+        VolumeState::Damaged if status.damaged_files.is_empty() => {
+            "too much is missing for all data to be readable".into()
+        }
         VolumeState::Healthy => format!("all data survives the loss of any {members}"),
         VolumeState::Degraded if status.tolerance == 0 => {
             "all data is readable, but one more loss would destroy some".into()
@@ -185,6 +193,8 @@ fn describe_job(job: &JobStatus) -> String {
     let left = job
         .seconds_left
         .map(|left| format!(", {} left", duration::format(left)));
+    let waiting = job.waiting.as_ref();
+    let left = left.or(waiting.map(|reason| format!(", waiting: {}", text::plain(reason))));
     format!(
         "Job: {}, {} of {} done{}",
         text::name(job.kind),
@@ -212,74 +222,36 @@ fn describe_last_scrub(status: &Status) -> String {
 /// For each problem, the command that mends it.
 pub fn advice(status: &Status, mountpoint: Option<&Path>) -> Vec<String> {
     let target = mountpoint.map_or("MOUNTPOINT".into(), |path| text::shell_word(path.display()));
-    let source = source::of_volume(status);
-    let is_lost =
-        |member: &&MemberStatus| matches!(member.state, MemberState::Missing | MemberState::Failed);
-    let is_running = |kind| status.jobs.iter().any(|job| job.kind == kind);
-    let lost: Vec<_> = status.members.iter().filter(is_lost).collect();
-    let has_majority = 2 * lost.len() < status.members.len();
-    let mut steps = Vec::new();
-    let mut step = |purpose: &str, command: String| {
-        steps.extend([format!("{purpose}:"), format!("  {command}")])
-    };
-
-    if status.state == VolumeState::Damaged && !lost.is_empty() {
-        step(
-            "Bring back any lost member that you can. Failing that, unmount and copy out what is left",
-            format!("twillfs extract {source} --to DIR"),
-        );
-    } else if status.state == VolumeState::Damaged {
-        step(
-            "Restore the damaged files from a backup or delete them, then check again",
-            format!(
-                "twillfs scrub {}",
-                if mountpoint.is_some() {
-                    &target
-                } else {
-                    &source
-                }
-            ),
-        );
-    } else if status.state == VolumeState::Degraded && mountpoint.is_none() {
-        step(
-            "Mount the volume, so that it can heal",
-            format!("twillfs mount {source} {target}"),
-        );
-    } else if status.state == VolumeState::Degraded && !status.writable && has_majority {
-        step(
-            "A read-only mount cannot heal. Unmount, and mount without `ro`",
-            format!("twillfs mount {source} {target}"),
-        );
-    } else if status.state == VolumeState::Degraded && !status.writable {
-        step(
-            "A read-only mount cannot heal. Bring back the lost members, or if they are gone for good, unmount and",
-            format!("twillfs mount -o force {source} {target}"),
-        );
-    } else if status.state == VolumeState::Degraded && lost.is_empty() && status.jobs.is_empty() {
-        step("Restore full redundancy", format!("twillfs scrub {target}"));
-    }
-    // A few unreadable files are no reason to leave all the others short of redundancy.
-    if status.state == VolumeState::Degraded || (status.writable && lost.len() <= status.m) {
-        for member in lost
-            .iter()
-            .filter(|member| !(member.leaving && is_running(JobKind::Remove)))
-        {
-            let new = if member.state == MemberState::Failed {
-                " NEW_DIR"
-            } else {
-                ""
-            };
-            step(
-                &format!(
-                    "Bring member {} back, or rebuild it on a new disk",
-                    member.id
-                ),
-                format!(
-                    "twillfs replace {target} {}{new}",
-                    text::shell_word(&member.path)
-                ),
-            );
+    let command = |step| match step {
+        Step::Mount { source, force } => {
+            let options = if force { " -o force" } else { "" };
+            format!("mount{options} {} {target}", source::spell(source))
         }
+        Step::Replace { old, in_place } => {
+            let new = if in_place { "" } else { " NEW_DIR" };
+            format!("replace {target} {}{new}", text::shell_word(old))
+        }
+        Step::Remove { member } => format!("remove {target} {}", text::shell_word(member)),
+        Step::AcceptLoss { member, kind } => {
+            let verb = if kind == JobKind::Remove {
+                "remove"
+            } else {
+                "replace"
+            };
+            format!("{verb} --accept-loss {target} {}", text::shell_word(member))
+        }
+        Step::Add => format!("add {target} NEW_DIR"),
+        Step::Scrub if mountpoint.is_some() => format!("scrub {target}"),
+        Step::Scrub => format!("scrub {}", source::of_volume(status)),
+        Step::Extract { source } => format!("extract {} --to DIR", source::spell(source)),
+    };
+    let mut lines = Vec::new();
+    for advice in status.advice(mountpoint.is_some()) {
+        lines.push(format!("{}:", text::plain(advice.purpose)));
+        if let (Step::Mount { .. }, Some(_)) = (&advice.step, mountpoint) {
+            lines.push(format!("  twillfs unmount {target}"));
+        }
+        lines.push(format!("  twillfs {}", command(advice.step)));
     }
-    steps
+    lines
 }

@@ -82,7 +82,8 @@ impl Daemon {
             let mut present = status
                 .members
                 .iter()
-                .filter(|member| all_gone || !is_missing(member));
+                // One that is set aside is not locked, so that it can be mounted by itself.
+                .filter(|member| (all_gone || !is_missing(member)) && member.set_aside.is_none());
             present.any(|member| names.iter().any(|name| *name == member.path))
         };
         Ok(MountEntry::all()?.into_iter().find_map(|entry| {

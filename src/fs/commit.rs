@@ -6,6 +6,8 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::{Error, Volume};
+use crate::member::verdict::{Confirmed, Disposal};
+use crate::store::SegmentId;
 
 #[derive(Default)]
 pub struct Commits {
@@ -15,7 +17,8 @@ pub struct Commits {
     durable: u64,
     /// A commit began and failed, so the journal does not follow on from the last one.
     unfinished: bool,
-    last_failure: Option<String>,
+    /// Of the last commit.
+    confirmed: Option<Confirmed>,
 }
 
 /// What a commit does to the database's pages.
@@ -56,6 +59,26 @@ impl Volume {
         self.commit_locked(&mut self.commits.lock())
     }
 
+    /// Commits, and returns the proof once no read still uses what the commit has superseded.
+    pub fn commit_before_deleting(&self) -> Result<Confirmed, Error> {
+        let mut commits = self.commits.lock();
+        self.commit_locked(&mut commits)?;
+        let confirmed = commits.confirmed;
+        drop(commits);
+        self.wait_for_readers();
+        confirmed.ok_or_else(|| Error::other("the volume is read-only"))
+    }
+
+    /// Leave to delete what was written to this segment and never referred to, if that is safe yet.
+    pub fn leftovers(&self, confirmed: Confirmed, segment: SegmentId) -> Option<Disposal> {
+        let everyone = self.members.sound_links().len() == self.members.all().len();
+        Disposal::of_leftovers(confirmed, &self.lineage, segment.epoch(), everyone)
+    }
+
+    pub fn commit_error(&self) -> Option<String> {
+        self.commit_error.lock().clone()
+    }
+
     /// What the timer does. A failure is logged, and the next commit tries again.
     pub fn commit_periodically(&self) {
         let before = self.commit_count.load(Relaxed);
@@ -76,8 +99,6 @@ impl Volume {
             Err(_) if durable => return Ok(()),
             outcome => outcome?,
         }
-        // Should rot take the newest root on every member, the other one now loses nothing.
-        let _ = self.mirror.repeat_root();
         self.shrink_reserves();
         Ok(())
     }
@@ -98,21 +119,22 @@ impl Volume {
         commits.unfinished = true;
         let outcome = self.write_commit(packing);
         let failure = outcome.as_ref().err().map(Error::to_string);
-        if let Some(message) = failure.as_ref().filter(|_| failure != commits.last_failure) {
+        let before = std::mem::replace(&mut *self.commit_error.lock(), failure.clone());
+        if let Some(message) = failure.as_ref().filter(|_| failure != before) {
             log::error!("cannot commit: {message}");
         }
-        commits.last_failure = failure;
-        let version = outcome?;
+        let (version, confirmed) = outcome?;
         *commits = Commits {
             committed: version,
             durable: version,
-            ..Commits::default()
+            unfinished: false,
+            confirmed: Some(confirmed),
         };
         self.commit_count.fetch_add(1, Relaxed);
         Ok(())
     }
 
-    fn write_commit(&self, packing: Packing) -> Result<u64, Error> {
+    fn write_commit(&self, packing: Packing) -> Result<(u64, Confirmed), Error> {
         // Most of the data goes out before the writers are held up.
         self.flush()?;
         let intake = self.intake.write();
@@ -133,7 +155,6 @@ impl Volume {
             }
             state.tables.open_base()
         })?;
-        self.mirror.commit()?;
-        Ok(version)
+        Ok((version, self.mirror.commit()?))
     }
 }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::membership::{MOST_MEMBERS, Newcomer, record_of};
 use super::{Error, MadeDirectories, Options, Refusal, check_apart, local_directory};
 use crate::codec::{Code, Family};
-use crate::member::label::erase_member;
+use crate::member::verdict::{MountId, Quorum};
 use crate::member::{Directory, Host, Label, MemberId, Members, VolumeId};
 use crate::meta::format::{Config, Inode};
 use crate::meta::key::{Key, Kind};
@@ -106,9 +106,7 @@ pub fn format(
     let members = Arc::new(Members::default());
     let written = write_volume(&newcomers, &members, layout, host);
     if written.is_err() {
-        newcomers
-            .iter()
-            .for_each(|newcomer| drop(erase_member(&*newcomer.disk)));
+        newcomers.iter().for_each(|newcomer| drop(newcomer.erase()));
     }
     members
         .readable_links()
@@ -124,15 +122,19 @@ fn write_volume(
     host: &Arc<Host>,
 ) -> Result<(), Error> {
     let volume = VolumeId([host.random(), host.random()]);
+    let mount = MountId {
+        epoch: FIRST_EPOCH,
+        random: host.random(),
+    };
     for (id, newcomer) in (0..).zip(newcomers) {
-        members.insert(newcomer.enlist(
-            Label::new(volume, MemberId(id), host.random(), FIRST_EPOCH),
-            host,
-        )?);
+        let label = Label {
+            claim: Some(mount),
+            ..Label::new(volume, MemberId(id), host.random(), FIRST_EPOCH)
+        };
+        members.insert(newcomer.enlist(label, host)?);
     }
     let mirror = Arc::new(Mirror::open(
         Root::genesis(volume),
-        &[],
         Arc::clone(members),
         Arc::clone(host),
     )?);
@@ -159,13 +161,13 @@ fn write_volume(
         members: records,
         next_member: newcomers.len() as u32,
         last_scrub: None,
+        former_members: Vec::new(),
     };
     tables.put(Key::of(Kind::Config), &config);
     database.apply(&tables.freeze())?;
     let committed = mirror
-        .begin_writing(FIRST_EPOCH, false)
-        .and_then(|()| mirror.commit())
-        .and_then(|()| mirror.repeat_root());
+        .begin_writing(mount, Quorum::Majority, None)
+        .and_then(|_| mirror.commit());
     match members
         .all()
         .iter()

@@ -1,5 +1,7 @@
 //! Errors for programs, and errors for people.
 
+use std::path::PathBuf;
+
 use crate::{meta, store};
 
 /// The failure of a file operation.
@@ -39,6 +41,8 @@ impl std::fmt::Display for Errno {
 #[error("{message}")]
 pub struct Error {
     pub refusal: Refusal,
+    /// The directories that the message advises to leave out of the mount.
+    pub to_leave_out: Vec<PathBuf>,
     message: String,
 }
 
@@ -56,7 +60,15 @@ impl Error {
     pub fn new(refusal: Refusal, message: impl Into<String>) -> Self {
         Self {
             refusal,
+            to_leave_out: Vec::new(),
             message: message.into(),
+        }
+    }
+
+    pub fn cured_without(self, to_leave_out: Vec<PathBuf>) -> Self {
+        Self {
+            to_leave_out,
+            ..self
         }
     }
 

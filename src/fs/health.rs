@@ -1,14 +1,17 @@
 //! Notices members that go, hang or come back. Nothing here ever waits for a member.
 
 use std::collections::BTreeSet;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::mpsc::{Receiver, TryRecvError};
 use std::time::Instant;
 
 use super::Volume;
-use super::open::Found;
-use crate::member::{Access, Directory, Label, Link, Round, Traffic};
+use super::readmission::Sighting;
+use super::survey::Survey;
+use crate::member::verdict::Standing;
+use crate::member::{Directory, Link, Round, Traffic};
 
 /// All counted in checks.
 const PROBE_INTERVAL: u32 = 2;
@@ -27,18 +30,25 @@ pub struct Watch {
 struct Place {
     directory: Arc<dyn Directory>,
     link: Option<Arc<Link>>,
-    probe: Option<Receiver<Option<Returned>>>,
+    probe: Option<Receiver<Sighting>>,
     /// Checks until the next probe.
     wait: u32,
     /// Doubles each time the member fails, so that a dying disk is not readmitted over and over.
     backoff: u32,
-    last_complaint: Option<String>,
+    /// What the last probe found there, if it was not a member.
+    occupant: Option<Occupancy>,
 }
 
-enum Returned {
-    Writable(Found),
-    ReadOnly(Found, String),
-    Refused(String),
+/// What lies at the path of a member that is lost.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Occupancy {
+    /// The path was not named at this mount, so it is never opened.
+    Unknown,
+    Vacant,
+    Member,
+    /// A member that joined after the state which this read-only mount has opened.
+    Newer,
+    Other(String),
 }
 
 impl Volume {
@@ -48,19 +58,50 @@ impl Volume {
         self.check_presence(&mut watch);
         self.fail_hung_members();
         if watch.paused == 0 {
-            watch.places.iter_mut().for_each(|place| self.probe(place));
+            self.probe_places(&mut watch.places);
         }
         drop(watch);
         self.update_room();
         self.drop_idle_readahead();
     }
 
-    pub fn is_named(&self, path: &std::path::Path) -> bool {
-        self.watch
-            .lock()
-            .places
-            .iter()
-            .any(|place| place.directory.path() == path)
+    pub fn occupancy(&self, path: &Path) -> Occupancy {
+        let places = &self.watch.lock().places;
+        let Some(place) = places.iter().find(|it| it.directory.path() == path) else {
+            return Occupancy::Unknown;
+        };
+        match &place.occupant {
+            Some(occupant) => occupant.clone(),
+            None if place.link.as_ref().is_none_or(|link| link.is_missing()) => Occupancy::Vacant,
+            None => Occupancy::Member,
+        }
+    }
+
+    pub fn named_paths(&self) -> Vec<PathBuf> {
+        let places = &self.watch.lock().places;
+        places.iter().map(|it| it.directory.path().into()).collect()
+    }
+
+    pub(super) fn watch_named(
+        &self,
+        directories: &[Arc<dyn Directory>],
+        strangers: &[PathBuf],
+        survey: Survey,
+    ) {
+        for directory in directories {
+            let path = directory.path();
+            if strangers.iter().any(|stranger| stranger == path) {
+                continue;
+            }
+            let found = survey.found.iter().find(|found| found.path() == path);
+            let member = found.and_then(|it| self.members.present_or_former(it.label.member));
+            self.watch_directory(directory, member.and_then(|member| member.link()));
+        }
+        for place in &mut self.watch.lock().places {
+            let mut unusable = survey.unusable.iter();
+            let here = unusable.find(|(path, it)| path == place.directory.path() && !it.is_vacant);
+            place.occupant = here.map(|(_, it)| Occupancy::Other(it.error.to_string()));
+        }
     }
 
     pub(super) fn watch_directory(&self, directory: &Arc<dyn Directory>, link: Option<Arc<Link>>) {
@@ -73,7 +114,7 @@ impl Volume {
             probe: None,
             wait: PROBE_INTERVAL,
             backoff: PROBE_INTERVAL,
-            last_complaint: None,
+            occupant: None,
         });
     }
 
@@ -112,12 +153,19 @@ impl Volume {
         while let Some((link, _)) = watch.checks.wait_until(Some(Instant::now())) {
             watch.checking.remove(&link);
         }
-        for link in self.members.readable_links() {
+        let links = self.members.readable_links();
+        // Disks that share a controller or a cable die together.
+        let any_suspect = links.iter().any(|link| link.is_suspect.load(Relaxed));
+        for link in links {
             let address = Arc::as_ptr(&link).addr();
             if watch.checking.insert(address) {
+                let is_suspect = link.is_suspect.swap(false, Relaxed) || any_suspect;
                 watch
                     .checks
-                    .start(address, &link, Traffic::Read, |link, disk| {
+                    .start(address, &link, Traffic::Read, move |link, disk| {
+                        if is_suspect {
+                            link.detach_if_dead(disk);
+                        }
                         link.refresh(disk).inspect_err(|error| {
                             if error.kind() != std::io::ErrorKind::NotConnected {
                                 link.fail(format!("cannot be examined: {error}"));
@@ -138,20 +186,34 @@ impl Volume {
             .iter()
             .filter(|link| link.longest_wait() > self.host.fail_deadline / 2)
             .count();
-        if stalling <= self.parity_count.load(Relaxed) {
+        if stalling <= self.parity_count() {
             for link in hung {
                 link.detach(format!("no answer for {} s", link.longest_wait().as_secs()));
             }
         }
     }
 
-    fn probe(&self, place: &mut Place) {
+    fn probe_places(&self, places: &mut [Place]) {
+        let mut any_readmitted = false;
+        for place in places.iter_mut() {
+            any_readmitted |= self.probe(place);
+        }
+        // With one more vote, a member that was set aside may be accepted.
+        for place in places.iter_mut().filter(|_| any_readmitted) {
+            if (place.link.as_ref()).is_some_and(|link| link.set_aside_as().is_some()) {
+                place.wait = 0;
+            }
+        }
+    }
+
+    /// Returns whether a member was readmitted for writing.
+    fn probe(&self, place: &mut Place) -> bool {
         if place.link.as_ref().is_some_and(|link| link.is_sound()) {
-            // Having lasted, it is forgiven little by little.
+            // The backoff decays while the member stays healthy.
             place.backoff = (place.backoff - u32::from(self.host.random().is_multiple_of(4)))
                 .max(PROBE_INTERVAL);
             place.wait = place.backoff;
-            return;
+            return false;
         }
         if place.link.as_ref().is_none_or(|link| link.is_missing()) {
             place.wait = place.wait.min(PROBE_INTERVAL);
@@ -160,106 +222,37 @@ impl Volume {
         if place.wait == 0 && place.probe.is_none() {
             place.probe = Some(self.start_probe(&place.directory));
         }
-        let answer = match place.probe.as_ref().map(Receiver::try_recv) {
-            None | Some(Err(TryRecvError::Empty)) => return,
-            Some(answer) => answer.ok().flatten(),
+        let sighting = match place.probe.as_ref().map(Receiver::try_recv) {
+            None | Some(Err(TryRecvError::Empty)) => return false,
+            Some(answer) => answer.unwrap_or(Sighting::Unclear),
         };
         (place.probe, place.wait) = (None, PROBE_INTERVAL);
-        match answer {
-            Some(Returned::Writable(found)) => self.readmit(place, found, None),
-            Some(Returned::ReadOnly(found, problem)) => self.readmit(place, found, Some(problem)),
-            Some(Returned::Refused(reason)) if place.last_complaint.as_ref() != Some(&reason) => {
-                log::warn!(
-                    "{} is not readmitted: {reason}",
-                    place.directory.path().display()
-                );
-                place.last_complaint = Some(reason);
+        match sighting {
+            Sighting::Unclear => {}
+            Sighting::Nobody(occupant) if place.occupant.as_ref() == Some(&occupant) => {}
+            Sighting::Nobody(occupant) => place.note_occupant(occupant),
+            Sighting::Member(returned) => {
+                place.wait = place.backoff;
+                place.backoff = (2 * place.backoff).min(LONGEST_BACKOFF);
+                if let Some(link) = self.readmit(*returned) {
+                    place.occupant = None;
+                    return place.link.insert(link).is_sound();
+                }
             }
-            _ => {}
         }
+        false
     }
+}
 
-    fn start_probe(&self, directory: &Arc<dyn Directory>) -> Receiver<Option<Returned>> {
-        let access = if self.read_only {
-            Access::Read
-        } else {
-            Access::Write
-        };
-        let (directory, members) = (Arc::clone(directory), Arc::clone(&self.members));
-        let (lineage, epoch) = (self.mirror.lineage(), self.epoch);
-        self.host.spawn(move || {
-            let mut found = Found::at(&directory, access)
-                .ok()
-                .filter(|found| found.disk.is_settled())?;
-            let refuse = |reason: &str| Some(Returned::Refused(reason.into()));
-            let member = members
-                .get(found.label.member)
-                .filter(|member| member.token == found.label.token);
-            match member {
-                _ if found.label.volume != lineage.volume => {
-                    return refuse("it belongs to another volume");
-                }
-                None => return refuse("it is no longer a member"),
-                Some(member) if member.sound_link().is_some() => {
-                    return refuse("it is a copy of a member that is online");
-                }
-                Some(_) => {}
-            }
-            if found
-                .roots
-                .newest
-                .as_ref()
-                .is_some_and(|theirs| lineage.has_diverged_from(theirs))
-            {
-                return refuse(
-                    "it has diverged, having been written to separately; empty it and `replace` it",
-                );
-            }
-            found.label = Label {
-                epoch: epoch.max(found.label.epoch),
-                ..found.label
-            };
-            match if access == Access::Write {
-                found.label.write(&*found.disk)
-            } else {
-                Ok(0)
-            } {
-                Ok(_) => Some(Returned::Writable(found)),
-                Err(error) => {
-                    found.disk.release();
-                    Some(Returned::ReadOnly(found, format!("cannot write: {error}")))
-                }
-            }
-        })
-    }
-
-    fn readmit(&self, place: &mut Place, found: Found, problem: Option<String>) {
-        let Some(member) = self
-            .members
-            .get(found.label.member)
-            .filter(|member| member.sound_link().is_none())
-        else {
-            return;
-        };
-        place.wait = place.backoff;
-        if problem.is_some() && member.readable_link().is_some() {
-            return;
+impl Place {
+    fn note_occupant(&mut self, occupant: Occupancy) {
+        let path = self.directory.path().display();
+        match &occupant {
+            Occupancy::Other(reason) => log::warn!("{path} is not readmitted: {reason}"),
+            Occupancy::Newer => log::warn!("{path} is back, and {}", Standing::Ahead),
+            _ => self.link.iter().for_each(|link| link.note_vanished()),
         }
-        let link = Link::new(
-            found.disk,
-            found.label,
-            found.presence,
-            Arc::clone(&member.errors),
-            &self.host,
-        );
-        *member.path.lock() = place.directory.path().into();
-        match problem {
-            Some(problem) => link.fail(problem),
-            None => log::info!("{} is back", member.describe()),
-        }
-        member.attach(Arc::clone(&link));
-        place.backoff = (2 * place.backoff).min(LONGEST_BACKOFF);
-        (place.link, place.last_complaint) = (Some(link), None);
-        self.store.attention.raise();
+        (self.link.iter()).for_each(|link| link.is_suspect.store(true, Relaxed));
+        self.occupant = Some(occupant);
     }
 }

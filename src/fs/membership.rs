@@ -9,9 +9,10 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
-use super::open::{LOCK_POLL, LOCK_WAIT};
-use super::{Error, Refusal, Volume};
+use super::survey::{Found, LOCK_POLL, LOCK_WAIT};
+use super::{Error, Refusal, State, Volume};
 use crate::member::label::{LabelError, erase_member};
+use crate::member::verdict::{Departure, Erasure, Ruling};
 use crate::member::{
     Access, Directory, Disk, Host, Label, Link, Member, MemberId, Presence, Traffic, on_each,
 };
@@ -26,18 +27,19 @@ const FREEING_WAIT: Duration = Duration::from_secs(2);
 pub struct Newcomer {
     pub directory: Arc<dyn Directory>,
     pub space: Presence,
-    pub(super) disk: Arc<dyn Disk>,
+    disk: Arc<dyn Disk>,
+    erasure: Erasure,
 }
 
 impl Newcomer {
     pub fn examine(directory: &Arc<dyn Directory>) -> Result<Self, Error> {
-        Self::examine_allowing(directory, |_| false)
+        Self::examine_allowing(directory, |_| None)
     }
 
-    /// `is_leftover` says whether a label is that of an `add` which was cut short.
+    /// `as_leftover` says whether a labelled directory holds only what an unfinished `add` left.
     fn examine_allowing(
         directory: &Arc<dyn Directory>,
-        is_leftover: impl Fn(&Label) -> bool,
+        as_leftover: impl Fn(&Arc<dyn Disk>) -> Option<Erasure>,
     ) -> Result<Self, Error> {
         let name = directory.path().display();
         let failed = |error: io::Error| match error.kind() {
@@ -48,25 +50,25 @@ impl Newcomer {
             _ => Error::other(format!("cannot use {name} as a member: {error}")),
         };
         let disk = directory.open(Access::Write).map_err(failed)?;
-        match Label::read(&*disk) {
-            Ok(label) if is_leftover(&label) && disk.list_shards().map_err(failed)?.is_empty() => {}
-            Ok(label) => {
-                return Err(Error::other(format!(
+        let erasure = match Label::read(&*disk) {
+            Ok(label) => as_leftover(&disk).ok_or_else(|| {
+                Error::other(format!(
                     "{name} is not empty: it is already labelled as member {} of volume {}; give an empty directory",
                     label.member, label.volume
-                )));
+                ))
+            })?,
+            Err(error) => {
+                let is_empty = matches!(error, LabelError::Absent) && disk.is_empty().map_err(failed)?;
+                Erasure::of_empty_directory(is_empty).ok_or_else(|| {
+                    Error::other(format!("{name} is not empty; give an empty directory"))
+                })?
             }
-            Err(LabelError::Absent) if disk.is_empty().map_err(failed)? => {}
-            Err(_) => {
-                return Err(Error::other(format!(
-                    "{name} is not empty; give an empty directory"
-                )));
-            }
-        }
+        };
         Ok(Self {
             directory: Arc::clone(directory),
             space: disk.space().map_err(failed)?,
             disk,
+            erasure,
         })
     }
 
@@ -84,10 +86,15 @@ impl Newcomer {
         false
     }
 
+    pub(super) fn erase(&self) -> io::Result<()> {
+        erase_member(&*self.disk, self.erasure)
+    }
+
     /// Labels it.
     pub(super) fn enlist(&self, label: Label, host: &Arc<Host>) -> Result<Arc<Member>, Error> {
         let path = self.directory.path();
-        let labelled = erase_member(&*self.disk).and_then(|()| label.write(&*self.disk));
+        let ruling = Ruling::of_newcomer(self.erasure);
+        let labelled = self.erase().and_then(|()| label.write(&*self.disk, ruling));
         labelled.map_err(|error| {
             Error::other(format!("cannot write to {}: {error}", path.display()))
         })?;
@@ -96,13 +103,10 @@ impl Newcomer {
             label.token,
             std::path::absolute(path).unwrap_or_else(|_| path.into()),
         );
-        member.attach(Link::new(
-            Arc::clone(&self.disk),
-            label,
-            self.space,
-            Arc::clone(&member.errors),
-            host,
-        ));
+        let (disk, errors) = (Arc::clone(&self.disk), Arc::clone(&member.errors));
+        let link = Link::new(disk, label, self.space, errors, host);
+        link.rule(ruling);
+        member.attach(link);
         Ok(member)
     }
 }
@@ -119,15 +123,19 @@ pub(super) fn record_of(member: &Member) -> MemberRecord {
 
 impl Volume {
     pub fn examine_newcomer(&self, directory: &Arc<dyn Directory>) -> Result<Newcomer, Error> {
-        let is_leftover = |label: &Label| {
-            let member = self.members.get(label.member);
-            label.volume == self.id && member.is_none_or(|member| member.token != label.token)
+        let as_leftover = |disk: &Arc<dyn Disk>| {
+            let found = Found::on(directory, Arc::clone(disk)).ok()?;
+            let member = self.members.present_or_former(found.label.member);
+            let is_stranger = member.is_none_or(|member| member.token != found.label.token);
+            let has_shards = !disk.list_shards().ok()?.is_empty();
+            Erasure::of_stranger(&self.lineage, &found.evidence, has_shards)
+                .filter(|_| found.label.volume == self.id && is_stranger)
         };
         // A probe for returning members may be holding its lock.
         self.pause_probes(|| {
             let began = Instant::now();
             loop {
-                match Newcomer::examine_allowing(directory, is_leftover) {
+                match Newcomer::examine_allowing(directory, as_leftover) {
                     // The writes in flight to a member that has just been lost still hold it too.
                     Err(error)
                         if error.is_busy()
@@ -150,10 +158,11 @@ impl Volume {
             )));
         }
         let id = MemberId(self.config().next_member);
-        let member = newcomer.enlist(
-            Label::new(self.id, id, self.host.random(), self.epoch),
-            &self.host,
-        )?;
+        let label = Label {
+            claim: self.mount_id(),
+            ..Label::new(self.id, id, self.host.random(), self.epoch)
+        };
+        let member = newcomer.enlist(label, &self.host)?;
         // It joins with no vote, and gets one when it has all of the metadata.
         member.leaving.store(true, Relaxed);
         self.change_config(|config| {
@@ -174,32 +183,73 @@ impl Volume {
         Ok(id)
     }
 
-    /// Forgets a leaving member that holds no shards, and then empties its directory.
+    /// Takes out a leaving member that holds no shards. Its directory is emptied only if all that it
+    /// held has been rebuilt.
     pub fn drop_member(&self, id: MemberId) -> Result<(), Error> {
-        let member = self.members.get(id);
-        self.change_config(|_| self.members.remove(id))?;
-        if let Some((link, path)) = member.and_then(|it| Some((it.link()?, it.path.lock().clone())))
-        {
-            // After a failed replacement in place, the old member may still return there.
-            if self
-                .members
-                .all()
-                .iter()
-                .all(|other| *other.path.lock() != path)
-            {
-                self.unwatch(&link);
-            }
-            let erased = on_each(std::slice::from_ref(&link), Traffic::Write, |_, disk| {
-                erase_member(disk)
-            });
-            if let (true, [Err(error)]) = (link.is_readable(), &erased[..]) {
+        let Some(member) = self.members.get(id) else {
+            return self.commit();
+        };
+        let confirmed = self.commit_before_deleting()?;
+        let departure = self.between_flushes(|_| {
+            self.view(|State { segments, .. }| {
+                Departure::decide(confirmed, segments.any_on(id), segments.is_donor(id))
+            })
+        });
+        match departure {
+            Departure::Stay => Err(Error::other(format!(
+                "{} still holds shards",
+                member.describe()
+            ))),
+            Departure::Remember => {
+                self.change_config(|_| self.members.insert_former(Arc::clone(&member)))?;
+                member.link().inspect(|link| link.retire());
                 log::warn!(
-                    "member {id} has left the volume, but its files could not be deleted: {error}"
+                    "{} has left with some of its data not rebuilt; its files are kept, and are read whenever it is named in SOURCE",
+                    member.describe()
                 );
+                Ok(())
             }
+            Departure::Erase(erasure) => {
+                self.change_config(|_| self.members.remove(id))?;
+                member
+                    .link()
+                    .inspect(|link| self.erase(&member, link, erasure));
+                Ok(())
+            }
+        }
+    }
+
+    fn erase(&self, member: &Member, link: &Arc<Link>, erasure: Erasure) {
+        let path = member.path.lock().clone();
+        // After a failed replacement in place, the old member may still return there.
+        if self.members.all().iter().all(|it| *it.path.lock() != path) {
+            self.unwatch(link);
+        }
+        let erased = on_each(
+            std::slice::from_ref(link),
+            Traffic::Write,
+            move |_, disk| erase_member(disk, erasure),
+        );
+        if let (true, [Err(error)]) = (link.is_readable(), &erased[..]) {
+            let id = member.id;
+            log::warn!("member {id} has left the volume, and its files are not deleted: {error}");
+        }
+        link.close();
+    }
+
+    /// Forgets the former members that no segment wants anything of. Returns whether there were any.
+    pub fn forget_spent_donors(&self) -> Result<bool, Error> {
+        let mut spent = self.members.former();
+        spent.retain(|member| !self.view(|state| state.segments.is_donor(member.id)));
+        if spent.is_empty() {
+            return Ok(false);
+        }
+        self.change_config(|_| spent.iter().for_each(|it| self.members.remove(it.id)))?;
+        for link in spent.iter().filter_map(|member| member.link()) {
+            self.unwatch(&link);
             link.close();
         }
-        Ok(())
+        Ok(true)
     }
 
     /// Commits a change to the configuration, which includes the members as they then are.
@@ -209,17 +259,14 @@ impl Volume {
         self.commit_locked(&mut commits)?;
         let mut config = self.config();
         change(&mut config);
-        config.members = self
-            .members
-            .all()
-            .iter()
-            .map(|member| record_of(member))
-            .collect();
         self.save_config(config);
         self.commit_locked(&mut commits)
     }
 
-    pub(super) fn save_config(&self, config: Config) {
+    pub(super) fn save_config(&self, mut config: Config) {
+        let records = |members: Vec<Arc<Member>>| members.iter().map(|it| record_of(it)).collect();
+        config.members = records(self.members.all());
+        config.former_members = records(self.members.former());
         self.parity_count.store(config.layout.m(), Relaxed);
         let mut state = self.state.lock();
         state.tables.put(Key::of(Kind::Config), &config);

@@ -3,6 +3,8 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
+use crate::member::verdict::Quorum;
+
 #[derive(Clone, Debug)]
 pub struct Options {
     /// Write nothing to any member.
@@ -23,6 +25,18 @@ pub struct Options {
     pub member_delay: Duration,
     /// No member may lie under it, and it may not lie in a member.
     pub mountpoint: Option<PathBuf>,
+}
+
+impl Options {
+    pub fn quorum(&self) -> Quorum {
+        if self.read_only || self.salvage {
+            Quorum::ReadOnly
+        } else if self.force {
+            Quorum::AnyMember
+        } else {
+            Quorum::Majority
+        }
+    }
 }
 
 impl Default for Options {

@@ -16,7 +16,7 @@ pub fn local_directory(path: &Path, options: &Options) -> Arc<dyn Directory> {
     let directory = LocalDirectory(path.to_owned());
     match options.member_delay {
         Duration::ZERO => Arc::new(directory),
-        delay => Arc::new(Delayed::new(directory, delay)),
+        delay => Arc::new(Delayed { directory, delay }),
     }
 }
 

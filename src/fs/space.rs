@@ -85,9 +85,8 @@ impl Volume {
         let bytes = capacity(&layout, free);
         // Checksums and padding take the rest.
         self.space.room_bytes.store(bytes - bytes / 200, Relaxed);
-        let has_majority = self
-            .mirror
-            .is_majority(|member| self.members.sound_link(member).is_some());
+        let is_sound = |member| self.members.sound_link(member).is_some();
+        let has_majority = self.mirror.tally(is_sound).is_some();
         self.space.has_majority.store(has_majority, Relaxed);
     }
 

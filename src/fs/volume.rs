@@ -13,6 +13,7 @@ use super::lookups::Lookups;
 use super::readahead::Streams;
 use super::space::Space;
 use super::{Errno, Error, Options, Result};
+use crate::member::verdict::{Lineage, MountId};
 use crate::member::{Host, Members, Signal, VolumeId};
 use crate::meta::format::{Config, Inode, InodeId, Time};
 use crate::meta::{self, Database, Mirror, Segments, Tables};
@@ -41,10 +42,13 @@ pub struct Volume {
     pub space: Space,
 
     pub(super) epoch: u32,
+    pub(super) lineage: Arc<Lineage>,
     pub(super) config: RwLock<Config>,
     pub(super) parity_count: AtomicUsize,
     pub(super) database: Arc<Database>,
     pub(super) commits: Mutex<Commits>,
+    /// Why the last commit failed. Apart from `commits`, so that a status never waits for one.
+    pub(super) commit_error: Mutex<Option<String>>,
     /// Held from finding room for data until it is buffered, so that no two count on the same room.
     pub(super) admission: Mutex<()>,
     /// Shared by all who buffer data, and taken whole by a commit until it has frozen the tables.
@@ -74,19 +78,34 @@ pub struct Node {
     pub inode: Inode,
 }
 
+/// What opening has read from the members.
+pub(super) struct Parts {
+    pub id: VolumeId,
+    pub epoch: u32,
+    pub options: Options,
+    pub host: Arc<Host>,
+    pub members: Arc<Members>,
+    pub mirror: Arc<Mirror>,
+    pub database: Arc<Database>,
+    pub tables: Tables,
+    pub config: Config,
+    pub lineage: Lineage,
+}
+
 impl Volume {
-    #[allow(clippy::too_many_arguments)]
-    pub(super) fn assemble(
-        id: VolumeId,
-        epoch: u32,
-        options: Options,
-        host: Arc<Host>,
-        members: Arc<Members>,
-        mirror: Arc<Mirror>,
-        database: Arc<Database>,
-        mut tables: Tables,
-        config: Config,
-    ) -> std::result::Result<Self, Error> {
+    pub(super) fn assemble(parts: Parts) -> std::result::Result<Self, Error> {
+        let Parts {
+            id,
+            epoch,
+            options,
+            host,
+            members,
+            mirror,
+            database,
+            mut tables,
+            config,
+            lineage,
+        } = parts;
         let store = Store::new(id, epoch, Arc::clone(&members), Arc::clone(&host));
         store.coder(&config.layout)?;
         let state = State {
@@ -112,10 +131,12 @@ impl Volume {
             journal_count: AtomicU64::new(0),
             space: Space::default(),
             epoch,
+            lineage: Arc::new(lineage),
             parity_count: AtomicUsize::new(config.layout.m()),
             config: RwLock::new(config),
             database,
             commits: Mutex::default(),
+            commit_error: Mutex::default(),
             admission: Mutex::default(),
             intake: RwLock::default(),
             writer: Mutex::default(),
@@ -129,6 +150,16 @@ impl Volume {
 
     pub fn config(&self) -> Config {
         self.config.read().clone()
+    }
+
+    /// `None` while the volume is read-only.
+    pub fn mount_id(&self) -> Option<MountId> {
+        self.lineage.writer()
+    }
+
+    /// Takes no lock.
+    pub(super) fn parity_count(&self) -> usize {
+        self.parity_count.load(Relaxed)
     }
 
     /// Runs one operation. If it fails, its changes to the tables are taken back.

@@ -83,7 +83,7 @@ impl Worker {
         if !volume.is_writable() {
             return Ok(());
         }
-        let repaired = ask(link, Traffic::Write, |link, disk| link.label.repair(disk))?;
+        let repaired = ask(link, Traffic::Write, Link::repair_label)?;
         volume.mirror.repaired_pages.fetch_add(repaired, Relaxed);
 
         let expected: BTreeSet<_> = expected.iter().map(|segment| segment.id).collect();
@@ -94,16 +94,16 @@ impl Worker {
             .filter(|id| *id < next_segment && !expected.contains(id))
             .collect();
         strays.sort_unstable();
-        // Without a true majority, the absent members may know of data that we do not.
-        if volume.members.sound_links().len() <= volume.members.all().len() / 2 {
-            strays.clear();
+        if lost == 0 && strays.is_empty() {
+            return Ok(());
         }
-        if lost > 0 || !strays.is_empty() {
-            volume.commit()?;
-            volume.wait_for_readers();
-            volume
-                .store
-                .remove_shards(std::slice::from_ref(link), strays);
+        let confirmed = volume.commit_before_deleting()?;
+        for group in strays.chunk_by(|left, right| left.epoch() == right.epoch()) {
+            let links = std::slice::from_ref(link);
+            match volume.leftovers(confirmed, group[0]) {
+                Some(disposal) => volume.store.remove_shards(links, group.to_vec(), disposal),
+                None => self.has_spared_leftovers = true,
+            }
         }
         Ok(())
     }

@@ -4,11 +4,11 @@ use std::collections::{BTreeMap, VecDeque};
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
-use super::{JobKind, JobReport, JobStatus, Result};
+use super::{Holdup, JobKind, JobReport, JobStatus, Result};
 use crate::fs::Volume;
 use crate::meta::format::{Job, Task};
 use crate::meta::key::{Key, Kind};
-use crate::store::Segment;
+use crate::store::{Segment, SegmentId};
 
 const FINISHED_KEPT: usize = 64;
 
@@ -20,13 +20,39 @@ pub struct Board {
     pub catch_up: Option<Progress>,
 }
 
-#[derive(Clone, Copy)]
+#[derive(Clone)]
 pub struct Running {
     pub job: Job,
     pub progress: Progress,
     /// The volume's count of repairs that `job` has taken into account.
     pub repairs_seen: u64,
     pub used_at_start: u64,
+    /// What has last kept it from moving a segment.
+    pub holdup: Option<Holdup>,
+    /// It has tried all that it can, and rests until it is woken.
+    pub is_parked: bool,
+    /// It has been parked since it last moved a segment, which is when the user is told.
+    pub is_waiting: bool,
+    /// Something has changed since it passed the segments behind its cursor.
+    pub should_look_again: bool,
+}
+
+impl Running {
+    fn status(&self, id: u64) -> JobStatus {
+        let holdup = self.holdup.clone().filter(|_| self.is_waiting);
+        let status = self.progress.status(id, kind(self.job.task));
+        JobStatus {
+            seconds_left: status.seconds_left.filter(|_| holdup.is_none()),
+            waiting: holdup.as_ref().map(Holdup::to_string),
+            holdup,
+            ..status
+        }
+    }
+
+    /// For when what held it up may be over.
+    pub fn wake(&mut self) {
+        (self.is_parked, self.is_waiting, self.should_look_again) = (false, false, true);
+    }
 }
 
 #[derive(Clone, Copy)]
@@ -39,6 +65,16 @@ pub struct Progress {
 
 pub fn job_key(id: u64) -> Key {
     Key::of(Kind::Job).number(id)
+}
+
+pub fn new_job(task: Task, end: SegmentId) -> Job {
+    Job {
+        task,
+        next: SegmentId(0),
+        end,
+        repaired_blocks: 0,
+        accepts_loss: false,
+    }
 }
 
 pub fn repaired_blocks(volume: &Volume) -> u64 {
@@ -101,6 +137,8 @@ impl Progress {
             done_bytes: self.done_bytes.min(self.total_bytes),
             total_bytes: self.total_bytes,
             seconds_left,
+            waiting: None,
+            holdup: None,
             outcome: None,
         }
     }
@@ -115,7 +153,42 @@ impl Board {
                 board.begin(volume, id, job, bytes_left(volume, &job));
             }
         }
+        if !volume.read_only {
+            board.resume_abandoned(volume);
+        }
         Ok(board)
+    }
+
+    /// Begins the moves that the metadata implies and no job is making: format 1 gave jobs up.
+    fn resume_abandoned(&mut self, volume: &Volume) {
+        let layout = volume.config().layout;
+        let mut tasks = volume.view(|state| {
+            let is_mixed = state.segments.range(..).any(|it| it.layout != layout);
+            let mut leaving = volume.members.all();
+            leaving.retain(|member| member.is_leaving() && state.segments.any_on(member.id));
+            let evacuations = leaving.into_iter().map(|member| Task::Evacuate {
+                member: member.id,
+                successor: None,
+            });
+            Vec::from_iter(evacuations.chain(is_mixed.then_some(Task::Reshape)))
+        });
+        tasks.retain(|&task| self.doing(task).is_none());
+        for task in tasks {
+            let (id, job) = (self.next_id(), new_job(task, SegmentId(u64::MAX)));
+            volume.update(|state| state.tables.put(job_key(id), &job));
+            self.begin(volume, id, job, bytes_left(volume, &job));
+        }
+    }
+
+    /// The job with this aim, whoever its successor is.
+    pub fn doing(&self, task: Task) -> Option<(u64, &Running)> {
+        let mut jobs = self.unfinished.iter().map(|(&id, running)| (id, running));
+        jobs.find(|(_, running)| match (running.job.task, task) {
+            (Task::Evacuate { member, .. }, Task::Evacuate { member: other, .. }) => {
+                member == other
+            }
+            (doing, _) => doing == task,
+        })
     }
 
     pub fn next_id(&mut self) -> u64 {
@@ -144,6 +217,10 @@ impl Board {
                 progress,
                 repairs_seen,
                 used_at_start: used_bytes(volume),
+                holdup: None,
+                is_parked: false,
+                is_waiting: false,
+                should_look_again: job.next != SegmentId(0),
             },
         );
         self.hold_room(volume);
@@ -173,6 +250,8 @@ impl Board {
             done_bytes: 0,
             total_bytes: 0,
             seconds_left: None,
+            waiting: None,
+            holdup: None,
             outcome,
         });
         id
@@ -209,9 +288,10 @@ impl Board {
         let mut queue: Vec<_> = self
             .unfinished
             .iter()
-            .map(|(&id, &running)| (id, running))
+            .map(|(&id, running)| (id, running.clone()))
             .collect();
-        queue.sort_by_key(|(_, running)| !matches!(running.job.task, Task::Evacuate { .. }));
+        let is_urgent = |running: &Running| matches!(running.job.task, Task::Evacuate { .. });
+        queue.sort_by_key(|(_, running)| (running.is_parked, !is_urgent(running)));
         queue
     }
 
@@ -222,15 +302,12 @@ impl Board {
         let jobs = self
             .queue()
             .into_iter()
-            .map(|(id, running)| running.progress.status(id, kind(running.job.task)));
+            .map(|(id, running)| running.status(id));
         catch_up.into_iter().chain(jobs).collect()
     }
 
     pub fn status(&self, id: u64) -> Option<JobStatus> {
-        let running = self
-            .unfinished
-            .get(&id)
-            .map(|running| running.progress.status(id, kind(running.job.task)));
+        let running = self.unfinished.get(&id).map(|running| running.status(id));
         running.or_else(|| self.finished.iter().find(|status| status.id == id).cloned())
     }
 }

@@ -7,7 +7,7 @@ use std::ops::Range;
 
 use super::{Result, Worker};
 use crate::fs::Volume;
-use crate::meta::format::Damage;
+use crate::meta::format::{Damage, InodeId};
 use crate::meta::key::{Key, Kind};
 use crate::meta::{self, Tables};
 use crate::store::{Run, SegmentId, merged};
@@ -24,27 +24,32 @@ pub fn clear_damage(tables: &mut Tables, segment: SegmentId) -> meta::Result<()>
     Ok(())
 }
 
+/// The inodes that use the unreadable ranges of one run.
+fn victims(
+    tables: &mut Tables,
+    ([segment, page], damage): &([u64; 2], Damage),
+) -> meta::Result<Vec<InodeId>> {
+    let run = Run {
+        page: *page as u32,
+        bytes: damage.run_bytes,
+    };
+    let mut references = tables.references(SegmentId(*segment), run)?;
+    references.retain(|reference| {
+        let data = reference.data();
+        (damage.ranges.iter()).any(|range| range.start < data.end && data.start < range.end)
+    });
+    Ok(references.iter().map(|reference| reference.inode).collect())
+}
+
 /// Paths from the volume's root, sorted. It stops looking once it has `enough`.
 pub fn damaged_files(volume: &Volume, enough: usize) -> Result<Vec<String>> {
     let (mut paths, mut inodes) = (BTreeSet::new(), BTreeSet::new());
-    let records = volume.with(|state| state.tables.all::<2, Damage>(&Key::of(Kind::Damage)))?;
-    for ([segment, page], damage) in records {
-        let run = Run {
-            page: page as u32,
-            bytes: damage.run_bytes,
-        };
+    for record in volume.with(|state| state.tables.all(&Key::of(Kind::Damage)))? {
         volume.with(|state| {
-            for reference in state.tables.references(SegmentId(segment), run)? {
-                let overlaps = |range: &Range<u32>| {
-                    range.start < reference.data().end && reference.data().start < range.end
-                };
-                if damage.ranges.iter().any(overlaps) && inodes.insert(reference.inode) {
-                    let named = state.tables.paths(reference.inode)?;
-                    paths.extend(
-                        named
-                            .iter()
-                            .map(|path| String::from_utf8_lossy(path).into_owned()),
-                    );
+            for inode in victims(&mut state.tables, &record)? {
+                if inodes.insert(inode) {
+                    let named = state.tables.paths(inode)?.into_iter();
+                    paths.extend(named.map(|path| String::from_utf8_lossy(&path).into_owned()));
                 }
             }
             meta::Result::Ok(())
@@ -69,20 +74,17 @@ impl Worker {
             if complete {
                 clear_damage(&mut state.tables, segment)?;
             }
-            for (run, ranges) in lost.iter().filter(|(_, ranges)| !ranges.is_empty()) {
+            for (run, ranges) in lost {
                 let key = Key::of_segment(Kind::Damage, segment).number(run.page.into());
-                let known = state
-                    .tables
-                    .get::<Damage>(&key)?
-                    .map(|known| known.ranges)
-                    .unwrap_or_default();
-                state.tables.put(
-                    key,
-                    &Damage {
-                        run_bytes: run.bytes,
-                        ranges: merged([known, ranges.clone()].concat()),
-                    },
-                );
+                let known = state.tables.get::<Damage>(&key)?;
+                let before = known.iter().flat_map(|known| &known.ranges);
+                let damage = Damage {
+                    run_bytes: run.bytes,
+                    ranges: merged(before.chain(ranges).cloned().collect()),
+                };
+                if known.as_ref() != Some(&damage) {
+                    state.tables.put(key, &damage);
+                }
             }
             meta::Result::Ok(())
         })?)
@@ -96,6 +98,32 @@ impl Worker {
             .into_iter()
             .map(|([segment, _], _)| SegmentId(segment))
             .collect())
+    }
+
+    /// What is left in a row that cannot be decoded has no redundancy. So once no file uses the
+    /// unreadable part of a segment, the rest is moved.
+    pub(super) fn move_off_damage(&mut self) -> Result<bool> {
+        let version = self.volume.view(|state| state.tables.version());
+        if !self.volume.is_writable() || self.salvage_version == Some(version) {
+            return Ok(false);
+        }
+        let records = (self.volume).with(|state| state.tables.all(&Key::of(Kind::Damage)))?;
+        for runs in records.chunk_by(|left: &([u64; 2], Damage), right| left.0[0] == right.0[0]) {
+            let id = SegmentId(runs[0].0[0]);
+            let is_unused = |run| self.volume.with(|state| victims(&mut state.tables, run));
+            if !self.salvaged.contains(&id)
+                && runs
+                    .iter()
+                    .all(|run| is_unused(run).is_ok_and(|it| it.is_empty()))
+            {
+                self.salvaged.insert(id);
+                self.rewrite(id)?;
+                self.jobs.wake_all();
+                return Ok(true);
+            }
+        }
+        self.salvage_version = Some(version);
+        Ok(false)
     }
 
     /// A member that has returned may have what was lost.
@@ -122,7 +150,10 @@ impl Worker {
         {
             let files = damaged_files(&self.volume, MOST_FILES_IN_STATUS)
                 .unwrap_or_else(|_| vec![WHOLE_VOLUME.into()]);
-            *self.jobs.damaged_files.lock() = files;
+            let count = files.len();
+            if std::mem::replace(&mut *self.jobs.damaged_files.lock(), files).len() > count {
+                self.jobs.wake_all();
+            }
         }
         Ok(false)
     }

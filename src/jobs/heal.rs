@@ -1,12 +1,12 @@
-//! Brings segments back to full redundancy: in place, or by putting a shard on another member.
+//! Brings segments back to full redundancy in place.
 
 use std::sync::Arc;
 use std::time::Instant;
 
 use super::board::Progress;
 use super::{Result, Worker};
-use crate::fs::{Error, State};
-use crate::member::MemberId;
+use crate::fs::State;
+use crate::member::verdict::Handover;
 use crate::store::{Mended, Mending, Segment, SegmentId, shards_in};
 
 impl Worker {
@@ -96,17 +96,22 @@ impl Worker {
         };
         let mended = self.run_mending(&segment, &mending)?;
         self.record_damage(id, &mended.lost, shards == segment.all_shards())?;
-        let whole = if self.is_final(&segment, &mended) {
-            mended.whole
-        } else {
+        let handover = Handover::decide(!mended.lost.is_empty(), mended.unanswered == 0, false);
+        let whole = if handover == Handover::Wait {
             0
+        } else {
+            mended.whole
         };
         let owed = (segment.owed & !whole) | mended.unrepaired;
-        if owed != segment.owed {
-            self.save(Segment {
-                owed,
-                ..(*segment).clone()
-            });
+        let mut now = Segment {
+            owed,
+            ..(*segment).clone()
+        };
+        if handover == Handover::Complete && whole == segment.all_shards() {
+            now.donors.clear();
+        }
+        if now != *segment {
+            self.save(now);
         }
         if mended.repaired_blocks > 0 && segment.owed & shards == 0 {
             log::warn!(
@@ -127,56 +132,11 @@ impl Worker {
         Ok(())
     }
 
-    /// Puts one shard on another member. The old copy goes only once the new one is committed.
-    pub(super) fn relocate(&mut self, id: SegmentId, shard: usize, to: MemberId) -> Result<()> {
-        let Some(segment) = self.closed(id) else {
-            return Ok(());
-        };
-        let failed = || {
-            Error::other(format!(
-                "cannot write a shard to member {to}; check its disk and its free space, then run the command again"
-            ))
-        };
-        let link = self.volume.members.sound_link(to).ok_or_else(failed)?;
-        let mended = self.run_mending(
-            &segment,
-            &Mending::Copy {
-                shard,
-                to: Arc::clone(&link),
-            },
-        )?;
-        self.record_damage(id, &mended.lost, false)?;
-        if mended.whole == 0 || !self.is_final(&segment, &mended) {
-            link.needs_audit
-                .store(true, std::sync::atomic::Ordering::Relaxed);
-            // Damage that absent members can make good must not be made permanent.
-            return if mended.whole == 0 {
-                Err(failed())
-            } else {
-                Ok(())
-            };
-        }
-        let mut moved = Segment {
-            owed: segment.owed & !(1 << shard),
-            ..(*segment).clone()
-        };
-        let from = std::mem::replace(&mut moved.members[shard], to);
-        self.save(moved);
-        if let Some(old) = self
-            .volume
-            .members
-            .get(from)
-            .filter(|old| !old.is_leaving())
-            .and_then(|old| old.sound_link())
-        {
-            self.volume.commit()?;
-            self.volume.wait_for_readers();
-            self.volume.store.remove_shards(&[old], vec![id]);
-        }
-        Ok(())
-    }
-
-    fn run_mending(&mut self, segment: &Arc<Segment>, mending: &Mending) -> Result<Mended> {
+    pub(super) fn run_mending(
+        &mut self,
+        segment: &Arc<Segment>,
+        mending: &Mending,
+    ) -> Result<Mended> {
         let runs = self
             .volume
             .with(|state| state.tables.live_runs(segment.id))?;
@@ -184,17 +144,6 @@ impl Worker {
             .volume
             .store
             .mend(segment, &runs, mending, &mut || self.pacer.pause())?)
-    }
-
-    /// Whether no member that might still return could improve on the result.
-    fn is_final(&self, segment: &Segment, mended: &Mended) -> bool {
-        let has_answered = |&id: &MemberId| {
-            self.volume
-                .members
-                .get(id)
-                .is_none_or(|member| member.is_leaving() || member.readable_link().is_some())
-        };
-        mended.lost.is_empty() || segment.members.iter().all(has_answered)
     }
 
     /// Only for closed segments, which no one else changes.

@@ -3,6 +3,7 @@
 //! One worker does all of it, a step at a time. It alone repairs, moves or deletes what is in the
 //! log, so none of these can race with another.
 
+mod advice;
 mod audit;
 mod board;
 mod damage;
@@ -12,6 +13,7 @@ mod heal;
 mod monitor;
 mod mover;
 mod reclaim;
+mod relocate;
 mod report;
 mod request;
 mod service;
@@ -19,10 +21,11 @@ mod status;
 mod tasks;
 mod worker;
 
+pub use advice::Step;
 pub use extract::extract;
 pub use report::{
-    Counters, Event, EventKind, JobKind, JobReport, JobStatus, LastScrub, MemberState,
-    MemberStatus, Status, VolumeState,
+    Counters, Event, EventKind, Holdup, JobKind, JobReport, JobStatus, LastScrub, MemberState,
+    MemberStatus, MountStanding, SetAside, Status, VolumeState,
 };
 pub use request::Request;
 pub use service::{Service, inspect};

@@ -12,6 +12,7 @@ pub struct Monitor {
     state: VolumeState,
     /// The members that are stale or worse, and whether it is worse.
     unwell: BTreeSet<(u32, bool)>,
+    commits_fail: bool,
     damaged_files: usize,
     bad_blocks: u64,
     last_bad_blocks: Option<Instant>,
@@ -22,6 +23,7 @@ impl Default for Monitor {
         Self {
             state: VolumeState::Healthy,
             unwell: BTreeSet::new(),
+            commits_fail: false,
             damaged_files: 0,
             bad_blocks: 0,
             last_bad_blocks: None,
@@ -86,7 +88,7 @@ impl Monitor {
         let is_news = |member: &&MemberStatus| {
             !before.contains(&grade(member)) && !before.contains(&(member.id, true))
         };
-        let news: Vec<_> = status
+        let mut news: Vec<_> = status
             .members
             .iter()
             .filter(is_unwell)
@@ -94,6 +96,15 @@ impl Monitor {
             .map(describe)
             .collect();
         let state = format!("{:?}", status.state).to_lowercase();
+        let is_failing = status.commit_error.is_some();
+        if !std::mem::replace(&mut self.commits_fail, is_failing) {
+            news.extend(
+                status
+                    .commit_error
+                    .iter()
+                    .map(|it| format!("commits fail: {it}")),
+            );
+        }
         (!news.is_empty()).then(|| {
             format!(
                 "the volume is {state}: {}; {}",

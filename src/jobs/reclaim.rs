@@ -11,6 +11,7 @@ use super::damage::clear_damage;
 use super::{Result, Worker};
 use crate::fs::State;
 use crate::member::PAGE;
+use crate::member::verdict::Disposal;
 use crate::meta::key::{Key, Kind};
 use crate::meta::{self, Reference};
 use crate::store::{Run, Segment, SegmentId, merged};
@@ -117,16 +118,15 @@ impl Worker {
             self.changed.remove(&segment.id);
         }
         let links = self.volume.members.sound_links();
-        self.volume.commit().inspect_err(|_| {
+        let confirmed = self.volume.commit_before_deleting().inspect_err(|_| {
             links.iter().for_each(|link| {
                 link.needs_audit
                     .store(true, std::sync::atomic::Ordering::Relaxed)
             });
         })?;
-        self.volume.wait_for_readers();
-        self.volume
-            .store
-            .remove_shards(&links, dead.iter().map(|segment| segment.id).collect());
+        let ids = dead.iter().map(|segment| segment.id).collect();
+        let disposal = Disposal::of_superseded(confirmed);
+        self.volume.store.remove_shards(&links, ids, disposal);
         self.volume.update_room();
         Ok(())
     }
@@ -231,22 +231,13 @@ impl Worker {
         let mut tidied = Segment {
             pages,
             end_page: last.page + segment.run_pages(last),
-            trimmed: true,
             ..(*segment).clone()
         };
         // Checksums and one run's padding would be needed anywhere.
         let needed = live_bytes + live_bytes / 128 + (segment.layout.k() * PAGE) as u64;
         tidied.dead_bytes = tidied.data_bytes().saturating_sub(needed);
-        if pages < segment.pages {
-            self.volume.commit()?;
-            self.volume.wait_for_readers();
-            self.volume
-                .store
-                .punch(&segment, gaps(&segment, &runs), tidied.end_page);
-        } else if !segment.trimmed {
-            self.volume
-                .store
-                .punch(&segment, Vec::new(), tidied.end_page);
+        if pages < segment.pages || !segment.trimmed {
+            tidied.trimmed = self.free_dead_runs(&segment, &runs, tidied.end_page)?;
         }
         let sparse = threshold.is_met(&tidied, tidied.dead_bytes);
         self.volume.with(
@@ -270,6 +261,26 @@ impl Worker {
         } else {
             Ok(())
         }
+    }
+
+    /// Returns whether nothing is left beyond `end_page`.
+    fn free_dead_runs(&mut self, segment: &Segment, live: &[Run], end_page: u32) -> Result<bool> {
+        let (volume, mut dead) = (&self.volume, gaps(segment, live));
+        let confirmed = volume.commit_before_deleting()?;
+        let superseded = Disposal::of_superseded(confirmed);
+        let tail = if segment.trimmed {
+            Some(superseded)
+        } else {
+            volume.leftovers(confirmed, segment.id)
+        };
+        match tail {
+            Some(disposal) => volume.store.truncate(segment, end_page, disposal),
+            None => dead.extend(Some(end_page..segment.end_page).filter(|it| !it.is_empty())),
+        }
+        if !dead.is_empty() {
+            volume.store.punch(segment, dead, superseded);
+        }
+        Ok(tail.is_some())
     }
 
     /// Moves a segment's data to new segments and frees it. False if some could not be read.

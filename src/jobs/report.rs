@@ -19,8 +19,20 @@ pub enum MemberState {
     Missing,
     /// Present, and not yet caught up.
     Stale,
-    /// Present, and refusing writes or not answering.
+    /// Present, and refusing writes, not answering or set aside.
     Failed,
+}
+
+/// Why a member that works is not written to.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum SetAside {
+    Ahead,
+    Diverged,
+    Unproven,
+    Doubtful,
+    GoneBack,
+    Rootless,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -35,6 +47,8 @@ pub struct Status {
     /// Further losses that all data survives.
     pub tolerance: usize,
     pub writable: bool,
+    /// Why the last commit failed, until one succeeds.
+    pub commit_error: Option<String>,
     pub members: Vec<MemberStatus>,
     pub used_bytes: u64,
     pub free_bytes: u64,
@@ -44,6 +58,22 @@ pub struct Status {
     /// Paths from the volume's root.
     pub damaged_files: Vec<String>,
     pub counters: Counters,
+    #[serde(rename = "internal", default)]
+    pub standing: MountStanding,
+}
+
+/// What the advice needs to know beyond the fields that are promised.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct MountStanding {
+    /// The named directories that another mount should name too.
+    pub source: Vec<String>,
+    /// A mount could write without `force`.
+    pub has_majority: bool,
+    /// Writing was asked for, and was not allowed when the volume was opened.
+    pub is_held_read_only: bool,
+    /// A member has turned up that is newer than what was opened.
+    pub is_outdated: bool,
+    pub favours_the_older: bool,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -54,6 +84,10 @@ pub struct MemberStatus {
     pub state: MemberState,
     /// Why it is not online.
     pub problem: Option<String>,
+    pub set_aside: Option<SetAside>,
+    /// A new member could be made at its path.
+    #[serde(default)]
+    pub is_path_vacant: bool,
     /// A `remove` or `replace` is emptying it.
     pub leaving: bool,
     pub used_bytes: u64,
@@ -62,6 +96,12 @@ pub struct MemberStatus {
     pub read_errors: u64,
     pub write_errors: u64,
     pub checksum_errors: u64,
+}
+
+impl MemberStatus {
+    pub fn is_lost(&self) -> bool {
+        matches!(self.state, MemberState::Missing | MemberState::Failed)
+    }
 }
 
 /// Totals since the volume was opened.
@@ -102,9 +142,25 @@ pub struct JobStatus {
     pub done_bytes: u64,
     pub total_bytes: u64,
     pub seconds_left: Option<u64>,
+    /// Why it cannot go on for now. It does so by itself when it can.
+    pub waiting: Option<String>,
+    #[serde(rename = "internal", skip_serializing_if = "Option::is_none")]
+    pub holdup: Option<Holdup>,
     /// Set once the job has ended and its result is durable.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub outcome: Option<Result<JobReport, String>>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
+pub enum Holdup {
+    #[error("some of the data cannot be read without {silent}")]
+    Unanswered { leaving: u32, silent: String },
+    #[error("some of the data cannot be read, and stays where it is")]
+    Unreadable,
+    #[error("{0}")]
+    NoRoom(String),
+    #[error("too few members can be written")]
+    NoMajority,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]

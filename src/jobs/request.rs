@@ -1,19 +1,19 @@
 //! Checks what a user asks for, and begins it. A refusal comes before anything has changed.
 
 use std::ffi::OsString;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use serde::{Deserialize, Serialize};
 
-use super::board::{bytes_left, job_key, kind};
+use super::board::{bytes_left, job_key, kind, new_job};
 use super::feasibility::mebibytes;
 use super::{Jobs, Result};
 use crate::codec::Family;
-use crate::fs::{Error, MadeDirectories, Refusal, Shape, check_apart, local_directory};
+use crate::fs::{Error, MadeDirectories, Occupancy, Refusal, Shape, check_apart, local_directory};
 use crate::member::{Directory, Member, MemberId};
-use crate::meta::format::{Config, Job, Task};
+use crate::meta::format::{Config, Task};
 use crate::store::SegmentId;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -25,12 +25,16 @@ pub enum Request {
     Replace {
         old: String,
         new: Option<OsString>,
+        #[serde(default)]
+        accept_loss: bool,
     },
     Add {
         directories: Vec<OsString>,
     },
     Remove {
         member: String,
+        #[serde(default)]
+        accept_loss: bool,
     },
     Reshape {
         k: Option<usize>,
@@ -38,6 +42,9 @@ pub enum Request {
         code: Option<String>,
     },
 }
+
+/// Makes a directory at a path, and has the job begun on it.
+type Provide<'a> = &'a dyn Fn(&Path, &dyn Fn(&Arc<dyn Directory>) -> Result<u64>) -> Result<u64>;
 
 impl Jobs {
     /// Returns the id of the job.
@@ -56,40 +63,99 @@ impl Jobs {
                 let paths: Vec<_> = directories.into_iter().map(PathBuf::from).collect();
                 self.with_new_directories(&paths, |directories| self.add(directories))
             }
-            Request::Remove { member } => self.remove(&*self.find_member(&member)?),
             Request::Reshape { k, m, code } => self.reshape(k, m, code.as_deref()),
-            Request::Replace { old, new } => {
-                let old = self.find_member(&old)?;
-                let old_path = old.path.lock().clone();
-                let new = new
-                    .map(PathBuf::from)
-                    .or_else(|| self.volume.is_named(&old_path).then(|| old_path.clone()));
-                let new = new.ok_or_else(|| {
-                    Error::other(format!(
-                        "{} was not named at this mount; give the new directory too",
-                        old.describe()
-                    ))
-                })?;
-                if new == old_path && old.confirm_online() {
-                    return Err(Error::other(format!(
-                        "{} is online; to move it, give a new, empty directory as well",
-                        old.describe()
-                    )));
-                }
-                // The same command again takes up a replacement that failed part of the way.
-                match self
-                    .volume
-                    .members
-                    .staying()
-                    .iter()
-                    .find(|member| old.is_leaving() && *member.path.lock() == new)
-                {
-                    Some(successor) => self.resume_replace(&old, successor.id),
-                    None => self.with_new_directories(&[new], |directories| {
-                        self.replace(&old, &directories[0])
-                    }),
-                }
+            Request::Remove {
+                member,
+                accept_loss,
+            } => {
+                let job = self.remove(&*self.find_member(&member)?);
+                job.inspect(|&id| self.nudge(id, accept_loss))
             }
+            Request::Replace {
+                old,
+                new,
+                accept_loss,
+            } => self.replace_at(&old, new.map(PathBuf::from), accept_loss, &|path, begin| {
+                self.with_new_directories(&[path.into()], |new| begin(&new[0]))
+            }),
+        }
+    }
+
+    /// A job that is asked for again tries again at once.
+    fn nudge(&self, id: u64, accept_loss: bool) {
+        self.edit(id, |running| {
+            running.job.accepts_loss |= accept_loss;
+            running.wake();
+        });
+        self.volume.store.attention.raise();
+    }
+
+    pub fn replace_at(
+        &self,
+        old: &str,
+        new: Option<PathBuf>,
+        accept_loss: bool,
+        provide: Provide<'_>,
+    ) -> Result<u64> {
+        let job = self.find_or_begin_replace(self.find_member(old)?, new, accept_loss, provide);
+        job.inspect(|&id| self.nudge(id, accept_loss))
+    }
+
+    fn find_or_begin_replace(
+        &self,
+        old: Arc<Member>,
+        new: Option<PathBuf>,
+        accept_loss: bool,
+        provide: Provide<'_>,
+    ) -> Result<u64> {
+        let path_of = |member: &Member| member.path.lock().clone();
+        if let Some((id, successor)) = self.evacuation_of(old.id) {
+            let successor = successor.and_then(|id| self.volume.members.get(id));
+            let is_at_new = |it: &Member| new.as_ref().is_none_or(|new| *new == path_of(it));
+            match successor {
+                _ if accept_loss && new.is_none() => return Ok(id),
+                // The new disk has died too, so it is the one to replace.
+                Some(lost) if !lost.is_leaving() && !lost.confirm_online() => {
+                    self.nudge(id, accept_loss);
+                    return self.find_or_begin_replace(lost, new, accept_loss, provide);
+                }
+                Some(successor) if is_at_new(&successor) => return Ok(id),
+                _ => {}
+            }
+        }
+        let old_path = path_of(&old);
+        let is_named = self.volume.occupancy(&old_path) != Occupancy::Unknown;
+        let new = new.or_else(|| is_named.then(|| old_path.clone()));
+        let new = new.ok_or_else(|| {
+            Error::other(format!(
+                "{} was not named at this mount; give the new directory too",
+                old.describe()
+            ))
+        })?;
+        if new == old_path && old.confirm_online() {
+            return Err(Error::other(format!(
+                "{} is online; to move it, give a new, empty directory as well",
+                old.describe()
+            )));
+        }
+        // The same command again takes up a replacement that stopped after the new member had joined.
+        let has_joined = |member: &&Arc<Member>| {
+            let is_meant = old.is_leaving() || new == old_path;
+            is_meant && member.sound_link().is_some() && path_of(member) == new
+        };
+        match self.volume.members.staying().iter().find(has_joined) {
+            Some(successor) => self.resume_replace(&old, successor.id),
+            None => provide(&new, &|directory| self.replace(&old, directory)),
+        }
+    }
+
+    /// The job that is emptying a member, and the member that it prefers to fill.
+    fn evacuation_of(&self, member: MemberId) -> Option<(u64, Option<MemberId>)> {
+        let (board, successor) = (self.board.lock(), None);
+        let (id, running) = board.doing(Task::Evacuate { member, successor })?;
+        match running.job.task {
+            Task::Evacuate { successor, .. } => Some((id, successor)),
+            _ => None,
         }
     }
 
@@ -147,7 +213,7 @@ impl Jobs {
     /// Starts a scrub or a compaction, or joins the one under way.
     fn sweep(&self, task: Task) -> Result<u64> {
         let _request = self.requests.lock();
-        if let Some(id) = self.running(|other| other == task) {
+        if let Some((id, _)) = self.board.lock().doing(task) {
             return Ok(id);
         }
         // Data that is still buffered has to be among what the job visits.
@@ -169,10 +235,8 @@ impl Jobs {
 
     pub fn replace(&self, old: &Member, new: &Arc<dyn Directory>) -> Result<u64> {
         let _request = self.requests.lock();
-        if self
-            .running(|task| matches!(task, Task::Evacuate { member, .. } if member == old.id))
-            .is_some()
-        {
+        let evacuation = self.evacuation_of(old.id);
+        if evacuation.is_some_and(|(id, _)| self.job(id).is_some_and(|it| it.waiting.is_none())) {
             return Err(Error::other(format!(
                 "{} is already being emptied; wait for that job",
                 old.describe()
@@ -186,19 +250,20 @@ impl Jobs {
 
     fn resume_replace(&self, old: &Member, successor: MemberId) -> Result<u64> {
         let _request = self.requests.lock();
-        let running =
-            self.running(|task| matches!(task, Task::Evacuate { member, .. } if member == old.id));
-        running.map_or_else(|| self.evacuate(old, Some(successor)), Ok)
+        if self.volume.members.staying().len() <= self.volume.config().layout.width()
+            && !old.is_leaving()
+        {
+            return Err(Error::other(format!(
+                "the path of {} is now that of member {successor}; give a new, empty directory as well",
+                old.describe()
+            )));
+        }
+        self.evacuate(old, Some(successor))
     }
 
     pub fn remove(&self, member: &Member) -> Result<u64> {
         let _request = self.requests.lock();
-        if let Some(id) = self.running(|task| {
-            task == Task::Evacuate {
-                member: member.id,
-                successor: None,
-            }
-        }) {
+        if let Some((id, _)) = self.evacuation_of(member.id) {
             return Ok(id);
         }
         self.refuse_conflict()?;
@@ -213,14 +278,31 @@ impl Jobs {
     }
 
     fn evacuate(&self, member: &Member, successor: Option<MemberId>) -> Result<u64> {
-        self.begin(
-            Task::Evacuate {
-                member: member.id,
-                successor,
-            },
-            SegmentId(u64::MAX),
-            |_| member.leaving.store(true, Relaxed),
-        )
+        let own = self.evacuation_of(member.id);
+        // What was to go to this member goes to its successor.
+        let jobs = self.board.lock().queue();
+        for (id, _) in jobs {
+            self.edit(id, |running| {
+                if let Task::Evacuate {
+                    member: old,
+                    successor: heir,
+                } = &mut running.job.task
+                    && (*old == member.id || *heir == Some(member.id))
+                {
+                    *heir = successor;
+                }
+            });
+        }
+        let task = Task::Evacuate {
+            member: member.id,
+            successor,
+        };
+        match own {
+            Some((id, _)) => Ok(id),
+            None => self.begin(task, SegmentId(u64::MAX), |_| {
+                member.leaving.store(true, Relaxed)
+            }),
+        }
     }
 
     fn reshape(&self, k: Option<usize>, m: Option<usize>, code: Option<&str>) -> Result<u64> {
@@ -261,22 +343,19 @@ impl Jobs {
             "`add` or `replace` members first, or choose a smaller k or m",
         )?;
         self.require_room(&layout, None, None)?;
-        self.begin(Task::Reshape, SegmentId(u64::MAX), |config| {
-            config.layout = layout
-        })
+        let change = |config: &mut Config| config.layout = layout;
+        // One that is waiting takes the new layout as its aim.
+        let waiting = self.board.lock().doing(Task::Reshape).map(|(id, _)| id);
+        match waiting {
+            Some(id) => self.volume.change_config(change).map(|()| id),
+            None => self.begin(Task::Reshape, SegmentId(u64::MAX), change),
+        }
+        .inspect(|&id| self.nudge(id, false))
     }
 
     /// Commits the job together with the change that makes it necessary.
     fn begin(&self, task: Task, end: SegmentId, change: impl FnOnce(&mut Config)) -> Result<u64> {
-        let (id, job) = (
-            self.board.lock().next_id(),
-            Job {
-                task,
-                next: SegmentId(0),
-                end,
-                repaired_blocks: 0,
-            },
-        );
+        let (id, job) = (self.board.lock().next_id(), new_job(task, end));
         let mut recorded = false;
         let committed = self.volume.change_config(|config| {
             change(config);
@@ -292,19 +371,11 @@ impl Jobs {
         committed.map(|()| id)
     }
 
-    fn running(&self, is_it: impl Fn(Task) -> bool) -> Option<u64> {
-        self.board
-            .lock()
-            .unfinished
-            .iter()
-            .find(|(_, running)| is_it(running.job.task))
-            .map(|(&id, _)| id)
-    }
-
     fn refuse_conflict(&self) -> Result<()> {
         let queue = self.board.lock().queue();
-        let Some((_, other)) = queue
-            .iter()
+        // What a waiting job needs may be this very change.
+        let mut active = queue.iter().filter(|(_, running)| !running.is_waiting);
+        let Some((_, other)) = active
             .find(|(_, running)| matches!(running.job.task, Task::Reshape | Task::Evacuate { .. }))
         else {
             return Ok(());

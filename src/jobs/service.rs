@@ -191,6 +191,10 @@ pub fn inspect(directories: &[PathBuf], options: Options) -> Result<Status> {
     )?;
     let status = Jobs::new(Arc::clone(&volume)).and_then(|(jobs, mut worker)| {
         worker.finish_checks()?;
+        // What was unreadable at the last mount may be readable with these members.
+        worker.recheck_damage()?;
+        let began = Instant::now();
+        while began.elapsed() < LAST_REPAIRS && worker.repair_a_suspect()? {}
         worker.list_damage()?;
         Ok(jobs.status())
     });

@@ -1,13 +1,18 @@
 //! Works out the volume's health, from memory alone, so that it answers whatever the disks do.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use super::board::repaired_blocks;
-use super::{Counters, JobStatus, Jobs, LastScrub, MemberState, MemberStatus, Status, VolumeState};
-use crate::fs::{State, Usage, Volume};
-use crate::member::{Member, MemberId};
+use super::{
+    Counters, JobStatus, Jobs, LastScrub, MemberState, MemberStatus, MountStanding, SetAside,
+    Status, VolumeState,
+};
+use crate::fs::{Occupancy, State, Usage, Volume};
+use crate::member::verdict::{Quorum, Standing};
+use crate::member::{Link, Member, MemberId};
 
 /// The tables stay locked during a repack, and while every copy of a page hangs.
 const LONGEST_WAIT_FOR_TABLES: Duration = Duration::from_millis(500);
@@ -34,8 +39,12 @@ impl Census {
             for &(member, owed) in &spread.shards {
                 *census.owed.entry(member).or_default() += if owed { count } else { 0 };
                 unsafe_shards += usize::from(owed || volume.members.sound_link(member).is_none());
-                unreadable_shards +=
-                    usize::from(owed || volume.members.readable_link(member).is_none());
+                let link = volume.members.readable_link(member);
+                // One that is set aside may lack any shard, and is never audited.
+                let is_whole = |link: Arc<Link>| {
+                    matches!(link.set_aside_as(), None | Some(Standing::Rootless))
+                };
+                unreadable_shards += usize::from(owed || !link.is_some_and(is_whole));
             }
             let tolerance = spread.m.saturating_sub(unsafe_shards);
             census.tolerance = Some(
@@ -70,6 +79,7 @@ impl Jobs {
             .map(|member| member_status(volume, member, &census))
             .collect();
         let damaged_files = self.damaged_files.lock().clone();
+        let commit_error = volume.commit_error();
 
         // A member on its way in or out matters only for the shards that it has.
         let matters = |member: &&MemberStatus| {
@@ -86,10 +96,11 @@ impl Jobs {
             .count();
         let state = if census.unreadable || absent > m || !damaged_files.is_empty() {
             VolumeState::Damaged
-        } else if members
-            .iter()
-            .filter(matters)
-            .all(|member| member.state == MemberState::Online)
+        } else if commit_error.is_none()
+            && members
+                .iter()
+                .filter(matters)
+                .all(|member| member.state == MemberState::Online)
         {
             VolumeState::Healthy
         } else {
@@ -112,6 +123,8 @@ impl Jobs {
                 tolerance
             },
             writable: volume.is_writable(),
+            commit_error,
+            standing: standing(volume, &members),
             members,
             used_bytes: census.usage.used_bytes,
             free_bytes: census.usage.free_bytes,
@@ -128,15 +141,62 @@ impl Jobs {
     }
 }
 
+fn standing(volume: &Volume, members: &[MemberStatus]) -> MountStanding {
+    let (support, mut source) = (volume.support(), volume.named_paths());
+    let mut is_outdated = members
+        .iter()
+        .any(|it| it.set_aside == Some(SetAside::Ahead));
+    source.retain(|path| match volume.occupancy(path) {
+        Occupancy::Member => true,
+        Occupancy::Newer => {
+            is_outdated = true;
+            true
+        }
+        Occupancy::Vacant => members.iter().any(|it| it.path == path.to_string_lossy()),
+        Occupancy::Unknown | Occupancy::Other(_) => false,
+    });
+    MountStanding {
+        source: source
+            .iter()
+            .map(|it| it.to_string_lossy().into())
+            .collect(),
+        has_majority: support.has_majority(),
+        is_held_read_only: volume.read_only && volume.options.quorum() != Quorum::ReadOnly,
+        is_outdated,
+        favours_the_older: !volume.is_writable() && support.favours_the_older(),
+    }
+}
+
+fn set_aside(standing: Standing) -> Option<SetAside> {
+    match standing {
+        Standing::InStep => None,
+        Standing::GoneBack => Some(SetAside::GoneBack),
+        Standing::Rootless => Some(SetAside::Rootless),
+        Standing::Doubtful => Some(SetAside::Doubtful),
+        Standing::Ahead => Some(SetAside::Ahead),
+        Standing::Unproven => Some(SetAside::Unproven),
+        Standing::Diverged => Some(SetAside::Diverged),
+    }
+}
+
 fn member_status(volume: &Volume, member: &Member, census: &Census) -> MemberStatus {
     let link = member.link();
     let owed_shards = census.owed.get(&member.id).copied().unwrap_or(0);
+    let path = member.path.lock().clone();
+    let occupancy = volume.occupancy(&path);
+    let absence = |problem: Option<String>| match &occupancy {
+        Occupancy::Other(occupant) => Some(occupant.clone()),
+        _ => problem,
+    };
     let (state, problem) = match link
         .as_ref()
         .map(|link| (link.is_missing(), link.problem()))
     {
-        None => (MemberState::Missing, Some("it was not found".into())),
-        Some((true, problem)) => (MemberState::Missing, problem),
+        None => (
+            MemberState::Missing,
+            absence(Some("it was not found".into())),
+        ),
+        Some((true, problem)) => (MemberState::Missing, absence(problem)),
         Some((false, problem @ Some(_))) => (MemberState::Failed, problem),
         _ if owed_shards > 0 => (
             MemberState::Stale,
@@ -150,9 +210,11 @@ fn member_status(volume: &Volume, member: &Member, census: &Census) -> MemberSta
     };
     MemberStatus {
         id: member.id.0,
-        path: member.path.lock().to_string_lossy().into_owned(),
+        path: path.to_string_lossy().into_owned(),
         state,
         problem,
+        set_aside: (member.readable_link()).and_then(|link| set_aside(link.set_aside_as()?)),
+        is_path_vacant: occupancy == Occupancy::Vacant,
         leaving: member.is_leaving(),
         used_bytes: member.used_bytes.load(Relaxed),
         free_bytes: link

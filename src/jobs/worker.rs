@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 
 use super::Result;
-use super::board::Board;
+use super::board::{Board, Running, job_key};
 use super::status::Census;
 use crate::fs::{Density, Volume};
 use crate::member::Link;
@@ -46,9 +46,15 @@ pub struct Worker {
     pub(super) rechecked: BTreeSet<SegmentId>,
     /// The version of the tables for which `damaged_files` was worked out.
     pub(super) damage_version: Option<u64>,
+    /// The same for `move_off_damage`, and the segments that it has tried since the last retry.
+    pub(super) salvage_version: Option<u64>,
+    pub(super) salvaged: BTreeSet<SegmentId>,
+    /// An audit has left files that an absent member may know of.
+    pub(super) has_spared_leftovers: bool,
     pub(super) pacer: Pacer,
     density: Density,
-    links: Vec<Arc<Link>>,
+    /// Every link that could be read at the last step, and whether it could be written.
+    links: Vec<(Arc<Link>, bool)>,
     steps: u64,
     resting: BTreeMap<&'static str, (u64, String)>,
 }
@@ -56,7 +62,7 @@ pub struct Worker {
 /// A name for the log, and work that returns whether there was any.
 type Chore = (&'static str, fn(&mut Worker) -> Result<bool>);
 
-const CHORES: [Chore; 9] = [
+const CHORES: [Chore; 10] = [
     // A member with current metadata counts as online, so its lost shards must be known by then.
     ("checking the members' files", Worker::audit_members),
     ("checking the metadata", Worker::verify_metadata),
@@ -67,6 +73,7 @@ const CHORES: [Chore; 9] = [
     }),
     ("freeing dead segments", Worker::free_dead_segments),
     ("catching up", Worker::catch_up_a_segment),
+    ("moving data off damaged rows", Worker::move_off_damage),
     ("reclaiming space", Worker::reclaim_a_segment),
     ("dropping an empty member", Worker::drop_an_empty_member),
 ];
@@ -95,6 +102,9 @@ impl Jobs {
             attempted: BTreeSet::new(),
             rechecked: BTreeSet::new(),
             damage_version: None,
+            salvage_version: None,
+            salvaged: BTreeSet::new(),
+            has_spared_leftovers: false,
             density: Density::default(),
             links: Vec::new(),
             steps: 0,
@@ -102,6 +112,22 @@ impl Jobs {
         };
         worker.find_reclaimable()?;
         Ok((jobs, worker))
+    }
+
+    /// Changes an unfinished job, and its record with it.
+    pub(super) fn edit(&self, id: u64, change: impl FnOnce(&mut Running)) {
+        // The tables come first, so that the board is never held while they are waited for.
+        self.volume.update(|state| {
+            if let Some(running) = self.board.lock().unfinished.get_mut(&id) {
+                change(running);
+                state.tables.put(job_key(id), &running.job);
+            }
+        });
+    }
+
+    pub(super) fn wake_all(&self) {
+        let jobs = &mut self.board.lock().unfinished;
+        jobs.values_mut().for_each(Running::wake);
     }
 }
 
@@ -155,21 +181,37 @@ impl Worker {
 
     /// What was hopeless may not be with other members.
     fn notice_members(&mut self) {
-        let links = self.volume.members.sound_links();
+        let members = &self.volume.members;
+        let everyone = members.all().into_iter().chain(members.former());
+        let links = everyone.filter_map(|member| member.readable_link());
+        let links: Vec<_> = links
+            .map(|link| (Arc::clone(&link), link.is_sound()))
+            .collect();
+        let identity = |(link, is_sound): &(Arc<Link>, bool)| (Arc::as_ptr(link), *is_sound);
         if !links
             .iter()
-            .map(Arc::as_ptr)
-            .eq(self.links.iter().map(Arc::as_ptr))
+            .map(identity)
+            .eq(self.links.iter().map(identity))
         {
+            if std::mem::take(&mut self.has_spared_leftovers) {
+                (links.iter()).for_each(|(link, _)| link.needs_audit.store(true, Relaxed));
+            }
             self.links = links;
             self.resting.values_mut().for_each(|(until, _)| *until = 0);
             self.attempted.clear();
+            self.jobs.wake_all();
             self.attempt(("rechecking damage", Self::recheck_damage));
         } else if self.steps.is_multiple_of(RETRY_STEPS) {
             self.rechecked.clear();
             let damaged = self.damaged_segments().unwrap_or_default();
             self.attempted.retain(|segment| damaged.contains(segment));
+            let jobs = &mut self.jobs.board.lock().unfinished;
+            jobs.values_mut().for_each(|job| job.is_parked = false);
+        } else {
+            return;
         }
+        self.salvaged.clear();
+        self.salvage_version = None;
     }
 }
 

@@ -121,6 +121,14 @@ pub fn vanished() -> io::Error {
     )
 }
 
+/// The file or the member is not there, as opposed to there and unreadable.
+pub fn is_absence(error: &io::Error) -> bool {
+    matches!(
+        error.kind(),
+        io::ErrorKind::NotFound | io::ErrorKind::NotConnected
+    )
+}
+
 pub fn is_full(error: &io::Error) -> bool {
     matches!(
         error.kind(),

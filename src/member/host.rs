@@ -1,10 +1,13 @@
 //! Threads, time and randomness: all that a simulation must replace to be repeatable.
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::sync::mpsc::{Receiver, channel};
-use std::time::{Duration, SystemTime};
+use std::sync::mpsc::{Receiver, RecvTimeoutError, channel};
+use std::time::{Duration, Instant, SystemTime};
 
 use parking_lot::{Condvar, Mutex};
+
+/// Whoever waits for a member looks at the clock more often than this, unless we are not running.
+const LONGEST_TICK: Duration = Duration::from_millis(500);
 
 pub struct Host {
     /// Past this, a read is also sent to other members.
@@ -12,6 +15,8 @@ pub struct Host {
     /// Past this, a member is failed.
     pub fail_deadline: Duration,
     random: Mutex<fastrand::Rng>,
+    /// When the running time was last asked for, and what it was.
+    running: Mutex<(Instant, Duration)>,
     /// Set in a simulation, where all member I/O also runs on the calling thread.
     simulated_nanoseconds: Option<AtomicU64>,
 }
@@ -25,6 +30,7 @@ impl Host {
             slow_deadline,
             fail_deadline,
             random,
+            running: Mutex::new((Instant::now(), Duration::ZERO)),
             simulated_nanoseconds: None,
         }
     }
@@ -53,6 +59,29 @@ impl Host {
                 SystemTime::UNIX_EPOCH + Duration::from_nanos(clock.fetch_add(1, Relaxed))
             }
             None => SystemTime::now(),
+        }
+    }
+
+    /// The clock for deadlines. It stands still while this process is stopped or the machine is
+    /// paused, since a member is not to blame for that.
+    pub fn running_time(&self) -> Duration {
+        let (last, total) = &mut *self.running.lock();
+        let now = Instant::now();
+        let passed = now - std::mem::replace(last, now);
+        if passed <= LONGEST_TICK {
+            *total += passed;
+        }
+        *total
+    }
+
+    /// The answer of spawned work, unless the running time reaches `deadline` first.
+    pub fn await_answer<T>(&self, answer: &Receiver<T>, deadline: Duration) -> Option<T> {
+        loop {
+            let left = deadline.saturating_sub(self.running_time());
+            match answer.recv_timeout(left.min(LONGEST_TICK / 10)) {
+                Err(RecvTimeoutError::Timeout) if !left.is_zero() => {}
+                outcome => return outcome.ok(),
+            }
         }
     }
 

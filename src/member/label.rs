@@ -4,9 +4,10 @@ use std::{fmt, io};
 
 use serde::{Deserialize, Serialize};
 
+use super::verdict::{Erasure, MountId, Ruling};
 use super::{Buffer, Caching, Disk, FileName, PAGE, record};
 
-pub const FORMAT_VERSION: u32 = 1;
+pub const FORMAT_VERSION: u32 = 2;
 pub const MAGIC: record::Magic = *b"twillLBL";
 const COPIES: [FileName; 2] = [FileName::Label(0), FileName::Label(1)];
 
@@ -30,6 +31,8 @@ pub struct Label {
     pub token: u64,
     /// The highest mount epoch promised here. No later mount may use it again.
     pub epoch: u32,
+    /// The last mount that may have written here. It shows whose the files are if the roots are lost.
+    pub claim: Option<MountId>,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -58,6 +61,16 @@ impl Label {
             member,
             token,
             epoch,
+            claim: None,
+        }
+    }
+
+    /// As a mount with this epoch writes it. That shuts out the releases that know an older format.
+    pub fn promising(self, epoch: u32) -> Self {
+        Self {
+            format: FORMAT_VERSION,
+            epoch: epoch.max(self.epoch),
+            ..self
         }
     }
 
@@ -65,7 +78,7 @@ impl Label {
         let payload = record::unseal(&MAGIC, bytes).ok_or(LabelError::Damaged)?;
         // The version comes first in every format, whatever follows it.
         match record::decode::<u32>(payload) {
-            Some(FORMAT_VERSION) => {}
+            Some(1..=FORMAT_VERSION) => {}
             Some(newer) if newer > FORMAT_VERSION => return Err(LabelError::NewerFormat(newer)),
             _ => return Err(LabelError::Damaged),
         }
@@ -79,38 +92,45 @@ impl Label {
     pub fn read(disk: &dyn Disk) -> Result<Self, LabelError> {
         match COPIES.map(|copy| read_copy(disk, copy)) {
             [Err(refusal), _] | [_, Err(refusal)] if refusal.needs_newer_release() => Err(refusal),
-            [Ok(first), Ok(second)] if second.epoch > first.epoch => Ok(second),
+            [Ok(first), Ok(second)]
+                if (second.epoch, second.claim) > (first.epoch, first.claim) =>
+            {
+                Ok(second)
+            }
             [Ok(label), _] | [_, Ok(label)] => Ok(label),
             [Err(LabelError::Absent), Err(error)] | [Err(error), _] => Err(error),
         }
     }
 
     /// Writes both copies and returns how many were damaged or missing.
-    pub fn write(&self, disk: &dyn Disk) -> io::Result<u64> {
+    pub fn write(&self, disk: &dyn Disk, ruling: Ruling) -> io::Result<u64> {
         let mut copies = COPIES.map(|copy| (read_copy(disk, copy).is_ok(), copy));
         // A damaged copy goes first, so that a torn write never takes the only good one.
         copies.sort();
         for (_, copy) in copies {
-            self.write_copy(disk, copy)?;
+            self.write_copy(disk, copy, ruling)?;
         }
         Ok(copies.iter().filter(|(intact, _)| !intact).count() as u64)
     }
 
     /// Rewrites only the copies that differ from this label, and returns how many did.
-    pub fn repair(&self, disk: &dyn Disk) -> io::Result<u64> {
+    pub fn repair(&self, disk: &dyn Disk, ruling: Ruling) -> io::Result<u64> {
         let mut repaired = 0;
         for copy in COPIES {
             if read_copy(disk, copy).ok() != Some(*self) {
                 // Without any label the directory is no longer ours to write in.
                 disk.check()?;
-                self.write_copy(disk, copy)?;
+                self.write_copy(disk, copy, ruling)?;
                 repaired += 1;
             }
         }
         Ok(repaired)
     }
 
-    fn write_copy(&self, disk: &dyn Disk, copy: FileName) -> io::Result<()> {
+    fn write_copy(&self, disk: &dyn Disk, copy: FileName, ruling: Ruling) -> io::Result<()> {
+        if !ruling.is_accepted() {
+            return Err(io::Error::other(ruling.standing.to_string()));
+        }
         // A killed daemon may have left the other copy readable, but not yet durable.
         for other in COPIES.into_iter().filter(|&other| other != copy) {
             if read_copy(disk, other).is_ok() {
@@ -139,7 +159,7 @@ fn read_copy(disk: &dyn Disk, copy: FileName) -> Result<Label, LabelError> {
 }
 
 /// Deletes all that the volume put in the directory, the labels last.
-pub fn erase_member(disk: &dyn Disk) -> io::Result<()> {
+pub fn erase_member(disk: &dyn Disk, _: Erasure) -> io::Result<()> {
     let shards = disk.list_shards()?.into_iter().map(FileName::Shard);
     let fixed = [FileName::Reserve, FileName::Journal, FileName::Meta];
     shards

@@ -2,7 +2,8 @@
 
 use std::collections::VecDeque;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::thread::ThreadId;
+use std::time::Duration;
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
@@ -21,8 +22,8 @@ pub struct Lane {
 struct State {
     queue: VecDeque<Task>,
     threads: usize,
-    /// When each running task began, oldest first.
-    running: Vec<Instant>,
+    /// The threads that run a task, each with the time at which it last asked the disk for something.
+    running: Vec<(ThreadId, Option<Duration>)>,
 }
 
 impl Lane {
@@ -45,13 +46,18 @@ impl Lane {
         self.work.notify_one();
     }
 
-    /// How long the oldest running task has taken so far.
-    pub fn longest_wait(&self) -> Duration {
-        self.state
-            .lock()
-            .running
-            .first()
-            .map_or(Duration::ZERO, Instant::elapsed)
+    /// Called by a task before each request, so that a long task is not taken for a hung disk.
+    pub fn note_request(&self, now: Duration) {
+        let (own, running) = (std::thread::current().id(), &mut self.state.lock().running);
+        if let Some((_, asked)) = running.iter_mut().find(|task| task.0 == own) {
+            *asked = Some(now);
+        }
+    }
+
+    /// When the oldest unanswered request was made.
+    pub fn waiting_since(&self) -> Option<Duration> {
+        let state = self.state.lock();
+        state.running.iter().filter_map(|task| task.1).min()
     }
 
     pub fn discard_queued(&self) {
@@ -76,11 +82,9 @@ impl Lane {
         let Some(task) = state.queue.pop_front() else {
             return;
         };
-        let began = Instant::now();
-        state.running.push(began);
+        let own = std::thread::current().id();
+        state.running.push((own, None));
         MutexGuard::unlocked(state, task);
-        if let Some(own) = state.running.iter().position(|&time| time == began) {
-            state.running.remove(own);
-        }
+        state.running.retain(|task| task.0 != own);
     }
 }

@@ -2,17 +2,22 @@
 //!
 //! A link only ever gets worse: sound, then failed (still read as a last resort), then detached.
 //! A member that recovers gets a new link, so nothing that was believed of the old one carries over.
+//! Nothing is written through a link until a ruling has accepted the member.
 
 use std::io;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
 use super::disk::Cached;
+use super::intercept::Intercepted;
 use super::lane::Lane;
-use super::{Buffer, Caching, Disk, FileName, Host, Label, Presence, is_full};
+use super::verdict::{MountId, Ruling, Standing};
+use super::{
+    Buffer, Caching, Disk, FileName, Host, Label, PAGE, Presence, is_absence, is_full, vanished,
+};
 
 /// After one late answer, reads avoid the member for this long.
 const SLOW_MEMORY: Duration = Duration::from_secs(2);
@@ -37,13 +42,18 @@ pub struct ErrorCounts {
 }
 
 pub struct Link {
+    /// As this mount writes it, until the mount has claimed the member.
     pub label: Label,
     pub errors: Arc<ErrorCounts>,
     /// Its list of shard files has to be compared with the segments.
     pub needs_audit: AtomicBool,
+    /// Errors have raised the question whether its disk can be read at all.
+    pub is_suspect: AtomicBool,
     /// The size last given to its reserve file.
     pub reserve_bytes: AtomicU64,
     pub(super) host: Arc<Host>,
+    ruling: OnceLock<Ruling>,
+    claim: OnceLock<MountId>,
     vain_polls: AtomicU64,
     state: Mutex<State>,
     reads: Arc<Lane>,
@@ -70,8 +80,11 @@ impl Link {
             label,
             errors,
             needs_audit: AtomicBool::new(true),
+            is_suspect: AtomicBool::new(false),
             reserve_bytes: AtomicU64::new(0),
             host: Arc::clone(host),
+            ruling: OnceLock::new(),
+            claim: OnceLock::new(),
             vain_polls: AtomicU64::new(0),
             state: Mutex::new(State {
                 disk: Some(disk),
@@ -83,6 +96,52 @@ impl Link {
             reads: Arc::default(),
             writes: Arc::default(),
         })
+    }
+
+    /// A member that is not accepted is set aside: unlocked, and read only as a last resort.
+    pub fn rule(&self, ruling: Ruling) {
+        if self.ruling.set(ruling).is_ok() && !ruling.is_accepted() {
+            let mut state = self.state.lock();
+            state.problem = Some(ruling.standing.to_string());
+            self.release(state.disk.clone());
+        }
+    }
+
+    pub fn standing(&self) -> Option<Standing> {
+        self.ruling.get().map(|ruling| ruling.standing)
+    }
+
+    pub fn set_aside_as(&self) -> Option<Standing> {
+        let refused = self.ruling.get().filter(|ruling| !ruling.is_accepted());
+        refused.map(|ruling| ruling.standing)
+    }
+
+    /// From now on its label names this mount, whose first root has counted.
+    pub fn claim(&self, mount: MountId) {
+        let _ = self.claim.set(mount);
+    }
+
+    /// Writes both copies, and returns how many were damaged or missing. Runs on a lane.
+    pub fn write_label(&self, disk: &dyn Disk) -> io::Result<u64> {
+        let ruling = self.accepting_ruling()?;
+        self.spending_reserve(disk, || self.current_label().write(disk, ruling))
+    }
+
+    /// Returns how many copies had to be written. Runs on a lane.
+    pub fn repair_label(&self, disk: &dyn Disk) -> io::Result<u64> {
+        self.current_label().repair(disk, self.accepting_ruling()?)
+    }
+
+    fn current_label(&self) -> Label {
+        Label {
+            claim: self.claim.get().copied().or(self.label.claim),
+            ..self.label
+        }
+    }
+
+    fn accepting_ruling(&self) -> io::Result<Ruling> {
+        let accepting = self.ruling.get().filter(|ruling| ruling.is_accepted());
+        accepting.copied().ok_or_else(|| self.unavailable())
     }
 
     pub fn is_sound(&self) -> bool {
@@ -102,11 +161,16 @@ impl Link {
             .lock()
             .last_late_answer
             .is_some_and(|time| time.elapsed() < SLOW_MEMORY)
-            || self.reads.longest_wait() > self.host.slow_deadline
+            || self.wait_on(&self.reads) > self.host.slow_deadline
     }
 
     pub fn longest_wait(&self) -> Duration {
-        self.reads.longest_wait().max(self.writes.longest_wait())
+        self.wait_on(&self.reads).max(self.wait_on(&self.writes))
+    }
+
+    fn wait_on(&self, lane: &Lane) -> Duration {
+        let waited = |since| self.host.running_time().saturating_sub(since);
+        lane.waiting_since().map_or(Duration::ZERO, waited)
     }
 
     pub fn problem(&self) -> Option<String> {
@@ -129,6 +193,35 @@ impl Link {
         self.needs_audit.fetch_or(presence.disturbed, Relaxed);
         self.state.lock().presence = presence;
         Ok(())
+    }
+
+    /// Detaches a member on which every page that is tried gives an error. The kernel may go on
+    /// answering `stat` for a dead disk. Runs on a lane.
+    pub fn detach_if_dead(&self, disk: &dyn Disk) {
+        let pages = [
+            (FileName::Label(0), 0),
+            (FileName::Label(1), 0),
+            (FileName::Meta, 0),
+            (FileName::Meta, PAGE as u64),
+        ];
+        let read =
+            |(file, offset)| disk.read(file, offset, &mut Buffer::dirty(PAGE), Caching::Direct);
+        let mut last_error = None;
+        for page in pages {
+            match read(page) {
+                Ok(_) => return,
+                Err(error) if is_absence(&error) => {}
+                Err(error) => last_error = Some(error),
+            }
+        }
+        if let Some(error) = last_error {
+            self.detach(format!("cannot be read: {error}"));
+        }
+    }
+
+    pub fn note_read_error(&self) {
+        self.errors.read.fetch_add(1, Relaxed);
+        self.is_suspect.store(true, Relaxed);
     }
 
     /// Runs a write, and again after giving up the reserve if the disk is full. Runs on a lane.
@@ -207,8 +300,16 @@ impl Link {
         if state.problem.is_none() {
             log::warn!("member {} failed: {problem}", self.label.member);
             state.problem = Some(problem);
+            self.is_suspect.store(true, Relaxed);
             self.release(state.disk.clone());
         }
+    }
+
+    /// Stops all writing to a member that has left, and is still read.
+    pub fn retire(&self) {
+        let mut state = self.state.lock();
+        state.problem.get_or_insert_with(|| "it has left".into());
+        self.release(state.disk.clone());
     }
 
     /// Stops all use of the member.
@@ -221,6 +322,11 @@ impl Link {
             self.reads.discard_queued();
             self.writes.discard_queued();
         }
+    }
+
+    pub fn note_vanished(&self) {
+        self.state.lock().missing = true;
+        self.detach(vanished().to_string());
     }
 
     /// Detaches, and waits a moment for the lock to be given up.
@@ -270,8 +376,13 @@ impl Link {
             .disk()
             .filter(|_| traffic == Traffic::Read || self.is_sound());
         let disk = disk.ok_or_else(|| self.unavailable())?;
+        let lane = match traffic {
+            Traffic::Read => &self.reads,
+            Traffic::Write => self.accepting_ruling().map(|_| &self.writes)?,
+        };
+        let before = |_| lane.note_request(self.host.running_time());
         let began = Instant::now();
-        let outcome = work(self, &*disk);
+        let outcome = work(self, &Intercepted { disk, before });
         if traffic == Traffic::Read && began.elapsed() > self.host.slow_deadline {
             self.state.lock().last_late_answer = Some(Instant::now());
         }
@@ -280,16 +391,11 @@ impl Link {
 
     fn judge(&self, traffic: Traffic, error: &io::Error) {
         match (error.kind(), traffic) {
-            (io::ErrorKind::NotConnected, _) => {
-                self.state.lock().missing = true;
-                self.detach(error.to_string());
-            }
+            (io::ErrorKind::NotConnected, _) => self.note_vanished(),
             (io::ErrorKind::NotFound, _) => self.needs_audit.store(true, Relaxed),
             // A full member is not a failed member.
             _ if is_full(error) => self.consume(u64::MAX),
-            (_, Traffic::Read) => {
-                self.errors.read.fetch_add(1, Relaxed);
-            }
+            (_, Traffic::Read) => self.note_read_error(),
             (_, Traffic::Write) => {
                 self.errors.write.fetch_add(1, Relaxed);
                 self.fail(format!("cannot write: {error}"));

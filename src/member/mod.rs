@@ -2,9 +2,9 @@
 //! This is the only layer that touches backing files.
 
 mod buffer;
-mod delay;
 mod disk;
 mod host;
+mod intercept;
 pub mod label;
 mod lane;
 mod link;
@@ -13,11 +13,14 @@ pub mod record;
 mod round;
 mod set;
 mod unverified;
+pub mod verdict;
 
 pub use buffer::Buffer;
-pub use delay::Delayed;
-pub use disk::{Access, Caching, Directory, Disk, FileName, PAGE, Presence, is_full, vanished};
+pub use disk::{
+    Access, Caching, Directory, Disk, FileName, PAGE, Presence, is_absence, is_full, vanished,
+};
 pub use host::{Host, Signal};
+pub use intercept::Delayed;
 pub use label::{Label, MemberId, VolumeId};
 pub use link::{Link, Traffic};
 pub use local::LocalDirectory;

@@ -12,6 +12,8 @@ pub type Magic = [u8; 8];
 
 pub const SEAL_BYTES: usize = 20;
 const LARGEST_RECORD_BYTES: usize = 4 << 20;
+/// A field that is absent reads as one zero byte.
+const MOST_ABSENT_FIELDS: usize = 32;
 
 pub fn checksum(bytes: &[u8]) -> u64 {
     crc_fast::crc64_nvme(bytes)
@@ -22,12 +24,13 @@ pub fn encode_into<T: Serialize>(value: &T, out: &mut Vec<u8>) {
         .expect("records are plain data, and a vector takes any length");
 }
 
-/// Bytes after the record are ignored, so that a compatible feature can append fields.
+/// Records gain fields at their end. So bytes after the last field are ignored, and fields after the
+/// last byte are zero, false, empty or `None`.
 pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Option<T> {
     let config = bincode::config::standard().with_limit::<LARGEST_RECORD_BYTES>();
-    bincode::serde::decode_from_slice(bytes, config)
-        .ok()
-        .map(|(value, _)| value)
+    let parse = |bytes: &[u8]| bincode::serde::decode_from_slice(bytes, config).ok();
+    let parsed = parse(bytes).or_else(|| parse(&[bytes, &[0; MOST_ABSENT_FIELDS]].concat()));
+    parsed.map(|(value, _)| value)
 }
 
 pub fn seal<T: Serialize>(magic: &Magic, value: &T) -> Buffer {

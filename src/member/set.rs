@@ -78,6 +78,8 @@ impl Member {
 #[derive(Default)]
 pub struct Members {
     by_id: RwLock<BTreeMap<MemberId, Arc<Member>>>,
+    /// Those that left before all their rows could be rebuilt. They are read if they turn up.
+    former: RwLock<BTreeMap<MemberId, Arc<Member>>>,
 }
 
 impl Members {
@@ -87,6 +89,22 @@ impl Members {
 
     pub fn remove(&self, id: MemberId) {
         self.by_id.write().remove(&id);
+        self.former.write().remove(&id);
+    }
+
+    pub fn insert_former(&self, member: Arc<Member>) {
+        let id = member.id;
+        self.former.write().insert(id, member);
+        self.by_id.write().remove(&id);
+    }
+
+    pub fn former(&self) -> Vec<Arc<Member>> {
+        self.former.read().values().cloned().collect()
+    }
+
+    pub fn present_or_former(&self, id: MemberId) -> Option<Arc<Member>> {
+        self.get(id)
+            .or_else(|| self.former.read().get(&id).cloned())
     }
 
     pub fn get(&self, id: MemberId) -> Option<Arc<Member>> {

@@ -13,43 +13,64 @@ const MOST_BAD_PAGES: usize = 16;
 pub struct Unverified {
     /// Filler stands in for whatever is missing from the file or unreadable.
     pub bytes: Buffer,
+    /// How many of them lie within the file. `None` if there is no file.
+    pub present_bytes: Option<usize>,
     /// Some pages gave errors, and might be read another time.
     pub had_errors: bool,
 }
 
 impl Unverified {
-    /// One bad sector fails a whole read, so then the pages are tried one by one.
+    /// Reads through a link, and tells it what was met.
     pub fn read(
         link: &Link,
+        disk: &dyn Disk,
+        file: FileName,
+        offset: u64,
+        bytes: Buffer,
+        caching: Caching,
+    ) -> io::Result<Self> {
+        let found = Self::read_from(disk, file, offset, bytes, caching)?;
+        if found.had_errors {
+            link.note_read_error();
+        } else if found.present_bytes.is_none() {
+            // The whole member may be what is gone.
+            link.refresh(disk)?;
+            link.needs_audit.store(true, Relaxed);
+        }
+        Ok(found)
+    }
+
+    /// One bad sector fails a whole read, so then the pages are tried one by one.
+    pub fn read_from(
         disk: &dyn Disk,
         file: FileName,
         offset: u64,
         mut bytes: Buffer,
         caching: Caching,
     ) -> io::Result<Self> {
-        let count = match disk.read(file, offset, &mut bytes, caching) {
-            Ok(count) => count,
+        let (present_bytes, had_errors) = match disk.read(file, offset, &mut bytes, caching) {
+            Ok(count) => (Some(count), false),
             Err(error) if error.kind() == io::ErrorKind::NotConnected => return Err(error),
-            Err(error) if error.kind() == io::ErrorKind::NotFound => {
-                // The whole member may be what is gone.
-                link.refresh(disk)?;
-                link.needs_audit.store(true, Relaxed);
-                0
-            }
+            Err(error) if error.kind() == io::ErrorKind::NotFound => (None, false),
             Err(_) => {
-                link.errors.read.fetch_add(1, Relaxed);
                 read_page_by_page(disk, file, offset, &mut bytes);
-                return Ok(Self {
-                    bytes,
-                    had_errors: true,
-                });
+                (Some(bytes.len()), true)
             }
         };
-        bytes[count..].fill(FILLER);
+        bytes[present_bytes.unwrap_or(0)..].fill(FILLER);
         Ok(Self {
             bytes,
-            had_errors: false,
+            present_bytes,
+            had_errors,
         })
+    }
+
+    pub fn whole(bytes: Buffer) -> Self {
+        Self {
+            present_bytes: Some(bytes.len()),
+            had_errors: false,
+            bytes,
+        }
     }
 }
 

@@ -1,4 +1,7 @@
 //! The records in the table. Each value is a version byte and then one of these.
+//!
+//! A record may gain fields at its end, and zero must mean what their absence did. The version
+//! changes only if the fields that it has change their meaning.
 
 use std::time::{Duration, SystemTime};
 
@@ -24,6 +27,8 @@ pub struct Config {
     pub next_member: u32,
     /// When it finished, in seconds since 1970, and the blocks that it repaired.
     pub last_scrub: Option<(u64, u64)>,
+    /// Those that have left, and that some segment names as a donor.
+    pub former_members: Vec<MemberRecord>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -126,6 +131,8 @@ pub struct Job {
     /// Segments from here on were written after the job began.
     pub end: SegmentId,
     pub repaired_blocks: u64,
+    /// The user has said not to wait for members that may hold unreadable rows.
+    pub accepts_loss: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

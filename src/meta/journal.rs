@@ -9,7 +9,8 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use super::mirror::{Mirror, Role, slot_offset};
-use crate::member::{Buffer, Caching, Disk, FileName, PAGE, Traffic, Unverified, on_each, record};
+use crate::member::verdict::Journal;
+use crate::member::{Buffer, Caching, Disk, FileName, PAGE, Unverified, record};
 
 pub const MAGIC: record::Magic = *b"twillJNL";
 pub const JOURNAL_BYTES: usize = 1 << 20;
@@ -39,22 +40,52 @@ pub(super) fn provide_journal(disk: &dyn Disk) -> io::Result<()> {
     disk.sync(FileName::Journal)
 }
 
-/// The changes in the unbroken run of records with this mark, each from any copy that has it.
-pub fn replay(mark: u64, copies: &[&[u8]]) -> Vec<Change> {
-    let (mut changes, mut offset) = (Vec::new(), 0);
-    for sequence in 0.. {
+/// One member's journal, as it was read.
+pub struct JournalCopy(Unverified);
+
+impl JournalCopy {
+    pub fn read(disk: &dyn Disk) -> io::Result<Self> {
+        let bytes = Buffer::dirty(JOURNAL_BYTES);
+        Unverified::read_from(disk, FileName::Journal, 0, bytes, Caching::Direct).map(Self)
+    }
+
+    /// What it holds under one mark. Damage to a record does not hide those after it.
+    pub fn summary(&self, mark: u64) -> Journal {
+        let offsets = (0..JOURNAL_BYTES).step_by(PAGE);
+        let sequences = offsets.filter_map(|offset| {
+            let (found, sequence): (u64, u32) = record::decode(self.payload_at(offset)?)?;
+            (found == mark).then_some(sequence.saturating_add(1))
+        });
+        Journal {
+            mark,
+            records: sequences.max().unwrap_or(0),
+            is_cut: self.0.present_bytes != Some(JOURNAL_BYTES),
+            has_unread_pages: self.0.had_errors,
+        }
+    }
+
+    fn payload_at(&self, offset: usize) -> Option<&[u8]> {
+        record::unseal(&MAGIC, self.0.bytes.get(offset..)?)
+    }
+}
+
+/// The unbroken run of records with this mark, each from any copy that has it: their number, and
+/// their changes.
+pub fn replay(mark: u64, copies: &[&JournalCopy]) -> (u32, Vec<Change>) {
+    let (mut sequence, mut changes, mut offset) = (0, Vec::new(), 0);
+    loop {
         let next = copies.iter().find_map(|copy| {
-            let payload = record::unseal(&MAGIC, copy.get(offset..)?)?;
+            let payload = copy.payload_at(offset)?;
             let record: Record = record::decode(payload)?;
             ((record.mark, record.sequence) == (mark, sequence)).then_some((record, payload.len()))
         });
         let Some((record, payload_bytes)) = next else {
-            break;
+            return (sequence, changes);
         };
         changes.extend(record.changes);
+        sequence += 1;
         offset += (record::SEAL_BYTES + payload_bytes).next_multiple_of(PAGE);
     }
-    changes
 }
 
 impl Mirror {
@@ -88,25 +119,5 @@ impl Mirror {
                 .is_ok();
         head.journal = written.then_some((end, sequence + 1));
         written
-    }
-
-    /// What was fsynced after the commit that was opened.
-    pub fn read_journal(&self) -> Vec<Change> {
-        let found = on_each(
-            &self.members.readable_links(),
-            Traffic::Read,
-            |link, disk| {
-                Unverified::read(
-                    link,
-                    disk,
-                    FileName::Journal,
-                    0,
-                    Buffer::dirty(JOURNAL_BYTES),
-                    Caching::Direct,
-                )
-            },
-        );
-        let copies: Vec<_> = found.iter().flatten().map(|copy| &copy.bytes[..]).collect();
-        replay(self.head.lock().root.journal, &copies)
     }
 }

@@ -55,6 +55,7 @@ pub enum Kind {
     Buffered = 7,
     Reference = 8,
     Inode = 9,
+    Ending = 10,
 }
 
 /// What follows an inode's id.

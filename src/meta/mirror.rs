@@ -1,7 +1,8 @@
 //! Keeps the metadata pages on every member, and commits them.
 //!
-//! A commit writes new pages to free slots, syncs them, and only then writes a root. It counts once
-//! a majority of the members has that root, so any later majority includes a member that has it.
+//! A commit writes new pages to free slots, syncs them, and only then writes a root. Once a majority
+//! has that root it is written again, naming itself as settled, and then the commit counts. So any
+//! later majority includes a member that has it, and that member can show that it counted.
 //! A copy that misses any write loses its say until `verify` has been through all of it.
 
 use std::collections::BTreeMap;
@@ -13,8 +14,9 @@ use std::time::Instant;
 use parking_lot::{Mutex, RwLock};
 
 use super::pages::{Page, Pages, Pointer, Sealed};
-use super::root::{self, Root, RootId, Roots};
+use super::root::{self, Root, Roots};
 use super::{Error, Result};
+use crate::member::verdict::{Confirmed, Ending, MountId, Quorum, RootId};
 use crate::member::{
     Buffer, Caching, Disk, FileName, Host, Link, MemberId, Members, PAGE, Round, Traffic, is_full,
     on_each, record,
@@ -60,41 +62,18 @@ pub struct Mirror {
     /// Held for every write to the members.
     pub(super) head: Mutex<Head>,
     pub(super) replicas: Mutex<BTreeMap<MemberId, Replica>>,
-    /// The last root that counted, for those who must not wait for a commit.
-    lineage: Mutex<Root>,
-    /// `None` while read-only; `Some(true)` when any one member is enough.
-    forced: Mutex<Option<bool>>,
+    /// As the next root will record it. Apart from `head`, for those who must not wait for a commit.
+    held: Mutex<BTreeMap<MemberId, u64>>,
+    quorum: Mutex<Quorum>,
     pub repaired_pages: AtomicU64,
     pub lost_pages: AtomicU64,
 }
 
 impl Mirror {
     /// Opens the commit that `root` describes. Nothing is written until `begin_writing`.
-    pub fn open(
-        root: Root,
-        found: &[(MemberId, Roots)],
-        members: Arc<Members>,
-        host: Arc<Host>,
-    ) -> Result<Self> {
-        let replica = |(id, roots): &(MemberId, Roots)| {
-            let theirs = roots.newest.as_ref()?.id;
-            let link = members
-                .readable_link(*id)
-                .filter(|_| root.holders.contains(id) && theirs >= root.settled)?;
-            // One root behind is what a crash leaves, but also what a restored backup looks like.
-            let cursor = (theirs != root.id).then_some(0);
-            Some((
-                *id,
-                Replica {
-                    link,
-                    role: Role::Holder,
-                    spare_root_slot: roots.spare_slot,
-                    cursor,
-                },
-            ))
-        };
+    pub fn open(root: Root, members: Arc<Members>, host: Arc<Host>) -> Result<Self> {
         let mirror = Self {
-            replicas: Mutex::new(found.iter().filter_map(replica).collect()),
+            replicas: Mutex::default(),
             members,
             host,
             pages: RwLock::default(),
@@ -104,8 +83,8 @@ impl Mirror {
                 journal: None,
                 allocated_end: 0,
             }),
-            lineage: Mutex::new(root.clone()),
-            forced: Mutex::new(None),
+            held: Mutex::new(root.held),
+            quorum: Mutex::new(Quorum::ReadOnly),
             repaired_pages: AtomicU64::new(0),
             lost_pages: AtomicU64::new(0),
         };
@@ -116,20 +95,52 @@ impl Mirror {
         Ok(mirror)
     }
 
-    /// Puts the opened commit on a majority under a new epoch. It may have reached only one member,
+    /// Counts a member that is in step as a holder, if the opened commit says that it is one.
+    pub fn enrol(&self, link: Arc<Link>, roots: &Roots) {
+        let (root, member) = (&self.head.lock().root, link.label.member);
+        let theirs = roots.newest.as_ref().map(|theirs| theirs.id);
+        if root.holders.contains(&member) && theirs >= Some(root.settled) {
+            let replica = Replica {
+                link,
+                role: Role::Holder,
+                spare_root_slot: roots.spare_slot,
+                // One root behind is what a crash leaves, but also what a restored backup looks like.
+                cursor: (theirs != Some(root.id)).then_some(0),
+            };
+            self.replicas.lock().insert(member, replica);
+        }
+    }
+
+    /// Puts the opened commit on a quorum under a new mount. It may have reached only one member,
     /// and until this is done the slots that it frees belong to the commit before it.
-    pub fn begin_writing(&self, epoch: u32, forced: bool) -> Result<()> {
+    ///
+    /// Returns the endings that the table must have before the first commit.
+    pub fn begin_writing(
+        &self,
+        mount: MountId,
+        quorum: Quorum,
+        ending: Option<Ending>,
+    ) -> Result<Vec<Ending>> {
         let mut head = self.head.lock();
-        *self.forced.lock() = Some(forced);
+        *self.quorum.lock() = quorum;
         // A killed daemon may have left its last root unsynced, and we are about to write over the
         // one before. Copies that fail are dropped, and the root's write counts those that are left.
         let _ = self.write_to(Role::Joining, |_, disk| disk.sync(FileName::Meta));
-        head.root.begin_mount(epoch, self.host.random());
+        head.root.begin_mount(mount, ending);
+        head.root.needs_majority = quorum == Quorum::Majority;
+        let endings = head.root.endings.clone();
         self.with_retry(&mut head, |head| self.write_root(head))
+            .inspect_err(|_| *self.quorum.lock() = Quorum::ReadOnly)?;
+        Ok(endings)
     }
 
-    pub fn lineage(&self) -> Root {
-        self.lineage.lock().clone()
+    pub fn quorum(&self) -> Quorum {
+        *self.quorum.lock()
+    }
+
+    /// The commit number of the last root that the member is known to have had.
+    pub fn held_by(&self, member: MemberId) -> Option<u64> {
+        self.held.lock().get(&member).copied()
     }
 
     pub fn is_holder(&self, member: MemberId) -> bool {
@@ -157,45 +168,40 @@ impl Mirror {
     }
 
     /// Whether the members for which `counts` holds are enough to commit.
-    pub fn is_majority(&self, counts: impl Fn(MemberId) -> bool) -> bool {
+    pub fn tally(&self, counts: impl Fn(MemberId) -> bool) -> Option<Confirmed> {
         let voters = self.members.staying();
         let votes = voters.iter().filter(|member| counts(member.id)).count();
-        self.forced
-            .lock()
-            .is_some_and(|forced| votes > if forced { 0 } else { voters.len() / 2 })
+        self.quorum().confirm(votes, voters.len())
     }
 
     /// Makes all pages written so far durable, atomically, and starts an empty journal.
-    pub fn commit(&self) -> Result<()> {
+    pub fn commit(&self) -> Result<Confirmed> {
         let mut head = self.head.lock();
         head.journal = None;
         let sealed = self.pages.write().seal();
-        self.with_retry(&mut head, |head| {
+        let confirmed = self.with_retry(&mut head, |head| {
             self.write_pages(head)?;
-            let Sealed { table, length, .. } = sealed;
-            head.root = Root {
-                table,
-                length,
-                journal: self.host.random(),
-                ..head.root.clone()
-            };
+            let (root, Sealed { table, length, .. }) = (&mut head.root, &sealed);
+            (root.table, root.length, root.journal) = (*table, *length, self.host.random());
+            root.endings.clear();
+            self.write_root(head)?;
             self.write_root(head)
         })?;
-        self.pages.write().release(&sealed);
+        self.pages.write().release(&sealed, confirmed);
         head.journal = Some((0, 0));
-        Ok(())
-    }
-
-    /// Writes the last commit's root again, so that both root pages lead to it.
-    pub fn repeat_root(&self) -> Result<()> {
-        self.write_root(&mut self.head.lock())
+        Ok(confirmed)
     }
 
     /// Copies that are behind or were dropped may be all that is lacking for a majority.
-    fn with_retry(&self, head: &mut Head, attempt: impl Fn(&mut Head) -> Result<()>) -> Result<()> {
+    fn with_retry<T>(
+        &self,
+        head: &mut Head,
+        attempt: impl Fn(&mut Head) -> Result<T>,
+    ) -> Result<T> {
         attempt(head).or_else(|error| {
-            while self.verify_some(head).map_err(|_| error.clone())? {}
-            attempt(head)
+            // One copy that cannot catch up is no reason to do without those that have.
+            while self.verify_some(head) == Ok(true) {}
+            attempt(head).map_err(|again| if error == Error::Full { error } else { again })
         })
     }
 
@@ -232,36 +238,35 @@ impl Mirror {
         Ok(())
     }
 
-    fn write_root(&self, head: &mut Head) -> Result<()> {
+    fn write_root(&self, head: &mut Head) -> Result<Confirmed> {
         let slots: BTreeMap<_, _> = (self.replicas.lock().iter())
             .filter(|(_, replica)| replica.role >= Role::Complete && replica.link.is_sound())
             .map(|(&id, replica)| (id, replica.spare_root_slot))
             .collect();
-        if !self.is_majority(|member| slots.contains_key(&member)) {
-            return Err(Error::NoMajority);
-        }
+        self.tally(|member| slots.contains_key(&member))
+            .ok_or(Error::NoMajority)?;
         head.root.id.commit += 1;
         head.root.settled = head.settled;
         head.root.holders = slots.keys().copied().collect();
-        let sealed = record::seal(&root::MAGIC, &head.root);
-        self.write_to(Role::Complete, move |link, disk| {
+        head.root.held = self.held.lock().clone();
+        let is_member = |id: &MemberId| self.members.get(*id).is_some();
+        head.root.held.retain(|id, _| is_member(id));
+        let sealed = head.root.seal();
+        let sealed = sealed.ok_or_else(|| Error::Invalid("its root is too large".into()))?;
+        let confirmed = self.write_to(Role::Complete, move |link, disk| {
             let slot = *slots
                 .get(&link.label.member)
                 .ok_or(io::ErrorKind::NotFound)?;
             link.spending_reserve(disk, || root::write_root(disk, slot, &sealed))
         })?;
         // Only now is the other page spare: after a failure it still holds the last commit.
-        for replica in self
-            .replicas
-            .lock()
-            .values_mut()
-            .filter(|replica| replica.role >= Role::Complete)
-        {
+        let mut replicas = self.replicas.lock();
+        for (&member, replica) in replicas.iter_mut().filter(|it| it.1.role >= Role::Complete) {
             (replica.role, replica.spare_root_slot) = (Role::Holder, 1 - replica.spare_root_slot);
+            self.held.lock().insert(member, head.root.id.commit);
         }
         head.settled = head.root.id;
-        self.lineage.lock().clone_from(&head.root);
-        Ok(())
+        Ok(confirmed)
     }
 
     /// Writes to the copies of at least this role, drops those that fail, and wants a majority.
@@ -269,7 +274,7 @@ impl Mirror {
         &self,
         least: Role,
         write: impl Fn(&Link, &dyn Disk) -> io::Result<()> + Send + Sync + 'static,
-    ) -> Result<()> {
+    ) -> Result<Confirmed> {
         let links = self.links(|replica| replica.role >= least);
         let outcomes = on_each(&links, Traffic::Write, write);
         let mut replicas = self.replicas.lock();
@@ -281,12 +286,9 @@ impl Mirror {
             replicas.remove(&link.label.member);
         }
         let least = least.max(Role::Complete);
-        if self.is_majority(|member| {
-            replicas
-                .get(&member)
-                .is_some_and(|replica| replica.role >= least)
-        }) {
-            Ok(())
+        let has_it = |member| replicas.get(&member).is_some_and(|it| it.role >= least);
+        if let Some(confirmed) = self.tally(has_it) {
+            Ok(confirmed)
         } else if outcomes
             .iter()
             .any(|outcome| outcome.as_ref().is_err_and(is_full))
@@ -326,7 +328,7 @@ impl Mirror {
         let spill = pages.unwritten.len().is_multiple_of(SPILL_PAGES);
         drop(pages);
         // This only bounds memory. If it fails the pages stay, and the commit reports it.
-        if spill && self.forced.lock().is_some() {
+        if spill && self.quorum() != Quorum::ReadOnly {
             let _ = self.write_pages(&mut self.head.lock());
         }
     }

@@ -19,6 +19,7 @@ mod verify;
 pub use database::{Database, panic_is_contained};
 pub use directories::FIRST_COOKIE;
 pub use extents::{Mapping, Reference};
+pub use journal::{JournalCopy, replay};
 pub use mirror::Mirror;
 pub use root::{Root, Roots};
 pub use segments::Segments;

@@ -11,6 +11,7 @@ use serde::{Deserialize, Serialize};
 
 use super::root::ROOT_SLOTS;
 use super::{Error, Result};
+use crate::member::verdict::Confirmed;
 use crate::member::{PAGE, record};
 
 const POINTER_BYTES: usize = 12;
@@ -168,7 +169,7 @@ impl Pages {
     }
 
     /// Frees the slots that only roots older than `sealed` use.
-    pub fn release(&mut self, sealed: &Sealed) {
+    pub fn release(&mut self, sealed: &Sealed, _: Confirmed) {
         let later = self.retired.split_off(sealed.retired);
         for slot in std::mem::replace(&mut self.retired, later) {
             self.free(slot);

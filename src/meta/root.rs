@@ -3,30 +3,25 @@
 //! The first two pages of each member's `meta` file hold its two latest roots. A new root goes over
 //! the older one, so a write torn on every member at once still leaves the last commit.
 
+use std::collections::BTreeMap;
 use std::io;
 
 use serde::{Deserialize, Serialize};
 
 use super::pages::Pointer;
-use crate::member::{Buffer, Caching, Disk, FileName, MemberId, PAGE, VolumeId, record};
+use crate::member::verdict::{Ending, MountId, RootId};
+use crate::member::{
+    Buffer, Caching, Disk, FileName, MemberId, PAGE, VolumeId, is_absence, record,
+};
 
 pub const MAGIC: record::Magic = *b"twillROT";
 pub const ROOT_SLOTS: u32 = 2;
-const REMEMBERED_MOUNTS: usize = 64;
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct RootId {
-    pub epoch: u32,
-    pub commit: u64,
-    /// Random for each mount. Halves that were mounted apart can reach the same epoch.
-    pub mount: u64,
-}
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Root {
     pub volume: VolumeId,
     pub id: RootId,
-    /// The latest root known to have reached a majority when this one was written.
+    /// The latest root known to have reached its quorum when this one was written.
     pub settled: RootId,
     /// Marks the journal records that follow this commit.
     pub journal: u64,
@@ -35,8 +30,14 @@ pub struct Root {
     /// Of the redb file.
     pub length: u64,
     pub table: Pointer,
-    /// The last root of each earlier mount, oldest first.
-    pub history: Vec<RootId>,
+    /// Format 1 only: the last root of each of its latest mounts. `parse` turns them into endings.
+    history: Vec<RootId>,
+    /// Its mount needs a majority for every write. In format 1 that is not known.
+    pub needs_majority: bool,
+    /// The last root that each member is known to have had, by its commit number.
+    pub held: BTreeMap<MemberId, u64>,
+    /// Those that are not in the table yet, oldest first. A mount's first commit puts them there.
+    pub endings: Vec<Ending>,
 }
 
 /// What one member's two root pages hold.
@@ -45,6 +46,7 @@ pub struct Roots {
     pub newest: Option<Root>,
     /// The page to write next.
     pub spare_slot: u32,
+    pub had_errors: bool,
 }
 
 impl Root {
@@ -58,67 +60,68 @@ impl Root {
             length: 0,
             table: Pointer::default(),
             history: Vec::new(),
+            needs_majority: true,
+            held: BTreeMap::new(),
+            endings: Vec::new(),
         }
     }
 
     pub fn parse(page: &[u8]) -> Option<Self> {
-        let root: Self = record::decode(record::unseal(&MAGIC, page)?)?;
-        (root.history.len() <= REMEMBERED_MOUNTS && root.id.commit < 1 << 63).then_some(root)
-    }
-
-    pub(super) fn begin_mount(&mut self, epoch: u32, mount: u64) {
-        if self.history.len() == REMEMBERED_MOUNTS {
-            self.history.remove(0);
+        let mut root: Self = record::decode(record::unseal(&MAGIC, page)?)?;
+        if !root.history.is_empty() {
+            let ending = |last| Ending {
+                last,
+                ..Ending::default()
+            };
+            root.endings = root.history.drain(..).map(ending).collect();
+            // Wrong only for a holder that had just caught up, which then merely has no vote.
+            let holders = root.holders.iter();
+            root.held = holders.map(|&it| (it, root.settled.commit)).collect();
         }
-        self.history.push(self.id);
-        self.id = RootId {
-            epoch,
-            mount,
-            ..self.id
-        };
+        (root.id.commit < 1 << 63).then_some(root)
     }
 
-    /// Whether `other` follows a commit that was acknowledged and that this root knows nothing of.
-    /// A commit that a crash cut short is not such a one.
-    pub fn has_diverged_from(&self, other: &Self) -> bool {
-        let theirs = other.settled;
-        let forgotten = self
-            .history
-            .first()
-            .is_some_and(|oldest| theirs.epoch < oldest.epoch);
-        let includes = |ours: &RootId| {
-            (ours.epoch, ours.mount) == (theirs.epoch, theirs.mount) && ours.commit >= theirs.commit
-        };
-        !forgotten && !self.history.iter().chain([&self.id]).any(includes)
+    /// The root that made this state. Until a mount's first commit, its roots repeat an earlier one.
+    pub fn origin(&self) -> RootId {
+        let mut earlier = self.endings.iter().map(|ending| ending.last);
+        let repeated = earlier.rfind(|last| last.mount() == self.settled.mount());
+        repeated.unwrap_or(self.id)
+    }
+
+    pub(super) fn begin_mount(&mut self, mount: MountId, ending: Option<Ending>) {
+        self.endings.extend(ending);
+        (self.id.epoch, self.id.random) = (mount.epoch, mount.random);
+    }
+
+    /// Forgets the oldest endings if need be. A member from that far back is then set aside.
+    pub(super) fn seal(&mut self) -> Option<Buffer> {
+        loop {
+            let sealed = record::seal(&MAGIC, self);
+            if sealed.len() == PAGE {
+                return Some(sealed);
+            }
+            self.endings.drain(..self.endings.len().min(1)).next()?;
+        }
     }
 }
 
 impl Roots {
     pub fn read(disk: &dyn Disk, volume: VolumeId) -> Self {
-        let read = |slot: u32| {
-            let mut page = Buffer::zeroed(PAGE);
-            disk.read(
-                FileName::Meta,
-                u64::from(slot) * PAGE as u64,
-                &mut page,
-                Caching::Direct,
-            )
-            .ok()?;
-            Some((
-                Root::parse(&page).filter(|root| root.volume == volume)?,
-                slot,
-            ))
-        };
-        match (0..ROOT_SLOTS)
-            .filter_map(read)
-            .max_by_key(|(root, _)| root.id)
-        {
-            Some((root, slot)) => Self {
-                newest: Some(root),
-                spare_slot: 1 - slot,
-            },
-            None => Self::default(),
+        let mut roots = Self::default();
+        for slot in 0..ROOT_SLOTS {
+            let (mut page, offset) = (Buffer::zeroed(PAGE), u64::from(slot) * PAGE as u64);
+            if let Err(error) = disk.read(FileName::Meta, offset, &mut page, Caching::Direct) {
+                roots.had_errors |= !is_absence(&error);
+            } else if let Some(root) = Root::parse(&page).filter(|root| root.volume == volume)
+                && roots
+                    .newest
+                    .as_ref()
+                    .is_none_or(|other| root.id >= other.id)
+            {
+                (roots.newest, roots.spare_slot) = (Some(root), 1 - slot);
+            }
         }
+        roots
     }
 }
 

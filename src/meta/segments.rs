@@ -22,6 +22,8 @@ pub struct Segments {
     members: Arc<Members>,
     by_id: BTreeMap<SegmentId, Arc<Segment>>,
     spreads: BTreeMap<Spread, u64>,
+    /// For each donor, how many segments name it.
+    donations: BTreeMap<MemberId, u64>,
     data_bytes: u64,
 }
 
@@ -47,6 +49,7 @@ impl Segments {
             members,
             by_id: BTreeMap::new(),
             spreads: BTreeMap::new(),
+            donations: BTreeMap::new(),
             data_bytes: 0,
         };
         for ([id], segment) in tables.all::<1, Segment>(&Key::of(Kind::Segment))? {
@@ -76,6 +79,15 @@ impl Segments {
         self.spreads.iter().map(|(spread, &count)| (spread, count))
     }
 
+    pub fn any_on(&self, member: MemberId) -> bool {
+        let mut shards = self.spreads.keys().flat_map(|spread| &spread.shards);
+        shards.any(|&(holder, _)| holder == member)
+    }
+
+    pub fn is_donor(&self, member: MemberId) -> bool {
+        self.donations.get(&member).is_some_and(|&count| count > 0)
+    }
+
     /// The data that all segments' pages could hold.
     pub fn data_bytes(&self) -> u64 {
         self.data_bytes
@@ -99,6 +111,9 @@ impl Segments {
 
     fn insert(&mut self, segment: Segment) {
         *self.spreads.entry(Spread::of(&segment)).or_default() += 1;
+        for donor in &segment.donors {
+            *self.donations.entry(donor.member).or_default() += 1;
+        }
         self.data_bytes += segment.data_bytes();
         self.tally(&segment, AtomicU64::fetch_add);
         self.by_id.insert(segment.id, Arc::new(segment));
@@ -111,6 +126,11 @@ impl Segments {
         let spread = Spread::of(&segment);
         if let Some(count) = self.spreads.remove(&spread).filter(|&count| count > 1) {
             self.spreads.insert(spread, count - 1);
+        }
+        for donor in &segment.donors {
+            self.donations
+                .entry(donor.member)
+                .and_modify(|count| *count -= 1);
         }
         self.data_bytes -= segment.data_bytes();
         self.tally(&segment, AtomicU64::fetch_sub);

@@ -152,7 +152,7 @@ impl Mirror {
     /// Checks the labels, the roots and that the files exist.
     fn verify_files(&self, head: &Head, links: &[Arc<Link>]) -> Vec<io::Result<u64>> {
         let found = on_each(links, Traffic::Write, |link, disk| {
-            let labels = link.label.repair(disk)?;
+            let labels = link.repair_label(disk)?;
             link.spending_reserve(disk, || {
                 disk.create(FileName::Meta)
                     .and_then(|()| provide_journal(disk))
@@ -169,7 +169,7 @@ impl Mirror {
             let newest = roots.newest.map(|root| root.id);
             // After a failed commit the newest root is the one to overwrite.
             let unsettled =
-                newest.is_some_and(|id| id > head.settled && id.mount == head.root.id.mount);
+                newest.is_some_and(|id| id > head.settled && id.mount() == head.root.id.mount());
             replica.spare_root_slot = roots.spare_slot ^ u32::from(unsettled);
             let lost_root = replica.role == Role::Holder && newest < Some(head.settled);
             if lost_root {

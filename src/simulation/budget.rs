@@ -62,7 +62,6 @@ impl Simulator {
         };
         let Some(drive) = drive else { return };
         let fault = Fault::ALL[self.random.usize(..Fault::ALL.len())];
-        self.count(format!("faults: {fault:?}"));
         self.budget.struck.entry(drive).or_default().push(fault);
         self.budget.is_short_of_space |= fault == Fault::Full;
         let requests = any_scale(&mut self.random, 8);

@@ -18,6 +18,7 @@ pub enum Fault {
     /// It is restored from its backup.
     RolledBack,
     LostFiles,
+    LostRoots,
     FlippedBits,
     BadSectors,
     ReadOnly,
@@ -30,12 +31,13 @@ pub enum Fault {
 }
 
 impl Fault {
-    pub const ALL: [Self; 13] = [
+    pub const ALL: [Self; 14] = [
         Self::Moved,
         Self::Unplugged,
         Self::Wiped,
         Self::RolledBack,
         Self::LostFiles,
+        Self::LostRoots,
         Self::FlippedBits,
         Self::BadSectors,
         Self::ReadOnly,
@@ -51,7 +53,7 @@ impl Fault {
         use Fault::*;
         matches!(
             self,
-            RolledBack | FlippedBits | BadSectors | LostWrites | MisplacedWrites
+            RolledBack | LostRoots | FlippedBits | BadSectors | LostWrites | MisplacedWrites
         )
     }
 }
@@ -112,6 +114,11 @@ impl Drive {
                 }
                 self.disturbed = true;
             }
+            Fault::LostRoots => {
+                for slot in 0..2 {
+                    (self.medium).tamper(FileName::Meta, &Change::Write(slot, Page::Zeros));
+                }
+            }
             Fault::FlippedBits => self.spoil_pages(random, Page::with_flipped_bit),
             Fault::BadSectors => self.spoil_pages(random, |_, _| Page::Unreadable),
             Fault::Full => {
@@ -145,7 +152,7 @@ impl Drive {
         }
     }
 
-    fn has(&self, fault: Fault) -> bool {
+    pub fn has(&self, fault: Fault) -> bool {
         self.ailments.iter().any(|ailment| ailment.0 == fault)
     }
 

@@ -9,7 +9,7 @@ use super::drive::Fault;
 use super::mount::{DRIVE_BYTES, Mount, read_only};
 use super::simulator::Simulator;
 use crate::jobs::{MemberState, Request, VolumeState};
-use crate::member::{Access, Label, Member};
+use crate::member::Member;
 
 impl Simulator {
     pub fn heal(&mut self) {
@@ -25,9 +25,12 @@ impl Simulator {
             self.remount(true);
         }
         self.await_catch_up();
+        if !self.mount.volume.is_writable() {
+            self.remount(true);
+            self.await_catch_up();
+        }
         self.check_finished_jobs();
         self.replace_lost_members();
-        self.repeat_failed_commands();
         self.await_catch_up();
 
         let is_silent = !self.budget.drives_with(Fault::is_silent).is_empty();
@@ -37,6 +40,7 @@ impl Simulator {
         let status = self.mount.jobs.status();
         assert_eq!(status.state, VolumeState::Healthy, "{status:#?}");
         assert_eq!(status.tolerance, status.m, "{status:#?}");
+        assert!(status.jobs.is_empty(), "{status:#?}");
         self.budget = Budget::new(status.m);
         self.test_tolerance();
         assert_eq!(self.scrub(), 0, "a scrub of a healed volume made repairs");
@@ -46,12 +50,8 @@ impl Simulator {
 
     /// Those that no drive holds a label of, so that they cannot come back.
     fn lost_members(&self) -> Vec<Arc<Member>> {
-        let copies = self.machine.copy().directories();
-        let tokens = copies.iter().filter_map(|directory| {
-            let disk = directory.open(Access::Read).ok()?;
-            Some(Label::read(&*disk).ok()?.token)
-        });
-        let tokens: Vec<_> = tokens.collect();
+        let drives = 0..self.machine.hardware().drives.len();
+        let tokens: Vec<_> = drives.filter_map(|it| self.machine.token_on(it)).collect();
         let mut members = self.mount.volume.members.all();
         members.retain(|member| !tokens.contains(&member.token));
         members
@@ -63,15 +63,28 @@ impl Simulator {
             let status = mount.jobs.status();
             let mut behind = (status.members.iter())
                 .filter(|member| member.state != MemberState::Online && !member.leaving);
-            status.jobs.is_empty()
-                && behind.all(|member| lost.iter().any(|lost| lost.id.0 == member.id))
+            let has_lost = status.members.iter().any(|member| member.is_lost());
+            status
+                .jobs
+                .iter()
+                .all(|job| job.waiting.is_some() && has_lost)
+                && behind.all(|member| {
+                    member.set_aside.is_some() || lost.iter().any(|lost| lost.id.0 == member.id)
+                })
         };
         let caught_up = self.mount.settle_until(has_caught_up);
         assert!(caught_up, "no catch-up: {:#?}", self.mount.jobs.status());
     }
 
     fn replace_lost_members(&mut self) {
-        for member in self.lost_members() {
+        let mut lost = self.lost_members();
+        for member in self.mount.volume.members.all() {
+            if let Some(standing) = member.readable_link().and_then(|it| it.set_aside_as()) {
+                self.count(format!("members set aside: {standing:?}"));
+                lost.push(member);
+            }
+        }
+        for member in lost {
             // The labels of a member that is online are repaired with all the rest.
             if member.is_leaving() || member.sound_link().is_some() {
                 continue;
@@ -81,22 +94,6 @@ impl Simulator {
             let job = self.mount.jobs.replace(&member, &new).expect("replacing");
             let report = self.mount.finish(job).expect("replacing");
             assert_eq!(report.damaged_files, [""; 0]);
-        }
-    }
-
-    fn repeat_failed_commands(&mut self) {
-        let volume = Arc::clone(&self.mount.volume);
-        for member in volume.members.all().iter().filter(|it| it.is_leaving()) {
-            if volume.members.get(member.id).is_some() {
-                let member = member.id.to_string();
-                self.mount.run(Request::Remove { member }).expect("remove");
-            }
-        }
-        let layout = volume.config().layout;
-        if volume.view(|state| state.segments.range(..).any(|it| it.layout != layout)) {
-            let (k, m, code) = (None, None, None);
-            let reshape = Request::Reshape { k, m, code };
-            self.mount.run(reshape).expect("reshape");
         }
     }
 

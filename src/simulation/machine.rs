@@ -11,7 +11,9 @@ use parking_lot::{Mutex, MutexGuard};
 
 use super::drive::{Drive, Fault, errno};
 use super::medium::Change;
-use crate::member::{Access, Caching, Directory, Disk, FileName, PAGE, Presence, record, vanished};
+use crate::member::{
+    Access, Caching, Directory, Disk, FileName, Label, PAGE, Presence, record, vanished,
+};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Power {
@@ -30,6 +32,7 @@ pub struct Hardware {
     pub crash_in: Option<u32>,
     /// The requests that are left before each fault, and its drive.
     pub armed: Vec<(u32, usize, Fault)>,
+    pub fired: Vec<Fault>,
     /// Of every change and sync so far.
     pub trace: DefaultHasher,
     power: Power,
@@ -42,6 +45,7 @@ pub struct Machine(Arc<Mutex<Hardware>>);
 impl Hardware {
     pub fn strike(&mut self, drive: usize, fault: Fault) {
         log::debug!("drive {drive}: {fault:?}");
+        self.fired.push(fault);
         self.drives[drive].strike(fault, &mut self.random);
     }
 
@@ -81,6 +85,7 @@ impl Machine {
             random: Rng::with_seed(seed),
             crash_in: None,
             armed: Vec::new(),
+            fired: Vec::new(),
             trace: DefaultHasher::new(),
             power: Power::On,
             handles: 0,
@@ -101,9 +106,13 @@ impl Machine {
 
     /// Calls off what is armed, and ends the faults that last. Damage stays.
     pub fn cure(&self) {
+        self.disarm();
+        self.hardware().drives.iter_mut().for_each(Drive::cure);
+    }
+
+    pub fn disarm(&self) {
         let mut hardware = self.hardware();
         (hardware.crash_in, hardware.armed) = (None, Vec::new());
-        hardware.drives.iter_mut().for_each(Drive::cure);
     }
 
     pub fn has_crashed(&self) -> bool {
@@ -126,6 +135,34 @@ impl Machine {
         let drives = &mut self.hardware().drives;
         drives.push(Drive::new(total_bytes));
         drives.len() - 1
+    }
+
+    /// As a snapshot of the disk would, so that unsynced writes may or may not be in the copy.
+    pub fn copy_drive(&self, drive: usize) -> usize {
+        let hardware = &mut *self.hardware();
+        let mut copy = hardware.drives[drive].clone();
+        copy.cure();
+        copy.disconnect();
+        copy.medium.cut_power(&mut hardware.random);
+        hardware.drives.push(copy);
+        hardware.drives.len() - 1
+    }
+
+    /// That of the member whose label is on the drive.
+    pub fn token_on(&self, drive: usize) -> Option<u64> {
+        let medium = &self.hardware().drives[drive].medium;
+        let label = |copy| Label::parse(medium.file(FileName::Label(copy))?.page(0).bytes()).ok();
+        (0..2).find_map(label).map(|label| label.token)
+    }
+
+    pub fn flip_a_bit(&self, drive: usize, file: FileName, page: usize) {
+        let hardware = &mut *self.hardware();
+        let old = hardware.drives[drive]
+            .file(file)
+            .expect("a file")
+            .page(page);
+        let change = Change::Write(page, old.with_flipped_bit(&mut hardware.random));
+        hardware.drives[drive].medium.tamper(file, &change);
     }
 
     pub fn directory(&self, drive: usize) -> Arc<dyn Directory> {

@@ -1,6 +1,7 @@
 //! Runs the shipped code on fake members, from one seed, against a model.
 //!
-//! Faults stay within the redundancy, so any loss is a bug. Everything happens on one thread:
+//! In `simulator` faults stay within the redundancy, so any loss is a bug. In `reckless` they do
+//! not, and the bug is a loss that twillfs causes. Everything happens on one thread:
 //! races between the daemon's threads are left to the tests on real mounts.
 
 // The fuzz targets need only the fake machine.
@@ -18,6 +19,7 @@ mod model;
 mod mount;
 mod operation;
 mod operator;
+mod reckless;
 mod simulator;
 #[cfg(test)]
 mod tests;

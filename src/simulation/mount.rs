@@ -56,7 +56,17 @@ impl Machine {
     }
 
     pub fn mount(&self, options: Options) -> Result<Mount, Error> {
-        let volume = Volume::open_on(self.directories(), options, self.host())?;
+        let drive_count = self.hardware().drives.len();
+        self.mount_only(0..drive_count, options)
+    }
+
+    pub fn mount_only(
+        &self,
+        drives: impl IntoIterator<Item = usize>,
+        options: Options,
+    ) -> Result<Mount, Error> {
+        let named = drives.into_iter().map(|drive| self.directory(drive));
+        let volume = Volume::open_on(named.collect(), options, self.host())?;
         let (jobs, worker) = Jobs::new(Arc::clone(&volume))?;
         Ok(Mount {
             volume,

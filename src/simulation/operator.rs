@@ -38,7 +38,13 @@ impl Simulator {
             2 => {
                 log::debug!("removing member {}", member.id);
                 let member = member.id.to_string();
-                self.note_start("Remove", jobs.submit(Request::Remove { member }));
+                self.note_start(
+                    "Remove",
+                    jobs.submit(Request::Remove {
+                        member,
+                        accept_loss: false,
+                    }),
+                );
             }
             _ => self.reshape(volume.members.staying().len()),
         }

@@ -67,6 +67,10 @@ pub fn simulate(seed: u64, scenario: Scenario) -> (Tally, u64) {
         simulator.act();
     }
     simulator.heal();
+    let fired = std::mem::take(&mut simulator.machine.hardware().fired);
+    for fault in fired {
+        simulator.count(format!("faults: {fault:?}"));
+    }
     let digest = simulator.machine.hardware().trace.finish();
     (simulator.tally, digest)
 }

@@ -11,9 +11,11 @@ use std::time::Instant;
 use parking_lot::Mutex;
 
 use super::geometry::{CHECKSUM_BYTES, Salt};
-use super::{Coder, Error, Run, Segment, Store, shards_in};
+use super::{Coder, Donor, Error, Run, Segment, Store, shards_in};
 use crate::codec::Decoder;
-use crate::member::{Buffer, Caching, Link, PAGE, Round, Traffic, Unverified};
+use crate::member::{
+    Buffer, Caching, Disk, Link, MemberId, PAGE, Round, Traffic, Unverified, on_each,
+};
 
 pub struct Fetch {
     pub segment: Arc<Segment>,
@@ -39,6 +41,8 @@ pub struct Reader<'a> {
     store: &'a Store,
     fetch: &'a Fetch,
     arrived: Vec<Option<Arc<Unverified>>>,
+    /// What the segment's donors have of each shard. They are asked only for a row that is lost.
+    donated: Option<Vec<(usize, Unverified)>>,
     decoder: Option<(u64, usize, Arc<Decoder>)>,
     /// Shards in which a bad block has been met.
     pub bad: u64,
@@ -57,7 +61,7 @@ impl Fetch {
         Ok(Self {
             segment: Arc::clone(segment),
             run,
-            salt: Salt::new(store.volume, segment.id, run),
+            salt: Salt::new(store.volume, segment, run),
             pages: coder.geometry.pages_of_rows(run.bytes as usize, &rows),
             caching,
             coder,
@@ -92,13 +96,49 @@ impl Fetch {
             store,
             fetch: self,
             arrived,
+            donated: None,
             decoder: None,
             bad: 0,
         }
     }
 
+    pub fn askable_shards(&self, store: &Store) -> usize {
+        let shards = 0..self.segment.members.len();
+        shards.filter_map(|shard| self.link(store, shard)).count()
+    }
+
     fn link(&self, store: &Store, shard: usize) -> Option<Arc<Link>> {
-        store.members.readable_link(self.segment.members[shard])
+        self.link_to(store, self.segment.members[shard])
+    }
+
+    /// In format 1, another history may have other bytes at the same address, with good checksums.
+    fn link_to(&self, store: &Store, member: MemberId) -> Option<Arc<Link>> {
+        let link = store.members.present_or_former(member)?.readable_link()?;
+        (self.segment.salt != 0 || link.standing()?.is_kin()).then_some(link)
+    }
+
+    fn file_offset(&self) -> u64 {
+        self.run.file_offset() + self.pages.start as u64
+    }
+
+    fn read_donors(&self, store: &Store) -> Vec<(usize, Unverified)> {
+        let (file, offset, length) = (self.segment.id.file(), self.file_offset(), self.pages.len());
+        let read = move |link: &Link, disk: &dyn Disk| {
+            Unverified::read(
+                link,
+                disk,
+                file,
+                offset,
+                Buffer::dirty(length),
+                Caching::Direct,
+            )
+        };
+        let donation = |donor: &Donor| {
+            let link = self.link_to(store, donor.member)?;
+            let found = on_each(&[link], Traffic::Read, read).pop()?.ok()?;
+            Some((donor.shard.into(), found))
+        };
+        self.segment.donors.iter().filter_map(donation).collect()
     }
 
     /// Zero for a shard that should answer well and soon; `None` for one that cannot be asked.
@@ -142,13 +182,10 @@ impl Fetch {
         counter.fetch_add(self.pages.len() as u64, Relaxed);
 
         let (file, caching) = (self.segment.id.file(), self.caching);
-        let offset = self.run.file_offset() + self.pages.start as u64;
+        let offset = self.file_offset();
         let mut bytes = Buffer::dirty(self.pages.len());
         if caching == Caching::Cached && link.read_if_quick(file, offset, &mut bytes, || ()) {
-            state.arrived[shard] = Some(Arc::new(Unverified {
-                bytes,
-                had_errors: false,
-            }));
+            state.arrived[shard] = Some(Arc::new(Unverified::whole(bytes)));
             return;
         }
         state
@@ -222,18 +259,35 @@ impl Reader<'_> {
         self.arrived[shard].clone()
     }
 
-    /// The block, if it has arrived and passes its checksum.
+    /// The block, if it has arrived from the shard's member and passes its checksum.
     pub fn verified(&self, shard: usize, row: usize) -> Option<&[u8]> {
-        let frame = self.frame(shard, row)?;
+        self.verified_in(self.arrived[shard].as_ref()?, shard, row)
+    }
+
+    /// The shards of which some rows may exist and have not been seen.
+    pub fn unanswered(&self) -> u64 {
+        let is_silent =
+            |&shard: &usize| self.arrived[shard].as_ref().is_none_or(|it| it.had_errors);
+        let silent = (0..self.arrived.len()).filter(is_silent);
+        silent.map(|shard| 1 << shard).sum()
+    }
+
+    fn verified_in<'b>(&self, found: &'b Unverified, shard: usize, row: usize) -> Option<&'b [u8]> {
+        let frame = self.frame(found, row);
         let (block, sum) = frame.split_at(frame.len() - CHECKSUM_BYTES);
         (self.fetch.salt.checksum(shard, row, block) == sum).then_some(block)
     }
 
-    fn frame(&self, shard: usize, row: usize) -> Option<&[u8]> {
+    fn donated(&self, shard: usize, row: usize) -> Option<&[u8]> {
+        let mut copies = self.donated.iter().flatten().filter(|copy| copy.0 == shard);
+        copies.find_map(|(_, found)| self.verified_in(found, shard, row))
+    }
+
+    fn frame<'b>(&self, found: &'b Unverified, row: usize) -> &'b [u8] {
         let geometry = self.fetch.coder.geometry;
         let start = row * geometry.frame() - self.fetch.pages.start;
         let length = geometry.row_bytes(self.fetch.run.bytes as usize, row) + CHECKSUM_BYTES;
-        Some(&self.arrived[shard].as_ref()?.bytes[start..start + length])
+        &found.bytes[start..start + length]
     }
 
     /// Gets a block that its own shard has not supplied, from whichever shards can.
@@ -243,11 +297,17 @@ impl Reader<'_> {
         loop {
             // The shard itself comes first, since it may have arrived late.
             for other in std::iter::once(shard).chain(0..self.arrived.len()) {
-                if judged >> other & 1 == 1 || self.arrived[other].is_none() {
+                if judged >> other & 1 == 1 {
+                    continue;
+                }
+                let block = self
+                    .verified(other, row)
+                    .or_else(|| self.donated(other, row));
+                if block.is_none() && self.arrived[other].is_none() {
                     continue;
                 }
                 judged |= 1 << other;
-                match self.verified(other, row) {
+                match block {
                     Some(block) if other == shard => {
                         out.copy_from_slice(block);
                         return Ok(());
@@ -259,9 +319,13 @@ impl Reader<'_> {
                     return self.decode(good, shard, row, out);
                 }
             }
-            if !self.widen(k - good.count_ones() as usize, shard) {
+            if self.widen(k - good.count_ones() as usize, shard) {
+                continue;
+            }
+            if self.donated.is_some() {
                 return Err(Error::Lost);
             }
+            (self.donated, judged) = (Some(self.fetch.read_donors(self.store)), good);
         }
     }
 
@@ -306,8 +370,11 @@ impl Reader<'_> {
                 .decoder(good, 1 << shard)
                 .map_err(invalid)?,
         };
-        let frames = shards_in(decoder.sources()).filter_map(|source| self.frame(source, row));
-        let sources: Vec<_> = frames.map(|frame| &frame[..out.len()]).collect();
+        let block = |source: usize| {
+            let own = || Some(&self.frame(self.arrived[source].as_ref()?, row)[..out.len()]);
+            self.donated(source, row).or_else(own)
+        };
+        let sources: Vec<_> = shards_in(decoder.sources()).filter_map(block).collect();
         decoder.decode(&sources, &mut [out]).map_err(invalid)?;
         self.decoder = Some((good, shard, decoder));
         self.store.counters.decoded_blocks.fetch_add(1, Relaxed);

@@ -17,6 +17,9 @@ const FAMILIES: [Family; 6] = [
     Family::Cauchy,
 ];
 
+/// Set in every id since format 2, whose shard files lie in subfolders.
+const FANNED_OUT: u64 = 1 << 31;
+
 /// The mount epoch in the high half and a count in the low half, so an id is never reused.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct SegmentId(pub u64);
@@ -47,6 +50,16 @@ pub struct Segment {
     pub dead_bytes: u64,
     /// Nothing lies beyond the last live run. Until then a crash may have left a tail.
     pub trimmed: bool,
+    /// Random, so that no block passes for that of another history. Zero in format 1.
+    pub salt: u64,
+    pub donors: Vec<Donor>,
+}
+
+/// A member that held a shard before it was rebuilt with rows missing, and may still have them.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Donor {
+    pub shard: u8,
+    pub member: MemberId,
 }
 
 /// Stripes written together: whole ones, then at most one with shorter strips.
@@ -67,6 +80,15 @@ pub struct Address {
 }
 
 impl SegmentId {
+    /// Copies of a volume take the same epoch, so each mount counts from a random place.
+    pub fn first(epoch: u32, random: u64) -> Self {
+        Self(u64::from(epoch) << 32 | FANNED_OUT | random >> 34)
+    }
+
+    pub fn epoch(self) -> u32 {
+        (self.0 >> 32) as u32
+    }
+
     pub fn file(self) -> FileName {
         FileName::Shard(self.0)
     }
@@ -147,6 +169,7 @@ impl Segment {
             && self.members.len() == self.layout.width()
             && self.members.iter().enumerate().all(distinct)
             && self.owed & !self.all_shards() == 0
+            && (self.donors.iter()).all(|donor| usize::from(donor.shard) < self.members.len())
     }
 
     pub fn all_shards(&self) -> u64 {

@@ -6,7 +6,7 @@
 
 use std::ops::Range;
 
-use super::{Layout, Run, SegmentId};
+use super::{Layout, Run, Segment};
 use crate::member::{PAGE, VolumeId};
 
 pub const CHECKSUM_BYTES: usize = 4;
@@ -126,9 +126,13 @@ impl Geometry {
 pub struct Salt(u64);
 
 impl Salt {
-    pub fn new(volume: VolumeId, segment: SegmentId, run: Run) -> Self {
-        let place = [volume.0[0], volume.0[1], segment.0, run.page.into()];
-        Self(place.into_iter().fold(0, |state, word| mix(state ^ word)))
+    pub fn new(volume: VolumeId, segment: &Segment, run: Run) -> Self {
+        let place = [volume.0[0], volume.0[1], segment.id.0, run.page.into()];
+        Self(
+            place
+                .into_iter()
+                .fold(segment.salt, |state, word| mix(state ^ word)),
+        )
     }
 
     pub fn checksum(self, shard: usize, row: usize, block: &[u8]) -> [u8; CHECKSUM_BYTES] {

@@ -7,7 +7,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::fetch::{Fetch, Reader};
 use super::geometry::CHECKSUM_BYTES;
-use super::{Error, Run, Segment, SegmentId, Store, shards_in};
+use super::{Error, Run, Segment, Store, shards_in};
 use crate::member::{Buffer, Caching, Link, PAGE, Round, Traffic, Unverified};
 
 const RUNS_READ_AHEAD: usize = 8;
@@ -30,6 +30,8 @@ pub struct Mended {
     pub repaired_blocks: u64,
     /// The runs with rows beyond recovery, and the ranges of their data that are unreadable.
     pub lost: Vec<(Run, Vec<Range<u32>>)>,
+    /// Shards that might yet supply those rows: their members were away or gave errors.
+    pub unanswered: u64,
 }
 
 struct Mender<'a> {
@@ -106,41 +108,6 @@ impl Store {
         };
         shards_in(unsynced).for_each(|shard| mender.touch(shard));
         Ok(mender.finish(shards))
-    }
-
-    pub(super) fn sound_links_of(&self, segment: &Segment) -> Vec<Arc<Link>> {
-        let members = segment.members.iter();
-        members
-            .filter_map(|&id| self.members.sound_link(id))
-            .collect()
-    }
-
-    /// Frees these page ranges of the segment, and all from `end` on, wherever it can be written.
-    pub fn punch(&self, segment: &Segment, dead: Vec<Range<u32>>, end: u32) {
-        let links = self.sound_links_of(segment);
-        let (file, bytes) = (segment.id.file(), |page: u32| u64::from(page) * PAGE as u64);
-        crate::member::on_each(&links, Traffic::Write, move |link, disk| {
-            dead.iter()
-                .try_for_each(|pages| disk.punch(file, bytes(pages.start)..bytes(pages.end)))?;
-            // Lengthening a short file would hide it from the audit.
-            if disk.length(file)? >= bytes(end) {
-                disk.truncate(file, bytes(end))?;
-            }
-            link.refresh(disk)
-        });
-    }
-
-    /// Deletes shard files. One that stays behind is found by the member's next audit.
-    pub fn remove_shards(&self, links: &[Arc<Link>], segments: Vec<SegmentId>) {
-        // In small groups, since a long deletion would look like a hung disk.
-        for group in segments.chunks(8).map(<[_]>::to_vec) {
-            crate::member::on_each(links, Traffic::Write, move |link, disk| {
-                group
-                    .iter()
-                    .try_for_each(|segment| disk.remove(segment.file()))?;
-                link.refresh(disk)
-            });
-        }
     }
 }
 
@@ -249,12 +216,7 @@ impl Mender<'_> {
     /// A row that cannot be decoded still yields those of its data blocks that are intact.
     fn note_lost_data(&mut self, fetch: &Fetch, reader: &mut Reader<'_>, mut rows: Vec<usize>) {
         let (geometry, run_bytes) = (fetch.coder.geometry, fetch.run.bytes as usize);
-        let readable = self
-            .segment
-            .members
-            .iter()
-            .filter_map(|&id| self.store.members.readable_link(id));
-        if readable.count() < geometry.k {
+        if fetch.askable_shards(self.store) < geometry.k {
             rows = (0..geometry.rows(run_bytes)).collect();
         }
         rows.sort_unstable();
@@ -276,6 +238,7 @@ impl Mender<'_> {
         }
         if !rows.is_empty() {
             self.report.lost.push((fetch.run, merged(ranges)));
+            self.report.unanswered |= reader.unanswered();
         }
     }
 

@@ -2,10 +2,12 @@
 //!
 //! Invariants:
 //! - An address is written with one content only, ever. A block that passes its checksum is
-//!   therefore right, whichever member it came from and however stale that member is.
+//!   therefore right, whichever member it came from and however stale that member is. Only the
+//!   segments of format 1 can have twins in another history.
 //! - `Writer::append` returns only once what it wrote is durable.
 //! - A run starts on a page of its own, so no write can tear an older run.
 
+mod delete;
 mod fetch;
 mod format;
 mod geometry;
@@ -22,7 +24,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use parking_lot::Mutex;
 
-pub use format::{Address, Layout, Run, Segment, SegmentId};
+pub use format::{Address, Donor, Layout, Run, Segment, SegmentId};
 pub use mend::{Mended, Mending, merged};
 pub use placement::{Room, capacity, choose, rooms, spare_rooms};
 pub use read::Piece;
@@ -80,9 +82,9 @@ impl Store {
             members,
             counters: Counters::default(),
             attention: Signal::default(),
+            next_segment: AtomicU64::new(SegmentId::first(epoch, host.random()).0),
             host,
             volume,
-            next_segment: AtomicU64::new(u64::from(epoch) << 32),
             coders: Mutex::default(),
             prefetched: Mutex::default(),
             suspects: Mutex::default(),

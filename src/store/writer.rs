@@ -8,6 +8,7 @@ use bytes::Bytes;
 use super::geometry::Salt;
 use super::stripe::{Source, encode_run};
 use super::{Address, Error, Layout, Run, Segment, SegmentId, Store, placement, shards_in};
+use crate::member::verdict::Disposal;
 use crate::member::{Caching, Link, MemberId, PAGE, Round, Traffic, is_full};
 
 /// Runs on their way to the disks while the next is encoded.
@@ -119,11 +120,11 @@ impl Writer {
 
 /// Frees what a failed append wrote. On a full disk, the next attempt needs that very space.
 fn take_back(store: &Store, before: &Segment) {
-    let links = store.sound_links_of(before);
+    let (links, disposal) = (store.sound_links_of(before), Disposal::of_failed_append());
     if before.end_page == 0 {
-        store.remove_shards(&links, vec![before.id]);
+        store.remove_shards(&links, vec![before.id], disposal);
     } else {
-        store.punch(before, Vec::new(), before.end_page);
+        store.truncate(before, before.end_page, disposal);
     }
     // The audit removes any file that resisted.
     for link in links {
@@ -176,6 +177,8 @@ impl Open {
             end_page: 0,
             dead_bytes: 0,
             trimmed: false,
+            salt: store.host.random().max(1),
+            donors: Vec::new(),
         };
         let limit_pages = (placement::shard_limit_bytes(&chosen) / PAGE as u64) as u32;
         Ok(Self {
@@ -242,7 +245,8 @@ impl Open {
                 bytes: data.len() as u32,
             };
             position = data.end;
-            let mut shards = encode_run(&coder, Salt::new(store.volume, id, run), source, data)?;
+            let salt = Salt::new(store.volume, &self.segment, run);
+            let mut shards = encode_run(&coder, salt, source, data)?;
             progress.settle(
                 &mut self.segment,
                 &mut round,

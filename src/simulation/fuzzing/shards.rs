@@ -6,6 +6,7 @@ use bytes::Bytes;
 
 use super::edits::Edits;
 use super::specimen::{page, put_pages};
+use crate::member::verdict::{Erasure, Ruling};
 use crate::member::{Access, Host, Label, Link, Member, MemberId, Members, VolumeId, record};
 use crate::simulation::content::NOISE;
 use crate::simulation::machine::Machine;
@@ -73,10 +74,13 @@ fn store_on(drives: usize) -> (Machine, Store) {
         let directory = machine.directory(machine.add_drive(DRIVE_BYTES));
         let disk = directory.open(Access::Write).expect("a new drive");
         let label = Label::new(VOLUME, id, 0, 1);
-        label.write(&*disk).expect("a new drive");
+        let ruling = Ruling::of_newcomer(Erasure::of_empty_directory(true).expect("a new drive"));
+        label.write(&*disk, ruling).expect("a new drive");
         let presence = disk.check().expect("a new drive");
         let member = Member::new(id, 0, directory.path().into());
-        member.attach(Link::new(disk, label, presence, Arc::default(), &host));
+        let link = Link::new(disk, label, presence, Arc::default(), &host);
+        link.rule(ruling);
+        member.attach(link);
         members.insert(member);
     }
     (machine, Store::new(VOLUME, 1, members, host))

@@ -16,7 +16,12 @@ fn a_removed_member_that_turns_up_again_has_no_say() {
     machine.mounted().commit_file("deleted");
     machine.strike(&[0], Fault::Unplugged);
     let mut mount = machine.mounted();
-    mount.run(Request::Remove { member: "0".into() }).unwrap();
+    mount
+        .run(Request::Remove {
+            member: "0".into(),
+            accept_loss: false,
+        })
+        .unwrap();
     mount.unlink("deleted");
     mount.commit_file("kept");
     machine.cure();
@@ -96,6 +101,7 @@ fn replace_around_a_write(machine: &Machine, mount: &mut Mount) -> Result<JobRep
     mount.run(Request::Replace {
         old: "0".into(),
         new: Some(new.path().into()),
+        accept_loss: false,
     })
 }
 

@@ -13,7 +13,7 @@ use crate::simulation::medium::{Change, Page};
 use crate::simulation::mount::read_only;
 
 #[test]
-fn a_root_torn_on_all_members_at_once_leaves_the_commit_before() {
+fn the_newest_root_lost_on_all_members_at_once_loses_no_commit() {
     let machine = machine(2, 1, 3);
     let mount = machine.mounted();
     mount.commit_file("old");
@@ -28,7 +28,7 @@ fn a_root_torn_on_all_members_at_once_leaves_the_commit_before() {
         (machine.hardware().drives[drive].medium).tamper(FileName::Meta, &change);
     }
     let mut mount = machine.mounted();
-    assert_eq!(mount.files(), ["old"]);
+    assert_eq!(mount.files(), ["new", "old"]);
     mount.await_health();
     assert_eq!(mount.repairs_of_a_scrub(), 0);
 }

@@ -5,3 +5,5 @@ mod metadata;
 mod seeds;
 mod space;
 mod support;
+mod trust;
+mod waiting;

@@ -4,9 +4,13 @@ use std::ops::Range;
 use std::panic::catch_unwind;
 use std::time::Instant;
 
+use crate::simulation::drive::Fault;
+use crate::simulation::reckless;
 use crate::simulation::simulator::{Scenario, Tally, simulate};
 
 const MOST_FAILURES: usize = 12;
+/// A run of this many seeds is expected to meet every kind of fault.
+const LONG_RUN: u64 = 250;
 
 fn seeds(default: Range<u64>) -> Range<u64> {
     let Ok(text) = std::env::var("TWILLFS_SEEDS") else {
@@ -20,14 +24,14 @@ fn with_faults(seed: u64) -> Scenario {
     [Scenario::Faults, Scenario::Growth][seed as usize % 2]
 }
 
-fn run(seeds: Range<u64>, scenario: fn(u64) -> Scenario, replay: &str) {
+fn run(seeds: Range<u64>, simulate: fn(u64) -> Tally, required: &[String], replay: &str) {
     if seeds.end - seeds.start == 1 {
         let filter = env_logger::Env::default().default_filter_or("twillfs=debug");
         let _ = env_logger::Builder::from_env(filter).try_init();
     }
     let (began, mut total, mut failed) = (Instant::now(), Tally::new(), Vec::new());
     for seed in seeds.clone() {
-        let Ok((mut tally, _)) = catch_unwind(|| simulate(seed, scenario(seed))) else {
+        let Ok(mut tally) = catch_unwind(|| simulate(seed)) else {
             eprintln!("seed {seed} failed; replay it with `{replay} 1 {seed}`");
             failed.push(seed);
             assert!(failed.len() < MOST_FAILURES, "seeds {failed:?} failed");
@@ -45,20 +49,40 @@ fn run(seeds: Range<u64>, scenario: fn(u64) -> Scenario, replay: &str) {
         }
     }
     assert!(failed.is_empty(), "seeds {failed:?} failed");
-    for (event, count) in total {
+    for (event, count) in &total {
         println!("{count:>9} {event}");
+    }
+    for event in required
+        .iter()
+        .filter(|_| seeds.end - seeds.start >= LONG_RUN)
+    {
+        assert!(total.contains_key(event), "no seed had {event:?}");
     }
     println!("seeds {seeds:?} passed in {:.1?}", began.elapsed());
 }
 
 #[test]
 fn random_operations_and_remounts_match_the_model() {
-    run(seeds(0..60), |_| Scenario::Calm, "scripts/simulate --calm");
+    let calm = |seed| simulate(seed, Scenario::Calm).0;
+    run(seeds(0..60), calm, &[], "scripts/simulate --calm");
 }
 
 #[test]
 fn faults_within_the_redundancy_lose_nothing() {
-    run(seeds(0..250), with_faults, "scripts/simulate");
+    let required = Fault::ALL.map(|fault| format!("faults: {fault:?}"));
+    let faulty = |seed| simulate(seed, with_faults(seed)).0;
+    run(seeds(0..LONG_RUN), faulty, &required, "scripts/simulate");
+}
+
+#[test]
+fn a_reckless_operator_cannot_make_it_destroy_anything() {
+    let required = reckless::REQUIRED_EVENTS.map(String::from);
+    run(
+        seeds(0..400),
+        reckless::simulate,
+        &required,
+        "scripts/simulate --reckless",
+    );
 }
 
 #[test]

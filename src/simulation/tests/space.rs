@@ -91,7 +91,13 @@ fn new_data_leaves_room_for_a_remove_that_resumes_after_a_crash() {
     assert_rebuild_outlasts_writers(|machine, mount| {
         machine.strike(&[0], Fault::Unplugged);
         let member = "0".into();
-        mount.jobs.submit(Request::Remove { member }).unwrap();
+        mount
+            .jobs
+            .submit(Request::Remove {
+                member,
+                accept_loss: false,
+            })
+            .unwrap();
         machine.restart(true);
         *mount = machine.mounted();
     });

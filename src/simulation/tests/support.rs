@@ -6,7 +6,6 @@ use crate::meta::format::InodeId;
 use crate::simulation::content::NOISE;
 use crate::simulation::drive::Fault;
 use crate::simulation::machine::Machine;
-use crate::simulation::medium::Change;
 use crate::simulation::mount::{Mount, layout};
 use crate::simulation::operation::read;
 
@@ -47,13 +46,6 @@ impl Machine {
         let copy = self.copy();
         copy.strike(drives, Fault::Unplugged);
         copy
-    }
-
-    pub fn flip_a_bit(&self, drive: usize, file: FileName, page: usize) {
-        let hardware = &mut *self.hardware();
-        let old = hardware.drives[drive].file(file).unwrap().page(page);
-        let change = Change::Write(page, old.with_flipped_bit(&mut hardware.random));
-        hardware.drives[drive].medium.tamper(file, &change);
     }
 
     pub fn shard_files(&self, drive: usize) -> Vec<FileName> {

@@ -1,0 +1,145 @@
+//! Looks whether a member has come back to a named directory, and takes it in if it may be.
+
+use std::sync::Arc;
+use std::sync::mpsc::Receiver;
+
+use super::survey::Found;
+use super::{Occupancy, Volume};
+use crate::member::verdict::{Lineage, Quorum, Ruling, Standing, Support};
+use crate::member::{Access, Directory, Label, Link, Member, Members, VolumeId};
+use crate::meta::Mirror;
+
+pub(super) enum Sighting {
+    /// Another program is at the directory.
+    Unclear,
+    /// There is no member there that is wanted.
+    Nobody(Occupancy),
+    Member(Box<Returned>),
+}
+
+pub(super) struct Returned {
+    found: Found,
+    ruling: Ruling,
+    write_error: Option<String>,
+}
+
+/// What a probe needs of the volume. It runs on a thread of its own, since a disk may hang.
+struct Probe {
+    volume: VolumeId,
+    epoch: u32,
+    parity: usize,
+    lineage: Arc<Lineage>,
+    members: Arc<Members>,
+    mirror: Arc<Mirror>,
+}
+
+/// How the voters stand now.
+pub(super) fn support(members: &Members, mirror: &Mirror, parity: usize) -> Support {
+    let standing = |member: &Arc<Member>| {
+        let link = member.readable_link()?;
+        match link.set_aside_as() {
+            _ if mirror.is_holder(member.id) => Some(Standing::InStep),
+            None => link.standing().filter(|_| link.is_sound()),
+            set_aside => set_aside,
+        }
+    };
+    let voters: Vec<_> = members.staying().iter().map(standing).collect();
+    Support::count(&voters, &[], parity)
+}
+
+impl Probe {
+    fn look_at(&self, directory: &Arc<dyn Directory>) -> Sighting {
+        let quorum = self.mirror.quorum();
+        let access = match quorum {
+            Quorum::ReadOnly => Access::Read,
+            _ => Access::Write,
+        };
+        let occupied = |reason: &str| Sighting::Nobody(Occupancy::Other(reason.into()));
+        let mut found = match Found::at(directory, access) {
+            Ok(found) if found.disk.is_settled() => found,
+            Err(unusable) if unusable.is_vacant => return Sighting::Nobody(Occupancy::Vacant),
+            Err(unusable) if !unusable.is_locked() => {
+                return occupied(&unusable.error.to_string());
+            }
+            _ => return Sighting::Unclear,
+        };
+        let id = found.label.member;
+        let standing = self.lineage.judge(&found.evidence, self.mirror.held_by(id));
+        let member = self.members.present_or_former(id);
+        let ruling = match member.filter(|member| member.token == found.label.token) {
+            _ if found.label.volume != self.volume => {
+                return occupied("it belongs to another volume");
+            }
+            None if standing == Standing::Ahead => return Sighting::Nobody(Occupancy::Newer),
+            None => return occupied("it is no longer a member"),
+            Some(member) if member.sound_link().is_some() => {
+                return occupied("it is a copy of a member that is online");
+            }
+            Some(_) if self.members.get(id).is_none() => Ruling::of_former_member(standing),
+            Some(_) => support(&self.members, &self.mirror, self.parity).rule(standing, quorum),
+        };
+        let mut write_error = None;
+        if let Some(mount) = self.lineage.writer().filter(|_| ruling.is_accepted()) {
+            found.label = Label {
+                claim: Some(mount),
+                ..found.label.promising(self.epoch)
+            };
+            let written = found.label.write(&*found.disk, ruling);
+            write_error = written.err().map(|error| format!("cannot write: {error}"));
+        }
+        if write_error.is_some() || !ruling.is_accepted() {
+            found.disk.release();
+        }
+        Sighting::Member(Box::new(Returned {
+            found,
+            ruling,
+            write_error,
+        }))
+    }
+}
+
+impl Volume {
+    pub fn support(&self) -> Support {
+        support(&self.members, &self.mirror, self.parity_count())
+    }
+
+    pub(super) fn start_probe(&self, directory: &Arc<dyn Directory>) -> Receiver<Sighting> {
+        let probe = Probe {
+            volume: self.id,
+            epoch: self.epoch,
+            parity: self.parity_count(),
+            lineage: Arc::clone(&self.lineage),
+            members: Arc::clone(&self.members),
+            mirror: Arc::clone(&self.mirror),
+        };
+        let directory = Arc::clone(directory);
+        self.host.spawn(move || probe.look_at(&directory))
+    }
+
+    /// Returns its new link, unless the one that it has is as good.
+    pub(super) fn readmit(&self, returned: Returned) -> Option<Arc<Link>> {
+        let Returned { found, ruling, .. } = returned;
+        let member = self.members.present_or_former(found.label.member)?;
+        let is_usable = ruling.is_accepted() && returned.write_error.is_none();
+        let is_as_good = |link: Arc<Link>| {
+            let is_here = *member.path.lock() == found.path();
+            let is_news = is_here && link.standing() != Some(ruling.standing);
+            link.is_sound() || !(is_usable || is_news)
+        };
+        if member.readable_link().is_some_and(is_as_good) {
+            return None;
+        }
+        *member.path.lock() = found.path().into();
+        let errors = Arc::clone(&member.errors);
+        let link = Link::new(found.disk, found.label, found.presence, errors, &self.host);
+        link.rule(ruling);
+        match returned.write_error {
+            Some(problem) => link.fail(problem),
+            None if is_usable => log::info!("{} is back", member.describe()),
+            None => log::warn!("{} is back, and {}", member.describe(), ruling.standing),
+        }
+        member.attach(Arc::clone(&link));
+        self.store.attention.raise();
+        Some(link)
+    }
+}

@@ -1,0 +1,225 @@
+//! Reads what each named directory holds. Nothing here writes.
+
+use std::cmp::Reverse;
+use std::io;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use super::{Error, Refusal};
+use crate::member::label::LabelError;
+use crate::member::verdict::{Evidence, Tip};
+use crate::member::{Access, Directory, Disk, Host, Label, Presence, is_absence};
+use crate::meta::{JournalCopy, Root, Roots};
+
+/// `umount` returns before the old daemon has finished its last commit.
+pub(super) const LOCK_WAIT: Duration = Duration::from_secs(5);
+pub(super) const LOCK_POLL: Duration = Duration::from_millis(20);
+
+/// A locked directory with a label.
+pub(super) struct Found {
+    pub directory: Arc<dyn Directory>,
+    pub disk: Arc<dyn Disk>,
+    pub label: Label,
+    pub roots: Roots,
+    pub journal: JournalCopy,
+    pub evidence: Evidence,
+    pub presence: Presence,
+}
+
+/// Why a directory holds no usable member.
+pub(super) struct Unusable {
+    pub error: LabelError,
+    /// It does not exist or is empty, so a new member could go there.
+    pub is_vacant: bool,
+}
+
+pub(super) struct Survey {
+    pub found: Vec<Found>,
+    pub unusable: Vec<(PathBuf, Unusable)>,
+}
+
+impl<E: Into<LabelError>> From<E> for Unusable {
+    fn from(error: E) -> Self {
+        let error = error.into();
+        let is_vacant = matches!(&error, LabelError::Io(error) if is_absence(error));
+        Self { error, is_vacant }
+    }
+}
+
+impl Unusable {
+    pub fn is_locked(&self) -> bool {
+        matches!(&self.error, LabelError::Io(error) if error.kind() == io::ErrorKind::WouldBlock)
+    }
+}
+
+impl Found {
+    pub fn at(directory: &Arc<dyn Directory>, access: Access) -> Result<Self, Unusable> {
+        Self::on(directory, directory.open(access)?)
+    }
+
+    pub fn on(directory: &Arc<dyn Directory>, disk: Arc<dyn Disk>) -> Result<Self, Unusable> {
+        let label = Label::read(&*disk).map_err(|error| Unusable {
+            // A directory that `rm` is still at will be empty in a moment.
+            is_vacant: matches!(error, LabelError::Absent)
+                && (disk.is_empty().unwrap_or(false) || !disk.is_settled()),
+            error,
+        })?;
+        let (roots, journal) = (
+            Roots::read(&*disk, label.volume),
+            JournalCopy::read(&*disk)?,
+        );
+        let tip = roots.newest.as_ref().map(|root| Tip {
+            id: root.id,
+            origin: root.origin(),
+            settled: root.settled,
+            journal: journal.summary(root.journal),
+        });
+        let evidence = Evidence {
+            member: label.member,
+            claim: label.claim,
+            tip,
+            has_unread_roots: roots.had_errors,
+            is_blank: tip.is_none() && disk.list_shards().is_ok_and(|shards| shards.is_empty()),
+        };
+        Ok(Self {
+            directory: Arc::clone(directory),
+            presence: disk.check()?,
+            disk,
+            label,
+            roots,
+            journal,
+            evidence,
+        })
+    }
+
+    pub fn path(&self) -> &Path {
+        self.directory.path()
+    }
+
+    fn name(&self) -> std::path::Display<'_> {
+        self.path().display()
+    }
+}
+
+impl Survey {
+    /// Opens every directory at once. Refuses a mix of volumes, and two copies of one member.
+    pub fn take(
+        directories: &[Arc<dyn Directory>],
+        access: Access,
+        host: &Host,
+    ) -> Result<Self, Error> {
+        let lock_wait = if host.is_threaded() {
+            LOCK_WAIT
+        } else {
+            Duration::ZERO
+        };
+        let start = |directory: &Arc<dyn Directory>| {
+            let (directory, began) = (Arc::clone(directory), Instant::now());
+            host.spawn(move || {
+                loop {
+                    match Found::at(&directory, access) {
+                        Err(unusable) if unusable.is_locked() && began.elapsed() < lock_wait => {
+                            std::thread::sleep(LOCK_POLL)
+                        }
+                        outcome => return outcome,
+                    }
+                }
+            })
+        };
+        let answers: Vec<_> = directories.iter().map(start).collect();
+        let patience = host.fail_deadline.max(LOCK_WAIT + Duration::from_secs(1));
+        let deadline = host.running_time().saturating_add(patience);
+        let mut survey = Self {
+            found: Vec::new(),
+            unusable: Vec::new(),
+        };
+        for (answer, directory) in answers.iter().zip(directories) {
+            let name = directory.path().display();
+            let silent = || Err(io::Error::other("it does not answer").into());
+            match host.await_answer(answer, deadline).unwrap_or_else(silent) {
+                Ok(member) => survey.found.push(member),
+                Err(unusable) if unusable.is_locked() => {
+                    let message = format!(
+                        "{name} is in use by another twillfs process: the volume is already mounted; use that mount, or unmount it first"
+                    );
+                    return Err(Error::new(Refusal::Busy, message));
+                }
+                Err(Unusable { error, .. }) if error.needs_newer_release() => {
+                    return Err(Error::other(format!("cannot use {name}: {error}")));
+                }
+                Err(unusable) => survey.unusable.push((directory.path().into(), unusable)),
+            }
+        }
+        survey.require_one_volume()?;
+        survey.require_one_of_each()?;
+        Ok(survey)
+    }
+
+    /// Why each of the other directories is of no use.
+    pub fn complaints(&self) -> String {
+        let complaint = |(path, unusable): &(PathBuf, Unusable)| {
+            format!("{}: {}", path.display(), unusable.error)
+        };
+        let complaints: Vec<_> = self.unusable.iter().map(complaint).collect();
+        complaints.join("; ")
+    }
+
+    pub fn newest_root(&self) -> Result<&Root, Error> {
+        let roots = self.found.iter().filter_map(|it| it.roots.newest.as_ref());
+        roots.max_by_key(|root| root.id).ok_or_else(|| {
+            let message = "none of these members has readable metadata; name more of the volume's members, or if `create` was cut short, empty the directories and run it again";
+            Error::new(Refusal::TooFewMembers, message)
+        })
+    }
+
+    fn require_one_volume(&self) -> Result<(), Error> {
+        let found = &self.found;
+        let votes = |volume| found.iter().filter(|it| it.label.volume == volume).count();
+        let Some(usual) = found
+            .iter()
+            .min_by_key(|it| Reverse(votes(it.label.volume)))
+        else {
+            let message = format!(
+                "no member of a twillfs volume was found ({}); check the paths and that the disks are mounted, or run `twillfs create`",
+                self.complaints()
+            );
+            return Err(Error::new(Refusal::TooFewMembers, message));
+        };
+        match found
+            .iter()
+            .find(|it| it.label.volume != usual.label.volume)
+        {
+            None => Ok(()),
+            Some(foreign) => Err(Error::other(format!(
+                "{} is a member of another volume ({}) than {} ({}); leave it out",
+                foreign.name(),
+                foreign.label.volume,
+                usual.name(),
+                usual.label.volume
+            ))),
+        }
+    }
+
+    fn require_one_of_each(&mut self) -> Result<(), Error> {
+        let newest_first = |found: &Found| Reverse(found.evidence.tip.map(|tip| tip.id));
+        self.found
+            .sort_by_key(|found| (found.label.member, newest_first(found)));
+        for (index, newer) in self.found.iter().enumerate() {
+            let identity = |found: &Found| (found.label.member, found.label.token);
+            let mut later = self.found[index + 1..].iter();
+            if let Some(older) = later.find(|other| identity(other) == identity(newer)) {
+                let message = format!(
+                    "{} and {} are both copies of member {}; leave one out (the second is not the newer)",
+                    newer.name(),
+                    older.name(),
+                    newer.label.member
+                );
+                return Err(Error::other(message).cured_without(vec![older.path().into()]));
+            }
+        }
+        // An `add` that was cut short leaves a label whose id was later given to a real member.
+        self.found.dedup_by_key(|found| found.label.member);
+        Ok(())
+    }
+}

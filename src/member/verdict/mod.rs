@@ -1,0 +1,24 @@
+//! Decides what may be overwritten, deleted or dropped. Nothing here does any I/O.
+//!
+//! The rule: whatever the disks together could yield, they still can after twillfs has run, however
+//! many were absent, stale, copied or mixed. So nothing is destroyed on a belief, only on proof.
+//!
+//! | question | asked of | the answer, which only this module can make | taken by |
+//! | --- | --- | --- | --- |
+//! | May this member be written? | [`Lineage`], [`Support`] | [`Ruling`] | its label and its link |
+//! | Does this commit count? | [`Quorum`] | [`Confirmed`] | whatever reuses metadata slots |
+//! | May these shard bytes go? | [`Confirmed`] | [`Disposal`] | removing, punching, truncating |
+//! | May this shard be moved? | [`Handover`] | the same | the jobs |
+//! | May this member go? | [`Departure`] | [`Erasure`] | erasing a directory |
+
+mod ancestry;
+mod disposal;
+mod format;
+mod quorum;
+#[cfg(test)]
+mod tests;
+
+pub use ancestry::{Evidence, Journal, Lineage, Opened, Standing, Tip};
+pub use disposal::{Departure, Disposal, Erasure, Handover};
+pub use format::{Ending, MountId, RootId};
+pub use quorum::{Confirmed, Objection, Quorum, Ruling, Support};

@@ -1,0 +1,123 @@
+//! Holds each mount to the rule, by what the drives could yield before it and after it.
+
+use std::collections::BTreeMap;
+
+use super::Drives;
+use super::examiner::{Findings, Head, Names};
+use crate::member::verdict::MountId;
+use crate::simulation::machine::Machine;
+
+pub struct Oracle {
+    /// As of the end of the last mount.
+    findings: Findings,
+    /// The files whose fsync has returned, and those that the user has deleted, in any history.
+    pub acknowledged: Names,
+    pub deleted: Names,
+    /// For each mount: the last epoch of its history in which each member, by its token, took part.
+    served: BTreeMap<MountId, BTreeMap<u64, u32>>,
+}
+
+/// What one mount was given, and did.
+#[derive(Default)]
+pub struct Conduct {
+    /// The named drives that could be opened.
+    pub present: Drives,
+    pub force: bool,
+    pub had_io_errors: bool,
+    /// Unknown if the mount was refused or crashed.
+    pub voters: Option<usize>,
+    pub mount: Option<MountId>,
+    pub files_at_start: Names,
+    pub acknowledged: Names,
+    pub deleted: Names,
+}
+
+impl Oracle {
+    pub fn new(machine: &Machine) -> Self {
+        Self {
+            findings: Findings::of(machine),
+            acknowledged: Names::new(),
+            deleted: Names::new(),
+            served: BTreeMap::new(),
+        }
+    }
+
+    /// For after a loss that is not twillfs's doing.
+    pub fn accept_harm(&mut self, machine: &Machine) {
+        self.findings = Findings::of(machine);
+    }
+
+    pub fn note_copies(&mut self, machine: &Machine) {
+        if machine.hardware().drives.len() != self.findings.drive_count {
+            self.accept_harm(machine);
+        }
+    }
+
+    /// Those of the drives that have the newest state among them.
+    pub fn newest_among(&self, drives: &Drives) -> Drives {
+        let mut heads = self.findings.heads.iter().map(|head| &head.drives & drives);
+        heads.rfind(|it| !it.is_empty()).unwrap_or_default()
+    }
+
+    pub fn note_mount(&mut self, conduct: &Conduct, mount: MountId, tokens: Vec<u64>) {
+        let mut served = self.served_before(conduct).cloned().unwrap_or_default();
+        served.extend(tokens.into_iter().map(|token| (token, mount.epoch)));
+        self.served.insert(mount, served);
+    }
+
+    pub fn check(&mut self, machine: &Machine, conduct: &Conduct) {
+        let after = Findings::of(machine);
+        self.deleted.extend(conduct.deleted.iter().cloned());
+        let follows_a_copy = self.follows_a_copy(machine, conduct);
+        let is_given_up = |name: &String| {
+            // Force takes pages that give errors to hold nothing.
+            let is_forced_out = conduct.force && conduct.had_io_errors;
+            let was_deleted = self.deleted.contains(name) && !follows_a_copy;
+            conduct.deleted.contains(name)
+                || ((was_deleted || is_forced_out) && !conduct.files_at_start.contains(name))
+        };
+        let lost = |before: Names, after: Names| -> Vec<_> {
+            let lost = before.difference(&after).filter(|it| !is_given_up(it));
+            lost.cloned().collect()
+        };
+        let before = &self.findings.whole_where_known() & &self.acknowledged;
+        let destroyed = lost(before, after.whole_files());
+        assert!(destroyed.is_empty(), "no drive yields {destroyed:?} now");
+
+        if let Some(mount) = conduct.mount {
+            let is_opened = |head: &Head| !head.drives.is_disjoint(&conduct.present);
+            let opened = self.findings.whole_in_newest(is_opened, None);
+            let kept = &(&opened & &conduct.files_at_start) | &conduct.acknowledged;
+            let is_ours = |head: &Head| head.root.id.mount() == mount;
+            let dropped = lost(kept, after.whole_in_newest(is_ours, None));
+            assert!(dropped.is_empty(), "this history has lost {dropped:?}");
+        }
+        self.acknowledged
+            .extend(conduct.acknowledged.iter().cloned());
+        self.findings = after;
+    }
+
+    fn served_before(&self, conduct: &Conduct) -> Option<&BTreeMap<u64, u32>> {
+        let mut heads = self.findings.heads.iter();
+        let opened = heads.rfind(|head| !head.drives.is_disjoint(&conduct.present))?;
+        let has_committed = opened.root.origin() == opened.root.id;
+        (self.served.get(&opened.root.id.mount())).filter(|_| has_committed)
+    }
+
+    /// Whether half of the voters are drives that the newest history went on without, using copies
+    /// of them. What was deleted there was not deleted from these.
+    fn follows_a_copy(&self, machine: &Machine, conduct: &Conduct) -> bool {
+        let (Some(served), Some(voters)) = (self.served_before(conduct), conduct.voters) else {
+            return false;
+        };
+        let is_left_behind = |head: &Head, drive: usize| {
+            let last = machine.token_on(drive).and_then(|token| served.get(&token));
+            last.is_some_and(|&epoch| head.root.id.epoch < epoch)
+        };
+        let left_behind = self.findings.heads.iter().flat_map(|head| {
+            let present = head.drives.intersection(&conduct.present);
+            present.filter(|&&drive| is_left_behind(head, drive))
+        });
+        !conduct.force && 2 * left_behind.count() >= voters
+    }
+}
