@@ -7,3 +7,4 @@ mod space;
 mod support;
 mod trust;
 mod waiting;
+mod upgrade;
