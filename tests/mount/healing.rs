@@ -11,7 +11,7 @@ use crate::volume::*;
 fn a_read_that_meets_rot_gives_the_right_bytes_and_repairs_it() {
     sandbox::run(|| {
         let volume = Volume::with_tree();
-        rot("d[14]/shards/*", 5000, 300_000);
+        rot(&shard_files("d[14]"), 5000, 300_000);
         sh(TREE_IS_INTACT);
         eventually("blocks are repaired", || counter("repaired_blocks") > 0);
         let errors: Vec<bool> = (0..6)
@@ -33,7 +33,7 @@ fn rot_on_every_member_is_repaired_if_no_range_has_lost_more_than_m() {
         volume.unmount();
         for index in 0..6 {
             rot(
-                &format!("d{index}/shards/*"),
+                &shard_files(&format!("d{index}")),
                 700_000 * (index + 1),
                 1 << 40,
             );
@@ -52,7 +52,11 @@ fn scrub_mends_labels_metadata_copies_and_lost_or_cut_files() {
         volume.unmount();
         rot("d0/label.0 d1/label.1", 20, 1 << 40);
         rot("d2/meta d3/meta", 100, 4096);
-        sh("rm d4/shards/*; truncate -s 10000 d5/shards/*");
+        sh(&format!(
+            "rm {}; truncate -s 10000 {}",
+            shard_files("d4"),
+            shard_files("d5")
+        ));
         volume.mount("");
         sh("twillfs scrub mnt");
         volume.assert_whole();
@@ -69,7 +73,8 @@ fn files_deleted_from_a_member_under_the_daemon_are_put_back() {
     sandbox::run(|| {
         let volume = Volume::with_tree();
         sh(&format!(
-            "{TREE_IS_INTACT}; rm d1/shards/* d2/meta d2/journal"
+            "{TREE_IS_INTACT}; rm {} d2/meta d2/journal",
+            shard_files("d1")
         ));
         store_noise("mnt/later", MIB, 1);
         eventually("a scrub succeeds", || {
@@ -86,9 +91,10 @@ fn damage_beyond_parity_costs_only_that_range_and_is_listed() {
         sh("mkdir mnt/folder");
         store_noise("mnt/folder/victim", 16 * MIB, 1);
         volume.unmount();
-        sh(
-            "for shard in d?/shards/*; do dd if=/dev/urandom of=$shard bs=64k seek=32 count=1 conv=notrunc; done",
-        );
+        sh(&format!(
+            "for shard in {}; do dd if=/dev/urandom of=$shard bs=64k seek=32 count=1 conv=notrunc; done",
+            shard_files("d?")
+        ));
         volume.mount("");
         store_noise("mnt/bystander", MIB, 2);
 
@@ -221,8 +227,11 @@ fn a_mount_does_not_start_out_healthy_with_shard_files_missing() {
     sandbox::run(|| {
         let volume = Volume::with_tree();
         volume.unmount();
-        sh("rm d5/shards/*; TWILLFS_MEMBER_DELAY_MS=20 twillfs mount d? mnt");
-        assert!(members_in_trouble() == ["d5"] || !sh("ls d5/shards").is_empty());
+        sh(&format!(
+            "rm {}; TWILLFS_MEMBER_DELAY_MS=20 twillfs mount d? mnt",
+            shard_files("d5")
+        ));
+        assert!(members_in_trouble() == ["d5"] || !sh("find d5/shards -type f").is_empty());
         await_healthy();
     });
 }
@@ -376,7 +385,7 @@ fn a_shard_deleted_during_heavy_writing_is_put_back() {
         store_noise("mnt/old", MIB, 1);
         sh("twillfs compact mnt");
         // Each round makes and removes shard files, so the folder is never quiet.
-        sh(r#"lost=$(ls d0/shards/*); rm "$lost"
+        sh(r#"lost=$(find d0/shards -type f); rm "$lost"
             until test -s "$lost"; do
                 head -c 1M /dev/zero > mnt/new; sync mnt/new; twillfs compact mnt
             done"#);

@@ -42,7 +42,7 @@ fn the_hook_hears_of_loss_recovery_and_damage() {
         assert!(event["mountpoint"].as_str().unwrap().ends_with("/mnt"));
         sh("twillfs replace mnt d1");
         assert_eq!(await_event(0, "redundancy_restored")["state"], "healthy");
-        rot("d?/shards/*", 1_000_000, 1 << 40);
+        rot(&shard_files("d?"), 1_000_000, 1 << 40);
         exits(4, "twillfs scrub mnt");
         await_event(0, "damage_found");
     });
@@ -141,7 +141,7 @@ fn awkward_names_stay_plain_text_everywhere_and_promtool_accepts_the_metrics() {
         ));
         eventually("the loss shows", || attempt("twillfs status mnt").code == 3);
         said += &exits(3, "twillfs status mnt").stdout;
-        rot("[ab]/shards/*", 1_000_000, 1 << 40);
+        rot(&shard_files("[ab]"), 1_000_000, 1 << 40);
         for command in ["scrub", "scrub --json", "status", "status --json"] {
             said += &exits(4, &format!("twillfs {command} mnt")).stdout;
         }

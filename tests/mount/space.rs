@@ -217,7 +217,7 @@ fn a_replace_waits_for_the_space_of_deleted_files_but_refuses_a_small_disk() {
         refuses(1, "twillfs replace mnt d0 small", &["too little room"]);
         // Filesystems free a deleted file in the background, or when the last program closes it.
         sh(
-            r#"(for shard in d0/shards/*; do exec {held}< "$shard"; done; sleep 0.5 &)
+            r#"(for shard in $(find d0/shards -type f); do exec {held}< "$shard"; done; sleep 0.5 &)
               rm -r d0/*; twillfs replace mnt d0"#,
         );
         await_healthy();

@@ -171,7 +171,7 @@ fn a_read_only_mount_and_offline_commands_write_nothing() {
     sandbox::run(|| {
         let volume = Volume::with_tree();
         kill_daemon();
-        rot("d1/shards/*", 5000, 100_000);
+        rot(&shard_files("d1"), 5000, 100_000);
         let before = fingerprint(&volume.source());
         volume.mount("ro");
         sh(TREE_IS_INTACT);

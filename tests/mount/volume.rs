@@ -271,9 +271,16 @@ pub fn fill(path: &str) -> u64 {
     fs::metadata(path).unwrap().len()
 }
 
+/// A shell word for all the shard files of the members that a pattern matches.
+pub fn shard_files(members: &str) -> String {
+    format!("$(find {members}/shards -type f)")
+}
+
 /// Flips a bit every `step` bytes from `start`, in each file that a shell pattern matches.
 pub fn rot(pattern: &str, start: u64, step: u64) {
-    for path in sh(&format!("ls -d {pattern}")).lines() {
+    let paths = sh(&format!("printf '%s\\n' {pattern}"));
+    assert!(!paths.is_empty(), "nothing matches {pattern}");
+    for path in paths.lines() {
         let file = File::options().read(true).write(true).open(path).unwrap();
         for offset in (start..file.metadata().unwrap().len()).step_by(step as usize) {
             let mut byte = [0];

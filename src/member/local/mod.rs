@@ -1,35 +1,39 @@
 //! A member in a directory of a local filesystem.
 //!
 //! Open descriptors keep working after `rm -rf` or `mv`, so `sync` and `check` compare them with
-//! what the path names now. No symlink inside the directory is followed.
+//! what the path names now.
+
+mod file;
+mod folder;
+#[cfg(test)]
+mod tests;
+mod unsynced;
+mod watch;
 
 use std::fs::File;
 use std::io::{self, IoSliceMut};
 use std::num::NonZeroUsize;
 use std::ops::Range;
-use std::os::fd::{AsFd, OwnedFd};
+use std::os::fd::OwnedFd;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::{Duration, Instant, SystemTime};
+use std::time::Instant;
 
 use lru::LruCache;
 use parking_lot::Mutex;
 use rustix::fs::{
-    self as sys, AtFlags, FallocateFlags, FileType, FlockOperation, Gid, Mode, OFlags, Stat, Uid,
+    self as sys, AtFlags, FallocateFlags, FlockOperation, Mode, OFlags, Stat, StatxFlags,
 };
 use rustix::io::{Errno, ReadWriteFlags};
 use rustix::process::{Resource, getrlimit};
 
 use super::disk::Cached;
 use super::{Access, Caching, Directory, Disk, FileName, Presence, vanished};
-
-const SHARDS: &str = "shards";
-/// How long a directory must be left alone before we believe that `rm` or `cp` has finished.
-const QUIET: Duration = Duration::from_millis(300);
-const FOLDER: OFlags = OFlags::RDONLY
-    .union(OFlags::DIRECTORY)
-    .union(OFlags::CLOEXEC);
+use file::{label_in, open_regular, stat_in};
+use folder::{Folder, OPEN_FOLDER, base_name, beside, is_no_folder, names_in};
+use unsynced::Unsynced;
+use watch::{QUIET, Watch};
 
 pub struct LocalDirectory(pub PathBuf);
 
@@ -39,26 +43,7 @@ impl Directory for LocalDirectory {
     }
 
     fn open(&self, access: Access) -> io::Result<Arc<dyn Disk>> {
-        let root = sys::open(&self.0, FOLDER, Mode::empty())?;
-        let lock = match access {
-            Access::Read => FlockOperation::NonBlockingLockShared,
-            Access::Write => FlockOperation::NonBlockingLockExclusive,
-        };
-        sys::flock(&root, lock)?;
-        Ok(Arc::new(LocalDisk {
-            path: self.0.clone(),
-            access,
-            identity: identity(&sys::fstat(&root)?),
-            entries: Mutex::new(Entries {
-                modified: modification_times(&root),
-                disturbed: None,
-                unsynced: false,
-            }),
-            held: Mutex::new(Some(Held {
-                root: Arc::new(root),
-                files: no_open_files(),
-            })),
-        }))
+        Ok(Arc::new(LocalDisk::open(&self.0, access)?))
     }
 }
 
@@ -66,6 +51,8 @@ struct LocalDisk {
     path: PathBuf,
     access: Access,
     identity: (u64, u64),
+    /// Once a directory is closed and removed, the next one made may get its inode number.
+    birth: Option<(i64, u32)>,
     /// `None` once released.
     held: Mutex<Option<Held>>,
     entries: Mutex<Entries>,
@@ -79,11 +66,8 @@ struct Held {
 }
 
 struct Entries {
-    /// Of the two folders, after our own last change to them.
-    modified: [Option<SystemTime>; 2],
-    /// When another program was last seen to change them, until that is reported.
-    disturbed: Option<Instant>,
-    unsynced: bool,
+    watch: Watch,
+    unsynced: Unsynced,
 }
 
 /// A small read of an open file needs no second thread, so as many stay open as the limit on
@@ -98,92 +82,11 @@ fn identity(stat: &Stat) -> (u64, u64) {
     (stat.st_dev, stat.st_ino)
 }
 
-fn stat_in(folder: impl AsFd, name: &str) -> io::Result<Stat> {
-    Ok(sys::statat(folder, name, AtFlags::SYMLINK_NOFOLLOW)?)
-}
-
-fn modification_times(root: &OwnedFd) -> [Option<SystemTime>; 2] {
-    [".", SHARDS].map(|name| {
-        let stat = stat_in(root, name).ok()?;
-        let since_1970 = Duration::new(stat.st_mtime.try_into().ok()?, stat.st_mtime_nsec as u32);
-        SystemTime::UNIX_EPOCH.checked_add(since_1970)
-    })
-}
-
-fn base_name(file: FileName) -> String {
-    match file {
-        FileName::Label(copy) => format!("label.{copy}"),
-        FileName::Meta => "meta".into(),
-        FileName::Journal => "journal".into(),
-        FileName::Reserve => "reserve".into(),
-        FileName::Shard(segment) => format!("{segment:016x}"),
-    }
-}
-
-fn label_in(root: &OwnedFd) -> Option<Stat> {
-    (0..2).find_map(|copy| stat_in(root, &base_name(FileName::Label(copy))).ok())
-}
-
-/// A user must still be able to mount a volume after root has scrubbed it.
-fn give_owner_of(label: Option<&Stat>, new: impl AsFd) {
-    if let Some(label) = label.filter(|label| label.st_uid != 0) {
-        let (uid, gid) = (
-            Uid::from_raw_unchecked(label.st_uid),
-            Gid::from_raw_unchecked(label.st_gid),
-        );
-        let _ = sys::fchown(new, Some(uid), Some(gid));
-    }
-}
-
-fn shard_folder(root: &OwnedFd) -> io::Result<OwnedFd> {
-    Ok(sys::openat(
-        root,
-        SHARDS,
-        FOLDER | OFlags::NOFOLLOW,
-        Mode::empty(),
-    )?)
-}
-
-/// Calls `act` with the folder that holds `file`, and the file's name there.
-fn beside<T>(
-    root: &OwnedFd,
-    file: FileName,
-    act: impl FnOnce(&OwnedFd, &str) -> io::Result<T>,
-) -> io::Result<T> {
-    match file {
-        FileName::Shard(_) => act(&shard_folder(root)?, &base_name(file)),
-        _ => act(root, &base_name(file)),
-    }
-}
-
-fn open_regular(folder: &OwnedFd, name: &str, flags: OFlags, caching: Caching) -> io::Result<File> {
-    // Without NONBLOCK, opening a FIFO would wait for ever.
-    let safe = OFlags::NOFOLLOW | OFlags::NONBLOCK | OFlags::NOCTTY | OFlags::CLOEXEC;
-    let file = sys::openat(folder, name, flags | safe, Mode::RUSR | Mode::WUSR)?;
-    if FileType::from_raw_mode(sys::fstat(&file)?.st_mode) != FileType::RegularFile {
-        return Err(io::Error::other(format!("{name} is not a regular file")));
-    }
-    // Some filesystems have no direct I/O, and only the owner may ask for NOATIME.
-    let direct = if caching == Caching::Direct {
-        OFlags::DIRECT
-    } else {
-        OFlags::empty()
-    };
-    let choices = [
-        direct | OFlags::NOATIME,
-        direct,
-        OFlags::NOATIME,
-        OFlags::empty(),
-    ];
-    choices
-        .into_iter()
-        .find(|&flags| sys::fcntl_setfl(&file, flags).is_ok());
-    Ok(file.into())
-}
-
-fn names_in(folder: &OwnedFd) -> io::Result<impl Iterator<Item = io::Result<String>> + use<>> {
-    let entries = sys::Dir::read_from(folder)?;
-    Ok(entries.map(|entry| Ok(entry?.file_name().to_string_lossy().into_owned())))
+/// `None` where the filesystem or the kernel does not tell.
+fn birth(directory: &OwnedFd) -> Option<(i64, u32)> {
+    let stat = sys::statx(directory, "", AtFlags::EMPTY_PATH, StatxFlags::BTIME).ok()?;
+    let is_known = stat.stx_mask & StatxFlags::BTIME.bits() != 0;
+    is_known.then_some((stat.stx_btime.tv_sec, stat.stx_btime.tv_nsec))
 }
 
 fn ignoring(harmless: Errno, outcome: rustix::io::Result<()>) -> io::Result<()> {
@@ -194,11 +97,44 @@ fn ignoring(harmless: Errno, outcome: rustix::io::Result<()>) -> io::Result<()> 
 }
 
 impl LocalDisk {
+    fn open(path: &Path, access: Access) -> io::Result<Self> {
+        let root = sys::open(path, OPEN_FOLDER, Mode::empty())?;
+        let lock = match access {
+            Access::Read => FlockOperation::NonBlockingLockShared,
+            Access::Write => FlockOperation::NonBlockingLockExclusive,
+        };
+        sys::flock(&root, lock)?;
+        Ok(Self {
+            path: path.into(),
+            access,
+            identity: identity(&sys::fstat(&root)?),
+            birth: birth(&root),
+            entries: Mutex::new(Entries {
+                watch: Watch::new(&root),
+                unsynced: Unsynced::default(),
+            }),
+            held: Mutex::new(Some(Held {
+                root: Arc::new(root),
+                files: no_open_files(),
+            })),
+        })
+    }
+
     fn root(&self) -> io::Result<Arc<OwnedFd>> {
         let held = self.held.lock().as_ref().map(|held| Arc::clone(&held.root));
-        match held {
-            Some(root) => Ok(root),
-            None => Ok(Arc::new(sys::open(&self.path, FOLDER, Mode::empty())?)),
+        held.map_or_else(|| self.reopen_root().map(Arc::new), Ok)
+    }
+
+    /// Another disk may have taken the path since the release, and its files are not this member's.
+    fn reopen_root(&self) -> io::Result<OwnedFd> {
+        let root = match sys::open(&self.path, OPEN_FOLDER, Mode::empty()).map_err(Into::into) {
+            Err(error) if is_no_folder(&error) => return Err(vanished()),
+            root => root?,
+        };
+        if identity(&sys::fstat(&root)?) == self.identity && birth(&root) == self.birth {
+            Ok(root)
+        } else {
+            Err(vanished())
         }
     }
 
@@ -283,20 +219,18 @@ impl LocalDisk {
         }
     }
 
-    /// Notices files added or removed by another program.
-    fn notice_disturbance(&self, root: &OwnedFd, entries: &mut Entries) -> bool {
-        let modified = modification_times(root);
-        if std::mem::replace(&mut entries.modified, modified) == modified {
-            return false;
+    /// Notices files added to these folders or removed from them by another program.
+    fn notice_disturbance(&self, root: &OwnedFd, entries: &mut Entries, folders: &[Folder]) {
+        if !entries.watch.notice(root, folders) {
+            return;
         }
-        entries.disturbed = Some(Instant::now());
+        entries.unsynced.doubt_folders();
         let fresh = no_open_files();
         let _closed = self
             .held
             .lock()
             .as_mut()
             .map(|held| std::mem::replace(&mut held.files, fresh));
-        true
     }
 }
 
@@ -305,30 +239,23 @@ impl Disk for LocalDisk {
         let root = self.locked_root()?;
         let mut entries = self.entries.lock();
         // A new file would make a running `rm -rf` fail, so wait to see how that ends.
-        while self.notice_disturbance(&root, &mut entries)
-            || entries.disturbed.is_some_and(|seen| seen.elapsed() < QUIET)
-        {
+        loop {
+            let folders = entries.watch.due_before_creating_in(Folder::of(file));
+            self.notice_disturbance(&root, &mut entries, &folders);
+            if entries.watch.is_quiet() {
+                break;
+            }
             std::thread::sleep(QUIET);
         }
         if !matches!(file, FileName::Label(_)) {
             self.confirm_in_place(&root)?;
         }
-        entries.unsynced = true;
-        let label = label_in(&root);
-        if matches!(file, FileName::Shard(_)) {
-            match sys::mkdirat(&root, SHARDS, Mode::RWXU) {
-                Ok(()) => give_owner_of(label.as_ref(), shard_folder(&root)?),
-                failed => ignoring(Errno::EXIST, failed)?,
-            }
+        let mut changed = Vec::new();
+        let created = file::create(&root, file, &mut changed);
+        entries.watch.accept(&root, &changed);
+        for folder in changed {
+            entries.unsynced.note_new_entry(folder);
         }
-        let created = beside(&root, file, |at, name| {
-            let open = |flags| open_regular(at, name, OFlags::RDWR | flags, Caching::Direct);
-            match open(OFlags::CREATE | OFlags::EXCL) {
-                Err(error) if error.kind() == io::ErrorKind::AlreadyExists => open(OFlags::empty()),
-                new => new.inspect(|new| give_owner_of(label.as_ref(), new)),
-            }
-        });
-        entries.modified = modification_times(&root);
         self.forget(file);
         self.remember(file, Caching::Direct, created?);
         Ok(())
@@ -388,15 +315,7 @@ impl Disk for LocalDisk {
         let root = self.locked_root()?;
         let open = self.file(file, Caching::Direct);
         open.as_ref().map_or(Ok(()), |open| open.sync_data())?;
-        let mut entries = self.entries.lock();
-        if entries.unsynced {
-            if let Ok(shards) = shard_folder(&root) {
-                sys::fsync(shards)?;
-            }
-            sys::fsync(&root)?;
-            entries.unsynced = false;
-        }
-        drop(entries);
+        self.entries.lock().unsynced.sync(&root)?;
         self.confirm_in_place(&root)?;
         // Whatever descriptor took the writes has to be the file that the name leads to.
         let named = identity(&beside(&root, file, |at, name| stat_in(at, name))?);
@@ -441,16 +360,22 @@ impl Disk for LocalDisk {
         // Held open so that the slow part, freeing its blocks, comes after the mutex is free.
         let _last_reference = self.file(file, Caching::Direct);
         let mut entries = self.entries.lock();
-        self.notice_disturbance(&root, &mut entries);
+        // Only an erased member loses a label, and its folders are empty by then.
+        let is_erasing = matches!(file, FileName::Label(_));
+        let changing = if is_erasing {
+            Folder::all()
+        } else {
+            vec![Folder::of(file)]
+        };
+        self.notice_disturbance(&root, &mut entries, &changing);
         self.forget(file);
         let removed = beside(&root, file, |at, name| {
             Ok(sys::unlinkat(at, name, AtFlags::empty())?)
         });
-        if matches!(file, FileName::Label(_)) {
-            // Only an erased member loses a label, and its folder is empty by then.
-            let _ = sys::unlinkat(&root, SHARDS, AtFlags::REMOVEDIR);
+        if is_erasing {
+            folder::remove_empty_folders(&root);
         }
-        entries.modified = modification_times(&root);
+        entries.watch.accept(&root, &changing);
         removed.or_else(|error| {
             if error.kind() == io::ErrorKind::NotFound {
                 Ok(())
@@ -465,17 +390,7 @@ impl Disk for LocalDisk {
     }
 
     fn list_shards(&self) -> io::Result<Vec<u64>> {
-        let folder = match shard_folder(&*self.root()?) {
-            Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(Vec::new()),
-            folder => folder?,
-        };
-        let mut shards = Vec::new();
-        for name in names_in(&folder)? {
-            let name = name?;
-            let segment = u64::from_str_radix(&name, 16).ok();
-            shards.extend(segment.filter(|&id| base_name(FileName::Shard(id)) == name));
-        }
-        Ok(shards)
+        folder::list_shards(&*self.root()?)
     }
 
     fn is_empty(&self) -> io::Result<bool> {
@@ -488,19 +403,13 @@ impl Disk for LocalDisk {
     }
 
     fn check(&self) -> io::Result<Presence> {
-        let root = self.root().map_err(|error| {
-            if error.kind() == io::ErrorKind::NotFound {
-                vanished()
-            } else {
-                error
-            }
-        })?;
+        let root = self.root()?;
         self.confirm_in_place(&root)?;
         // Whoever holds the mutex may be waiting for the disk, and the next check will do.
         let disturbed = self.entries.try_lock().is_some_and(|mut entries| {
-            self.notice_disturbance(&root, &mut entries);
-            let settled = entries.disturbed.take_if(|seen| seen.elapsed() >= QUIET);
-            settled.is_some()
+            let folders = entries.watch.due_for_check(Instant::now());
+            self.notice_disturbance(&root, &mut entries, &folders);
+            entries.watch.take_disturbance()
         });
         let reserve = stat_in(&root, &base_name(FileName::Reserve));
         let reserve_bytes = reserve.map_or(0, |stat| (stat.st_blocks as u64).saturating_mul(512));
@@ -522,9 +431,9 @@ impl Disk for LocalDisk {
     }
 
     fn is_settled(&self) -> bool {
-        let Ok(root) = self.root() else { return true };
-        let mut times = modification_times(&root).into_iter().flatten();
-        !times.any(|time| time.elapsed().is_ok_and(|age| age < QUIET))
+        !self
+            .root()
+            .is_ok_and(|root| watch::was_modified_lately(&root))
     }
 
     fn release(&self) {

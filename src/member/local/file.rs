@@ -1,0 +1,88 @@
+//! Opens and makes a member's files and folders.
+
+use std::fs::File;
+use std::io;
+use std::os::fd::{AsFd, OwnedFd};
+
+use rustix::fs::{self as sys, AtFlags, FileType, Gid, Mode, OFlags, Stat, Uid};
+use rustix::io::Errno;
+
+use super::folder::{Folder, base_name, beside};
+use crate::member::{Caching, FileName};
+
+pub fn stat_in(folder: impl AsFd, name: &str) -> io::Result<Stat> {
+    Ok(sys::statat(folder, name, AtFlags::SYMLINK_NOFOLLOW)?)
+}
+
+pub fn label_in(root: &OwnedFd) -> Option<Stat> {
+    (0..2).find_map(|copy| stat_in(root, &base_name(FileName::Label(copy))).ok())
+}
+
+pub fn open_regular(
+    folder: &OwnedFd,
+    name: &str,
+    flags: OFlags,
+    caching: Caching,
+) -> io::Result<File> {
+    // Without NONBLOCK, opening a FIFO would wait for ever.
+    let safe = OFlags::NOFOLLOW | OFlags::NONBLOCK | OFlags::NOCTTY | OFlags::CLOEXEC;
+    let file = sys::openat(folder, name, flags | safe, Mode::RUSR | Mode::WUSR)?;
+    if FileType::from_raw_mode(sys::fstat(&file)?.st_mode) != FileType::RegularFile {
+        return Err(io::Error::other(format!("{name} is not a regular file")));
+    }
+    // Some filesystems have no direct I/O, and only the owner may ask for NOATIME.
+    let direct = if caching == Caching::Direct {
+        OFlags::DIRECT
+    } else {
+        OFlags::empty()
+    };
+    let choices = [
+        direct | OFlags::NOATIME,
+        direct,
+        OFlags::NOATIME,
+        OFlags::empty(),
+    ];
+    choices
+        .into_iter()
+        .find(|&flags| sys::fcntl_setfl(&file, flags).is_ok());
+    Ok(file.into())
+}
+
+/// Opens the file, after making it and its folders where they are missing. Each folder that gains
+/// an entry, or may have, is added to `changed` even if a later step fails.
+pub fn create(root: &OwnedFd, file: FileName, changed: &mut Vec<Folder>) -> io::Result<File> {
+    let label = label_in(root);
+    for folder in Folder::of(file).path() {
+        let Some(parent) = folder.parent() else {
+            continue;
+        };
+        parent.enter(root, |at| {
+            match sys::mkdirat(at, folder.name(), Mode::RWXU) {
+                Ok(()) => changed.push(parent),
+                Err(Errno::EXIST) => return Ok(()),
+                Err(errno) => return Err(errno.into()),
+            }
+            give_owner_of(label.as_ref(), folder.open_in(at)?);
+            Ok(())
+        })?;
+    }
+    changed.push(Folder::of(file));
+    beside(root, file, |at, name| {
+        let open = |flags| open_regular(at, name, OFlags::RDWR | flags, Caching::Direct);
+        match open(OFlags::CREATE | OFlags::EXCL) {
+            Err(error) if error.kind() == io::ErrorKind::AlreadyExists => open(OFlags::empty()),
+            new => new.inspect(|new| give_owner_of(label.as_ref(), new)),
+        }
+    })
+}
+
+/// A user must still be able to mount a volume after root has scrubbed it.
+fn give_owner_of(label: Option<&Stat>, new: impl AsFd) {
+    if let Some(label) = label.filter(|label| label.st_uid != 0) {
+        let (uid, gid) = (
+            Uid::from_raw_unchecked(label.st_uid),
+            Gid::from_raw_unchecked(label.st_gid),
+        );
+        let _ = sys::fchown(new, Some(uid), Some(gid));
+    }
+}

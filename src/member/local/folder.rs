@@ -1,0 +1,167 @@
+//! Where each file of a member lives. No symlink inside the member's directory is followed.
+
+use std::io;
+use std::iter;
+use std::os::fd::OwnedFd;
+
+use rustix::fs::{self as sys, AtFlags, Mode, OFlags};
+use rustix::io::Errno;
+
+use crate::member::FileName;
+
+/// Set in the id of every segment made since format 2, and in none before.
+const FANNED_OUT: u64 = 1 << 31;
+pub const OPEN_FOLDER: OFlags = OFlags::RDONLY
+    .union(OFlags::DIRECTORY)
+    .union(OFlags::CLOEXEC);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Folder {
+    /// The member's directory.
+    Root,
+    /// `shards`, which holds the buckets and the shards of format 1.
+    Shards,
+    /// `shards/XX`. Runs of 256 segments share one, so a writer has few folders to sync.
+    Bucket(u8),
+}
+
+impl Folder {
+    pub fn of(file: FileName) -> Self {
+        match file {
+            FileName::Shard(segment) if segment & FANNED_OUT != 0 => {
+                Self::Bucket((segment >> 8) as u8)
+            }
+            FileName::Shard(_) => Self::Shards,
+            _ => Self::Root,
+        }
+    }
+
+    pub fn buckets() -> impl Iterator<Item = Self> {
+        (0..=u8::MAX).map(Self::Bucket)
+    }
+
+    pub fn all() -> Vec<Self> {
+        [Self::Root, Self::Shards]
+            .into_iter()
+            .chain(Self::buckets())
+            .collect()
+    }
+
+    pub fn parent(self) -> Option<Self> {
+        match self {
+            Self::Root => None,
+            Self::Shards => Some(Self::Root),
+            Self::Bucket(_) => Some(Self::Shards),
+        }
+    }
+
+    /// From the member's directory down to this folder.
+    pub fn path(self) -> Vec<Self> {
+        let mut path: Vec<_> = iter::successors(Some(self), |folder| folder.parent()).collect();
+        path.reverse();
+        path
+    }
+
+    pub fn name(self) -> String {
+        match self {
+            Self::Root => ".".into(),
+            Self::Shards => "shards".into(),
+            Self::Bucket(number) => format!("{number:02x}"),
+        }
+    }
+
+    pub fn open_in(self, parent: &OwnedFd) -> io::Result<OwnedFd> {
+        let flags = OPEN_FOLDER | OFlags::NOFOLLOW;
+        Ok(sys::openat(parent, self.name(), flags, Mode::empty())?)
+    }
+
+    /// Calls `act` with this folder open.
+    pub fn enter<T>(
+        self,
+        root: &OwnedFd,
+        act: impl FnOnce(&OwnedFd) -> io::Result<T>,
+    ) -> io::Result<T> {
+        match self {
+            Self::Root => act(root),
+            Self::Shards => act(&self.open_in(root)?),
+            Self::Bucket(_) => act(&self.open_in(&Self::Shards.open_in(root)?)?),
+        }
+    }
+}
+
+pub fn base_name(file: FileName) -> String {
+    match file {
+        FileName::Label(copy) => format!("label.{copy}"),
+        FileName::Meta => "meta".into(),
+        FileName::Journal => "journal".into(),
+        FileName::Reserve => "reserve".into(),
+        FileName::Shard(segment) => format!("{segment:016x}"),
+    }
+}
+
+/// Calls `act` with the folder that holds `file`, and the file's name there.
+pub fn beside<T>(
+    root: &OwnedFd,
+    file: FileName,
+    act: impl FnOnce(&OwnedFd, &str) -> io::Result<T>,
+) -> io::Result<T> {
+    Folder::of(file).enter(root, |folder| act(folder, &base_name(file)))
+}
+
+/// Whether a folder failed to open because nothing, a file or a symlink is in its place.
+pub fn is_no_folder(error: &io::Error) -> bool {
+    matches!(
+        Errno::from_io_error(error),
+        Some(Errno::NOENT | Errno::NOTDIR | Errno::LOOP)
+    )
+}
+
+pub fn names_in(folder: &OwnedFd) -> io::Result<impl Iterator<Item = io::Result<String>> + use<>> {
+    let entries = sys::Dir::read_from(folder)?;
+    Ok(entries.map(|entry| Ok(entry?.file_name().to_string_lossy().into_owned())))
+}
+
+/// A file counts only at the place where its id belongs, since no other call would find it.
+pub fn list_shards(root: &OwnedFd) -> io::Result<Vec<u64>> {
+    let shards = match Folder::Shards.open_in(root) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(Vec::new()),
+        shards => shards?,
+    };
+    let mut segments = Vec::new();
+    for name in names_in(&shards)? {
+        let name = name?;
+        let Some(bucket) = bucket_named(&name) else {
+            segments.extend(segment_named(&name, Folder::Shards));
+            continue;
+        };
+        let opened = match bucket.open_in(&shards) {
+            Err(error) if is_no_folder(&error) => continue,
+            opened => opened?,
+        };
+        for name in names_in(&opened)? {
+            segments.extend(segment_named(&name?, bucket));
+        }
+    }
+    Ok(segments)
+}
+
+fn bucket_named(name: &str) -> Option<Folder> {
+    let bucket = Folder::Bucket(u8::from_str_radix(name, 16).ok()?);
+    (bucket.name() == name).then_some(bucket)
+}
+
+fn segment_named(name: &str, folder: Folder) -> Option<u64> {
+    let segment = u64::from_str_radix(name, 16).ok()?;
+    let file = FileName::Shard(segment);
+    (Folder::of(file) == folder && base_name(file) == name).then_some(segment)
+}
+
+/// A folder that still holds anything stays.
+pub fn remove_empty_folders(root: &OwnedFd) {
+    if let Ok(shards) = Folder::Shards.open_in(root) {
+        for bucket in Folder::buckets() {
+            let _ = sys::unlinkat(&shards, bucket.name(), AtFlags::REMOVEDIR);
+        }
+    }
+    let _ = sys::unlinkat(root, Folder::Shards.name(), AtFlags::REMOVEDIR);
+}
