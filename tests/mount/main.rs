@@ -17,4 +17,5 @@ mod refusals;
 mod sandbox;
 mod space;
 mod survival;
+mod trust;
 mod volume;
