@@ -6,6 +6,8 @@ mod cli;
 mod compatibility;
 #[cfg(feature = "filesystem")]
 mod control;
+#[cfg(all(test, feature = "filesystem"))]
+mod format_vectors;
 #[cfg(feature = "filesystem")]
 mod fs;
 #[cfg(feature = "filesystem")]

@@ -1,0 +1,263 @@
+//! Checks the test vectors in docs/format.md against the code.
+//!
+//! The vectors were worked out from the page's own rules. Version 1 never changes, so nor do they.
+
+use std::sync::Arc;
+
+use serde::Serialize;
+use tempfile::TempDir;
+
+use crate::codec::{Code, Codec, Family, PACKET_BYTES};
+use crate::member::{
+    Access, Buffer, Caching, Directory, Host, Label, Link, LocalDirectory, Member, MemberId,
+    Members, PAGE, VolumeId, label, record,
+};
+use crate::meta::format::{
+    Config, Entry, Extent, Inode, InodeId, Listed, MemberRecord, Place, RECORD_VERSION, Time,
+};
+use crate::meta::key::{Key, Kind, Part};
+use crate::store::{self, Address, Layout, Piece, Run, Segment, SegmentId, Store};
+
+const VOLUME: VolumeId = VolumeId([2, 3]);
+const MEMBER: MemberId = MemberId(4);
+const TOKEN: u64 = 1000;
+const EPOCH: u32 = 6;
+const FILE: InodeId = InodeId(256);
+const ADDRESS: Address = Address {
+    segment: SegmentId((2 << 32) + 1),
+    run: Run {
+        page: 5,
+        bytes: 12480,
+    },
+    offset: 12416,
+};
+
+/// The rows of the first table after a heading, without its header.
+fn table<const COLUMNS: usize>(heading: &str) -> Vec<[&'static str; COLUMNS]> {
+    let page = include_str!("../docs/format.md");
+    let (_, section) = page.split_once(&format!("# {heading}\n")).unwrap();
+    let lines = section.lines().skip_while(|line| !line.starts_with('|'));
+    let rows = lines.map_while(|line| line.strip_prefix('|')?.strip_suffix('|'));
+    let cells = |row: &'static str| Vec::from_iter(row.split('|').map(str::trim));
+    rows.skip(2)
+        .map(|row| cells(row).try_into().unwrap())
+        .collect()
+}
+
+fn bytes(cell: &str) -> Vec<u8> {
+    let digits = cell.replace(['`', ' '], "");
+    let byte = |start| u8::from_str_radix(&digits[start..start + 2], 16).unwrap();
+    (0..digits.len()).step_by(2).map(byte).collect()
+}
+
+fn numbers(cell: &str) -> Vec<u64> {
+    let number = |word: &str| u64::from_str_radix(word.trim_start_matches("0x"), 16).unwrap();
+    cell.trim_matches('`')
+        .split_whitespace()
+        .map(number)
+        .collect()
+}
+
+fn encoded(value: &impl Serialize) -> Vec<u8> {
+    let mut bytes = Vec::new();
+    record::encode_into(value, &mut bytes);
+    bytes
+}
+
+fn label() -> Label {
+    Label {
+        format: 1,
+        ..Label::new(VOLUME, MEMBER, TOKEN, EPOCH)
+    }
+}
+
+fn layout() -> Layout {
+    let code = Code::from_parts(Family::Cauchy, 3, 1, 1, &[1, 1, 1]).unwrap();
+    Layout::new(&code, PAGE as u64).unwrap()
+}
+
+fn segment() -> Segment {
+    Segment {
+        id: ADDRESS.segment,
+        layout: layout(),
+        members: [7, 8, 4, 9].map(MemberId).into(),
+        owed: 1 << 3,
+        pages: 2,
+        end_page: 7,
+        dead_bytes: 300,
+        trimmed: true,
+    }
+}
+
+#[test]
+fn the_label_seals_and_parses_as_the_page_says() {
+    let [_, sealed] = table("A sealed label")[0];
+    let mut sealed = bytes(sealed);
+    sealed.resize(PAGE, 0);
+    assert_eq!(Label::parse(&sealed).unwrap(), label());
+    assert_eq!(record::seal(&label::MAGIC, &label())[..], sealed);
+}
+
+#[test]
+fn keys_and_values_are_as_the_page_says() {
+    let config = Config {
+        layout: layout(),
+        members: vec![MemberRecord {
+            id: MEMBER,
+            token: TOKEN,
+            path: b"/d".into(),
+            leaving: false,
+        }],
+        next_member: 10,
+        last_scrub: Some((1_700_000_000, 2)),
+    };
+    let time = |seconds, nanoseconds| Time {
+        seconds,
+        nanoseconds,
+    };
+    let directory = Inode {
+        mode: 0o40755,
+        uid: 1000,
+        gid: 100,
+        links: 2,
+        accessed: time(-2, 5),
+        modified: time(1_700_000_000, 0),
+        ..Inode::default()
+    };
+    let listed = Listed {
+        inode: FILE,
+        kind: (libc::S_IFREG >> 12) as u8,
+        name: b"a".into(),
+    };
+    let entry = Entry {
+        inode: FILE,
+        cookie: 3,
+    };
+    let extent = Extent {
+        length: 64,
+        place: Place::Stored(ADDRESS),
+    };
+    let of_root = |part| Key::of_inode(InodeId::ROOT, part);
+    let records = [
+        (Key::of(Kind::Config), encoded(&config)),
+        (
+            Key::of_segment(Kind::Segment, ADDRESS.segment),
+            encoded(&segment()),
+        ),
+        (of_root(Part::Attributes), encoded(&directory)),
+        (
+            of_root(Part::Listing).number(entry.cookie),
+            encoded(&listed),
+        ),
+        (of_root(Part::Name).bytes(&listed.name), encoded(&entry)),
+        (
+            Key::of_inode(FILE, Part::Extent).number(70_000),
+            encoded(&extent),
+        ),
+    ];
+    let rows = table("Keys and values");
+    assert_eq!(rows.len(), records.len());
+    for ([what, page_key, page_value], (key, record)) in rows.into_iter().zip(records) {
+        assert_eq!(bytes(page_key), key.0[..], "{what}");
+        assert_eq!(
+            bytes(page_value),
+            [vec![RECORD_VERSION], record].concat(),
+            "{what}"
+        );
+    }
+}
+
+/// Reads the extent through a store whose one member has only this block and checksum.
+fn read_block(block: &[u8], checksum: &[u8]) -> Result<Vec<u8>, store::Error> {
+    const BLOCK_OFFSET: usize = 24580;
+    let mut shard = Buffer::zeroed(BLOCK_OFFSET.next_multiple_of(PAGE));
+    let frame = [block, checksum].concat();
+    shard[BLOCK_OFFSET..][..frame.len()].copy_from_slice(&frame);
+
+    let folder = TempDir::new().unwrap();
+    let disk = LocalDirectory(folder.path().into())
+        .open(Access::Write)
+        .unwrap();
+    let file = ADDRESS.segment.file();
+    label().write(&*disk).unwrap();
+    disk.create(file).unwrap();
+    disk.write(file, 0, &shard, Caching::Cached).unwrap();
+
+    let (host, members) = (Arc::new(Host::simulated(0)), Arc::new(Members::default()));
+    let member = Member::new(MEMBER, TOKEN, folder.path().into());
+    let (presence, errors) = (disk.check().unwrap(), Arc::clone(&member.errors));
+    member.attach(Link::new(disk, label(), presence, errors, &host));
+    members.insert(member);
+    let mut out = vec![0; block.len()];
+    Store::new(VOLUME, EPOCH, members, host).read(vec![Piece {
+        segment: Arc::new(segment()),
+        address: ADDRESS,
+        out: &mut out,
+    }])?;
+    Ok(out)
+}
+
+#[test]
+fn the_store_accepts_the_checksum_on_the_page_and_no_other() {
+    let [_, _, checksum] = table("A block")[0];
+    let (block, mut checksum) = (Vec::from_iter(0..64), bytes(checksum));
+    assert_eq!(read_block(&block, &checksum), Ok(block.clone()));
+    checksum[0] ^= 1;
+    assert_eq!(read_block(&block, &checksum), Err(store::Error::Lost));
+}
+
+/// The store never shows its salt, so this follows the page's formulas.
+#[test]
+fn the_salt_and_the_crc_on_the_page_lead_to_its_checksum() {
+    let mix = |v: u64| {
+        let v = v.wrapping_add(0x9e37_79b9_7f4a_7c15);
+        let v = (v ^ (v >> 30)).wrapping_mul(0xbf58_476d_1ce4_e5b9);
+        let v = (v ^ (v >> 27)).wrapping_mul(0x94d0_49bb_1331_11eb);
+        v ^ (v >> 31)
+    };
+    let place = [
+        VOLUME.0[0],
+        VOLUME.0[1],
+        ADDRESS.segment.0,
+        ADDRESS.run.page.into(),
+    ];
+    let salt = place.into_iter().fold(0, |salt, v| mix(salt ^ v));
+    let crc = crc_fast::crc32_iscsi(&Vec::from_iter(0..64));
+    let (shard, block) = (2, 1);
+    let checksum = crc ^ mix(salt ^ ((shard << 32) | block)) as u32;
+
+    let [page_salt, page_crc, page_checksum] = table("A block")[0];
+    assert_eq!(numbers(page_salt), [salt]);
+    assert_eq!(numbers(page_crc), [u64::from(crc)]);
+    assert_eq!(bytes(page_checksum), checksum.to_le_bytes());
+}
+
+#[test]
+fn each_code_has_the_number_and_the_parity_on_the_page() {
+    const K: usize = 3;
+    let packet = |number: u64| (number as u16).to_le_bytes().repeat(PACKET_BYTES / 2);
+    let mut families = Vec::new();
+    for [number, name, w, coefficients, p, q, r] in table("A cell of each code") {
+        let expected: Vec<Vec<u8>> = [p, q, r]
+            .into_iter()
+            .filter(|cell| !cell.is_empty())
+            .map(|cell| numbers(cell).into_iter().flat_map(packet).collect())
+            .collect();
+        let (family, w) = (name.to_lowercase().parse().unwrap(), w.parse().unwrap());
+        let code = Code::from_parts(family, K, expected.len(), w, &bytes(coefficients)).unwrap();
+        let stored = encoded(&Layout::new(&code, PAGE as u64).unwrap());
+        assert_eq!(stored[0].to_string(), number, "{name}");
+
+        let data: Vec<_> = (0..K * w).flat_map(|bit| packet(1 << bit)).collect();
+        let data: Vec<_> = data.chunks(code.cell_bytes()).collect();
+        let mut parity = vec![vec![0; code.cell_bytes()]; code.m()];
+        let mut outputs: Vec<_> = parity.iter_mut().map(Vec::as_mut_slice).collect();
+        Codec::new(code)
+            .unwrap()
+            .encode(&data, &mut outputs)
+            .unwrap();
+        assert_eq!(parity, expected, "{name}");
+        families.push(family);
+    }
+    assert_eq!(families, Family::ALL);
+}
