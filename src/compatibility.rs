@@ -26,9 +26,9 @@ use crate::meta::format::{
     Task, Time,
 };
 use crate::meta::key::{Key, Kind};
-use crate::store::{Address, Run, Segment, SegmentId};
+use crate::store::{Address, Donor, Run, Segment, SegmentId};
 
-const FROZEN: [&str; 1] = ["format-1.tar.gz"];
+const FROZEN: [&str; 2] = ["format-1.tar.gz", "format-2.tar.gz"];
 const MEMBER_COUNT: usize = 6;
 const FAMILIES: [Family; 6] = [
     Family::Rdp,
@@ -198,6 +198,10 @@ fn write_specimen(folder: &Path) {
             &mut state.tables,
             Segment {
                 owed: 1,
+                donors: vec![Donor {
+                    shard: 1,
+                    member: MemberId(99),
+                }],
                 ..(*segment).clone()
             },
         );
@@ -302,7 +306,12 @@ fn frozen_volumes_open_whole_and_finish_what_they_had_begun() {
         let folder = thaw(name);
         let volume = open(folder.path(), 3, false).unwrap();
         let (jobs, mut worker) = Jobs::new(Arc::clone(&volume)).unwrap();
-        assert_eq!(jobs.status().jobs[0].kind, JobKind::Scrub);
+        assert!(
+            jobs.status()
+                .jobs
+                .iter()
+                .any(|it| it.kind == JobKind::Scrub)
+        );
         let inodes = volume.inode_count().unwrap();
         while worker.step() {}
         let status = jobs.status();

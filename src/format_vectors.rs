@@ -1,6 +1,6 @@
 //! Checks the test vectors in docs/format.md against the code.
 //!
-//! The vectors were worked out from the page's own rules. Version 1 never changes, so nor do they.
+//! The vectors were worked out from the page's own rules. A version never changes, so nor do they.
 
 use std::sync::Arc;
 
@@ -8,6 +8,7 @@ use serde::Serialize;
 use tempfile::TempDir;
 
 use crate::codec::{Code, Codec, Family, PACKET_BYTES};
+use crate::member::verdict::{Ending, Erasure, MountId, RootId, Ruling};
 use crate::member::{
     Access, Buffer, Caching, Directory, Host, Label, Link, LocalDirectory, Member, MemberId,
     Members, PAGE, VolumeId, label, record,
@@ -16,7 +17,7 @@ use crate::meta::format::{
     Config, Entry, Extent, Inode, InodeId, Listed, MemberRecord, Place, RECORD_VERSION, Time,
 };
 use crate::meta::key::{Key, Kind, Part};
-use crate::store::{self, Address, Layout, Piece, Run, Segment, SegmentId, Store};
+use crate::store::{self, Address, Donor, Layout, Piece, Run, Segment, SegmentId, Store};
 
 const VOLUME: VolumeId = VolumeId([2, 3]);
 const MEMBER: MemberId = MemberId(4);
@@ -86,16 +87,29 @@ fn segment() -> Segment {
         end_page: 7,
         dead_bytes: 300,
         trimmed: true,
+        salt: 0,
+        donors: Vec::new(),
     }
 }
 
 #[test]
 fn the_label_seals_and_parses_as_the_page_says() {
-    let [_, sealed] = table("A sealed label")[0];
-    let mut sealed = bytes(sealed);
-    sealed.resize(PAGE, 0);
-    assert_eq!(Label::parse(&sealed).unwrap(), label());
-    assert_eq!(record::seal(&label::MAGIC, &label())[..], sealed);
+    let [old, new] = <[_; 2]>::try_from(table("A sealed label"))
+        .unwrap()
+        .map(|[_, sealed]| {
+            let mut sealed = bytes(sealed);
+            sealed.resize(PAGE, 0);
+            sealed
+        });
+    assert_eq!(Label::parse(&old).unwrap(), label());
+    let claimed = Label {
+        claim: Some(MountId {
+            epoch: EPOCH,
+            random: 9,
+        }),
+        ..label().promising(EPOCH)
+    };
+    assert_eq!(record::seal(&label::MAGIC, &claimed)[..], new);
 }
 
 #[test]
@@ -110,6 +124,7 @@ fn keys_and_values_are_as_the_page_says() {
         }],
         next_member: 10,
         last_scrub: Some((1_700_000_000, 2)),
+        former_members: Vec::new(),
     };
     let time = |seconds, nanoseconds| Time {
         seconds,
@@ -137,6 +152,25 @@ fn keys_and_values_are_as_the_page_says() {
         length: 64,
         place: Place::Stored(ADDRESS),
     };
+    let donated = Segment {
+        salt: 9,
+        donors: vec![Donor {
+            shard: 2,
+            member: MemberId(1),
+        }],
+        ..segment()
+    };
+    let ending = Ending {
+        last: RootId {
+            epoch: EPOCH,
+            commit: 40,
+            random: 9,
+        },
+        journal: 7,
+        records: 2,
+        is_closed: true,
+        unheard: vec![MEMBER],
+    };
     let of_root = |part| Key::of_inode(InodeId::ROOT, part);
     let records = [
         (Key::of(Kind::Config), encoded(&config)),
@@ -154,16 +188,20 @@ fn keys_and_values_are_as_the_page_says() {
             Key::of_inode(FILE, Part::Extent).number(70_000),
             encoded(&extent),
         ),
+        (
+            Key::of_segment(Kind::Segment, ADDRESS.segment),
+            encoded(&donated),
+        ),
+        (Key::of(Kind::Ending).number(EPOCH.into()), encoded(&ending)),
     ];
     let rows = table("Keys and values");
     assert_eq!(rows.len(), records.len());
     for ([what, page_key, page_value], (key, record)) in rows.into_iter().zip(records) {
         assert_eq!(bytes(page_key), key.0[..], "{what}");
-        assert_eq!(
-            bytes(page_value),
-            [vec![RECORD_VERSION], record].concat(),
-            "{what}"
-        );
+        // The records of version 1 end before the fields that came later.
+        let (mut on_page, value) = (bytes(page_value), [vec![RECORD_VERSION], record].concat());
+        on_page.resize(on_page.len().max(value.len()), 0);
+        assert_eq!(on_page, value, "{what}");
     }
 }
 
@@ -179,14 +217,17 @@ fn read_block(block: &[u8], checksum: &[u8]) -> Result<Vec<u8>, store::Error> {
         .open(Access::Write)
         .unwrap();
     let file = ADDRESS.segment.file();
-    label().write(&*disk).unwrap();
+    let ruling = Ruling::of_newcomer(Erasure::of_empty_directory(true).unwrap());
+    label().write(&*disk, ruling).unwrap();
     disk.create(file).unwrap();
     disk.write(file, 0, &shard, Caching::Cached).unwrap();
 
     let (host, members) = (Arc::new(Host::simulated(0)), Arc::new(Members::default()));
     let member = Member::new(MEMBER, TOKEN, folder.path().into());
     let (presence, errors) = (disk.check().unwrap(), Arc::clone(&member.errors));
-    member.attach(Link::new(disk, label(), presence, errors, &host));
+    let link = Link::new(disk, label(), presence, errors, &host);
+    link.rule(ruling);
+    member.attach(link);
     members.insert(member);
     let mut out = vec![0; block.len()];
     Store::new(VOLUME, EPOCH, members, host).read(vec![Piece {

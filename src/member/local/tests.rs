@@ -171,13 +171,14 @@ fn a_lost_bucket_fails_the_sync_of_its_own_shards_alone() {
 
 #[test]
 fn erasing_leaves_nothing_but_what_others_put_there() {
+    let erasure = crate::member::verdict::Erasure::of_empty_directory(true).unwrap();
     let member = Member::with_shards([FLAT, FANNED, in_bucket(0), in_bucket(255)]);
-    erase_member(&member.disk).unwrap();
+    erase_member(&member.disk, erasure).unwrap();
     assert!(member.disk.is_empty().unwrap());
 
     let member = Member::with_shards([FANNED, in_bucket(0)]);
     fs::write(member.path("shards/ab/notes"), "").unwrap();
-    erase_member(&member.disk).unwrap();
+    erase_member(&member.disk, erasure).unwrap();
     assert!(member.path("shards/ab/notes").exists());
     assert!(!member.path("shards/00").exists());
 }

@@ -6,5 +6,5 @@ mod seeds;
 mod space;
 mod support;
 mod trust;
-mod waiting;
 mod upgrade;
+mod waiting;

@@ -170,6 +170,8 @@ impl Specimen {
         self.assert_whole(&mount);
         let status = mount.jobs.status();
         assert!(status.jobs.is_empty(), "{status:#?}");
+        assert!(status.members.iter().all(|it| !it.leaving), "{status:#?}");
+        assert_eq!(status.tolerance, status.m, "{status:#?}");
         mount.unmount().unwrap();
         for member in &status.members {
             let drive = drive_at(member.path.as_ref()).unwrap();
