@@ -135,11 +135,11 @@ impl Findings {
     }
 }
 
+/// For each run of a file, how many shards it needs and the drives that hold each.
+type Runs = Vec<(usize, Vec<Drives>)>;
+
 impl Examiner {
-    fn files(
-        &mut self,
-        tables: &mut Tables,
-    ) -> meta::Result<BTreeMap<String, Vec<(usize, Vec<Drives>)>>> {
+    fn files(&mut self, tables: &mut Tables) -> meta::Result<BTreeMap<String, Runs>> {
         let mut files = BTreeMap::new();
         for (_, listed) in tables.list(InodeId::ROOT, 2, usize::MAX)? {
             let name = String::from_utf8(listed.name).expect("a name of ours");
