@@ -188,8 +188,9 @@ fn write_volume(
 
 fn sharing_warnings(newcomers: &[Newcomer]) -> Vec<String> {
     let mut sorted: Vec<_> = newcomers.iter().collect();
-    sorted.sort_by_key(|newcomer| newcomer.space.filesystem);
-    let groups = sorted.chunk_by(|left, right| left.space.filesystem == right.space.filesystem);
+    sorted.sort_by_key(|newcomer| newcomer.space.backing.filesystem);
+    let groups = sorted
+        .chunk_by(|left, right| left.space.backing.filesystem == right.space.backing.filesystem);
     let warning = |group: &[&Newcomer]| {
         let names: Vec<_> = group
             .iter()

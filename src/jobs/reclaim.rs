@@ -233,12 +233,13 @@ impl Worker {
             end_page: last.page + segment.run_pages(last),
             ..(*segment).clone()
         };
+        // An earlier punch may have missed a member, so gaps are punched each time.
+        if pages < segment.pages.max(tidied.end_page) || !segment.trimmed {
+            self.free_dead_runs(&segment, &runs, &mut tidied)?;
+        }
         // Checksums and one run's padding would be needed anywhere.
         let needed = live_bytes + live_bytes / 128 + (segment.layout.k() * PAGE) as u64;
         tidied.dead_bytes = tidied.data_bytes().saturating_sub(needed);
-        if pages < segment.pages || !segment.trimmed {
-            tidied.trimmed = self.free_dead_runs(&segment, &runs, tidied.end_page)?;
-        }
         let sparse = threshold.is_met(&tidied, tidied.dead_bytes);
         self.volume.with(
             |State {
@@ -263,8 +264,14 @@ impl Worker {
         }
     }
 
-    /// Returns whether nothing is left beyond `end_page`.
-    fn free_dead_runs(&mut self, segment: &Segment, live: &[Run], end_page: u32) -> Result<bool> {
+    /// Notes in `tidied` what could not be freed.
+    fn free_dead_runs(
+        &mut self,
+        segment: &Segment,
+        live: &[Run],
+        tidied: &mut Segment,
+    ) -> Result<()> {
+        let end_page = tidied.end_page;
         let (volume, mut dead) = (&self.volume, gaps(segment, live));
         let confirmed = volume.commit_before_deleting()?;
         let superseded = Disposal::of_superseded(confirmed);
@@ -277,10 +284,12 @@ impl Worker {
             Some(disposal) => volume.store.truncate(segment, end_page, disposal),
             None => dead.extend(Some(end_page..segment.end_page).filter(|it| !it.is_empty())),
         }
-        if !dead.is_empty() {
-            volume.store.punch(segment, dead, superseded);
+        tidied.trimmed = tail.is_some();
+        // Where holes cannot be made, the gaps stay as dead space, and go when the rest is moved.
+        if !dead.is_empty() && !volume.store.punch(segment, dead, superseded) {
+            tidied.pages = end_page;
         }
-        Ok(tail.is_some())
+        Ok(())
     }
 
     /// Moves a segment's data to new segments and frees it. False if some could not be read.

@@ -79,7 +79,7 @@ impl Worker {
             let improves = |to: &Room| {
                 to.free_bytes > segment.shard_bytes()
                     && to.rank - from.rank > i128::from(segment.shard_bytes())
-                    && sharing(to.filesystem) <= sharing(from.filesystem)
+                    && sharing(to.backing.filesystem) <= sharing(from.backing.filesystem)
             };
             let Some(to) = best_outside(&segment, shard, &rooms).filter(improves) else {
                 break;
@@ -167,7 +167,7 @@ fn other_filesystems(segment: &Segment, shard: usize, rooms: &[Room]) -> Vec<u64
             .shard_on(room.member)
             .is_some_and(|held| held != shard)
     });
-    others.map(|room| room.filesystem).collect()
+    others.map(|room| room.backing.filesystem).collect()
 }
 
 /// The best new place for a shard, among the members that have none of this segment.

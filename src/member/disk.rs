@@ -5,6 +5,8 @@ use std::ops::Range;
 use std::path::Path;
 use std::sync::Arc;
 
+use super::Backing;
+
 /// The unit of member I/O. A power cut may tear the pages being written, and no others.
 pub const PAGE: usize = 4096;
 
@@ -44,8 +46,7 @@ pub struct Presence {
     pub free_bytes: u64,
     /// What the reserve file holds, beyond `free_bytes`.
     pub reserve_bytes: u64,
-    /// Equal for members that draw on the same free space.
-    pub filesystem: u64,
+    pub backing: Backing,
     /// Another program has added or removed files since the last check.
     pub disturbed: bool,
 }
@@ -63,6 +64,14 @@ pub trait Disk: Send + Sync {
     /// Makes the file unless it exists. Nothing else creates one, so a lost file is never
     /// mistaken for the original.
     fn create(&self, file: FileName) -> io::Result<()>;
+
+    /// Makes what creating the file would need beyond a name, so that it takes no space later.
+    fn prepare(&self, _file: FileName) -> io::Result<()> {
+        Ok(())
+    }
+
+    /// Gives a file another name, with the space that it holds. Syncing it makes that durable.
+    fn rename(&self, from: FileName, to: FileName) -> io::Result<()>;
 
     /// Returns the bytes read, which are fewer than asked only at the end of the file.
     fn read(
@@ -84,9 +93,11 @@ pub trait Disk: Send + Sync {
     /// are still in place.
     fn sync(&self, file: FileName) -> io::Result<()>;
 
+    /// Takes the space now, and changes no contents.
     fn allocate(&self, file: FileName, range: Range<u64>) -> io::Result<()>;
 
-    fn punch(&self, file: FileName, range: Range<u64>) -> io::Result<()>;
+    /// Returns whether the filesystem can free a part of a file.
+    fn punch(&self, file: FileName, range: Range<u64>) -> io::Result<bool>;
 
     fn truncate(&self, file: FileName, length: u64) -> io::Result<()>;
 

@@ -86,11 +86,19 @@ where
         self.other().create(file)
     }
 
+    fn prepare(&self, file: FileName) -> io::Result<()> {
+        self.other().prepare(file)
+    }
+
+    fn rename(&self, from: FileName, to: FileName) -> io::Result<()> {
+        self.other().rename(from, to)
+    }
+
     fn allocate(&self, file: FileName, range: Range<u64>) -> io::Result<()> {
         self.other().allocate(file, range)
     }
 
-    fn punch(&self, file: FileName, range: Range<u64>) -> io::Result<()> {
+    fn punch(&self, file: FileName, range: Range<u64>) -> io::Result<bool> {
         self.other().punch(file, range)
     }
 

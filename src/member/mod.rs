@@ -1,6 +1,7 @@
 //! One backing directory behind a trait: label, I/O and health.
 //! This is the only layer that touches backing files.
 
+mod backing;
 mod buffer;
 mod disk;
 mod host;
@@ -15,6 +16,7 @@ mod set;
 mod unverified;
 pub mod verdict;
 
+pub use backing::Backing;
 pub use buffer::Buffer;
 pub use disk::{
     Access, Caching, Directory, Disk, FileName, PAGE, Presence, is_absence, is_full, vanished,

@@ -72,6 +72,7 @@ impl Mirror {
             on_each(&links, Traffic::Write, move |_, disk| {
                 gaps.iter().try_for_each(|gap| {
                     disk.punch(FileName::Meta, slot_offset(gap.start)..slot_offset(gap.end))
+                        .map(drop)
                 })?;
                 if disk.length(FileName::Meta)? > length {
                     disk.truncate(FileName::Meta, length)

@@ -6,7 +6,7 @@ use std::io;
 use fastrand::Rng;
 
 use super::medium::{Change, File, Medium, Page};
-use crate::member::{Access, FileName, PAGE, Presence, vanished};
+use crate::member::{Access, Backing, FileName, PAGE, Presence, vanished};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Fault {
@@ -67,6 +67,7 @@ pub struct Drive {
     /// By handle.
     pub locks: BTreeMap<u64, Access>,
     pub disturbed: bool,
+    pub cannot_punch: bool,
     total_pages: usize,
     foreign_pages: usize,
     /// The faults that last until cured, each with the percentage of requests that it hits.
@@ -184,7 +185,7 @@ impl Drive {
             total_bytes: (self.total_pages * PAGE) as u64,
             free_bytes: (self.free_pages() * PAGE) as u64,
             reserve_bytes: reserve.map_or(0, |file| file.pages().len() * PAGE) as u64,
-            filesystem,
+            backing: Backing::simulated(filesystem),
             disturbed: false,
         }
     }
@@ -271,6 +272,17 @@ impl Drive {
             _ => drop(self.file(name)?),
         }
         self.medium.change(name, change);
+        Ok(())
+    }
+
+    pub fn rename(&mut self, from: FileName, to: FileName, random: &mut Rng) -> io::Result<()> {
+        self.require_writable()?;
+        self.confirm_in_place()?;
+        self.file(from)?;
+        if self.suffers(Fault::IoErrors, random) {
+            return Err(errno(libc::EIO));
+        }
+        self.medium.rename(from, to);
         Ok(())
     }
 

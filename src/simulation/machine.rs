@@ -273,6 +273,10 @@ impl Disk for FakeDisk {
         self.change(file, Change::Create)
     }
 
+    fn rename(&self, from: FileName, to: FileName) -> io::Result<()> {
+        self.modify((from, to), |drive, random| drive.rename(from, to, random))
+    }
+
     fn read(&self, file: FileName, offset: u64, out: &mut [u8], _: Caching) -> io::Result<usize> {
         self.request(|drive, random| drive.read(file, page_at(offset), out, random))
     }
@@ -302,8 +306,12 @@ impl Disk for FakeDisk {
         self.change(file, Change::Allocate(pages_in(range)))
     }
 
-    fn punch(&self, file: FileName, range: Range<u64>) -> io::Result<()> {
+    fn punch(&self, file: FileName, range: Range<u64>) -> io::Result<bool> {
+        if self.machine.hardware().drives[self.drive].cannot_punch {
+            return Ok(false);
+        }
         self.change(file, Change::Punch(pages_in(range)))
+            .map(|()| true)
     }
 
     fn truncate(&self, file: FileName, length: u64) -> io::Result<()> {

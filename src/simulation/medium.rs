@@ -165,6 +165,19 @@ impl Medium {
         self.unsynced.push((name, change));
     }
 
+    /// Durable at once. One that a power cut undid would leave the same as a crash just before it.
+    pub fn rename(&mut self, from: FileName, to: FileName) {
+        self.unsynced.retain(|(name, _)| *name != to);
+        for (name, _) in self.unsynced.iter_mut().filter(|(name, _)| *name == from) {
+            *name = to;
+        }
+        for files in [&mut self.current, &mut self.durable] {
+            files.remove(&to);
+            let moved = files.remove(&from);
+            files.extend(moved.map(|file| (to, file)));
+        }
+    }
+
     /// A change that is not the volume's doing, and needs no sync.
     pub fn tamper(&mut self, name: FileName, change: &Change) {
         apply(&mut self.current, name, change);

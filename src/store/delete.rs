@@ -19,15 +19,19 @@ impl Store {
             .collect()
     }
 
-    /// Frees these page ranges of the segment, wherever it can be written.
-    pub fn punch(&self, segment: &Segment, dead: Vec<Range<u32>>, _: Disposal) {
+    /// Frees these page ranges of the segment, wherever it can be written. Returns false if the
+    /// filesystem of some member cannot do that.
+    pub fn punch(&self, segment: &Segment, dead: Vec<Range<u32>>, _: Disposal) -> bool {
         let (links, file) = (self.sound_links_of(segment), segment.id.file());
-        on_each(&links, Traffic::Write, move |link, disk| {
+        let punched = on_each(&links, Traffic::Write, move |link, disk| {
             for pages in &dead {
-                disk.punch(file, offset_of(pages.start)..offset_of(pages.end))?;
+                if !disk.punch(file, offset_of(pages.start)..offset_of(pages.end))? {
+                    return Ok(false);
+                }
             }
-            link.refresh(disk)
+            link.refresh(disk).map(|()| true)
         });
+        punched.into_iter().flatten().all(|could| could)
     }
 
     /// Frees all of the segment from page `end` on, wherever it can be written.

@@ -15,6 +15,7 @@ mod mend;
 mod placement;
 mod read;
 mod reserve;
+mod room;
 mod stripe;
 mod writer;
 
@@ -26,9 +27,10 @@ use parking_lot::Mutex;
 
 pub use format::{Address, Donor, Layout, Run, Segment, SegmentId};
 pub use mend::{Mended, Mending, merged};
-pub use placement::{Room, capacity, choose, rooms, spare_rooms};
+pub use placement::choose;
 pub use read::Piece;
 pub use reserve::BASE_RESERVE_BYTES;
+pub use room::{Room, capacity, rooms, spare_rooms};
 pub use writer::{Appended, Purpose, Writer};
 
 use crate::codec::Codec;

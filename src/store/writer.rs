@@ -7,7 +7,7 @@ use bytes::Bytes;
 
 use super::geometry::Salt;
 use super::stripe::{Source, encode_run};
-use super::{Address, Error, Layout, Run, Segment, SegmentId, Store, placement, shards_in};
+use super::{Address, Error, Layout, Run, Segment, SegmentId, Store, placement, room, shards_in};
 use crate::member::verdict::Disposal;
 use crate::member::{Caching, Link, MemberId, PAGE, Round, Traffic, is_full};
 
@@ -144,7 +144,7 @@ fn candidates(store: &Store) -> Vec<(MemberId, Option<Arc<Link>>)> {
 impl Open {
     fn new(store: &Store, layout: &Layout) -> Result<Self, Error> {
         let candidates = candidates(store);
-        let rooms = placement::spare_rooms(&store.members.staying());
+        let rooms = room::spare_rooms(&store.members.staying());
         let chosen = placement::choose(rooms, layout.width(), Vec::new());
         let mut members: Vec<_> = chosen.iter().map(|room| room.member).collect();
         let absent: Vec<_> = candidates
@@ -180,7 +180,7 @@ impl Open {
             salt: store.host.random().max(1),
             donors: Vec::new(),
         };
-        let limit_pages = (placement::shard_limit_bytes(&chosen) / PAGE as u64) as u32;
+        let limit_pages = (room::shard_limit_bytes(&chosen) / PAGE as u64) as u32;
         Ok(Self {
             segment,
             links,

@@ -48,9 +48,9 @@ pub fn open_regular(
     Ok(file.into())
 }
 
-/// Opens the file, after making it and its folders where they are missing. Each folder that gains
-/// an entry, or may have, is added to `changed` even if a later step fails.
-pub fn create(root: &OwnedFd, file: FileName, changed: &mut Vec<Folder>) -> io::Result<File> {
+/// Makes the folders that lead to the file. Each folder that gains an entry is added to `changed`,
+/// even if a later step fails.
+pub fn make_folders(root: &OwnedFd, file: FileName, changed: &mut Vec<Folder>) -> io::Result<()> {
     let label = label_in(root);
     for folder in Folder::of(file).path() {
         let Some(parent) = folder.parent() else {
@@ -66,6 +66,13 @@ pub fn create(root: &OwnedFd, file: FileName, changed: &mut Vec<Folder>) -> io::
             Ok(())
         })?;
     }
+    Ok(())
+}
+
+/// Opens the file, after making it and its folders where they are missing.
+pub fn create(root: &OwnedFd, file: FileName, changed: &mut Vec<Folder>) -> io::Result<File> {
+    make_folders(root, file, changed)?;
+    let label = label_in(root);
     changed.push(Folder::of(file));
     beside(root, file, |at, name| {
         let open = |flags| open_regular(at, name, OFlags::RDWR | flags, Caching::Direct);
@@ -73,6 +80,20 @@ pub fn create(root: &OwnedFd, file: FileName, changed: &mut Vec<Folder>) -> io::
             Err(error) if error.kind() == io::ErrorKind::AlreadyExists => open(OFlags::empty()),
             new => new.inspect(|new| give_owner_of(label.as_ref(), new)),
         }
+    })
+}
+
+pub fn rename(
+    root: &OwnedFd,
+    (from, to): (FileName, FileName),
+    changed: &mut Vec<Folder>,
+) -> io::Result<()> {
+    make_folders(root, to, changed)?;
+    changed.extend([from, to].map(Folder::of));
+    beside(root, from, |old_folder, old| {
+        beside(root, to, |new_folder, new| {
+            Ok(sys::renameat(old_folder, old, new_folder, new)?)
+        })
     })
 }
 

@@ -14,7 +14,7 @@ use std::fs::File;
 use std::io::{self, IoSliceMut};
 use std::num::NonZeroUsize;
 use std::ops::Range;
-use std::os::fd::OwnedFd;
+use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -29,7 +29,7 @@ use rustix::io::{Errno, ReadWriteFlags};
 use rustix::process::{Resource, getrlimit};
 
 use super::disk::Cached;
-use super::{Access, Caching, Directory, Disk, FileName, Presence, vanished};
+use super::{Access, Backing, Buffer, Caching, Directory, Disk, FileName, Presence, vanished};
 use file::{label_in, open_regular, stat_in};
 use folder::{Folder, OPEN_FOLDER, base_name, beside, is_no_folder, names_in};
 use unsynced::Unsynced;
@@ -50,6 +50,7 @@ impl Directory for LocalDirectory {
 struct LocalDisk {
     path: PathBuf,
     access: Access,
+    backing: Backing,
     identity: (u64, u64),
     /// Once a directory is closed and removed, the next one made may get its inode number.
     birth: Option<(i64, u32)>,
@@ -89,10 +90,11 @@ fn birth(directory: &OwnedFd) -> Option<(i64, u32)> {
     is_known.then_some((stat.stx_btime.tv_sec, stat.stx_btime.tv_nsec))
 }
 
-fn ignoring(harmless: Errno, outcome: rustix::io::Result<()>) -> io::Result<()> {
-    match outcome {
-        Err(errno) if errno != harmless => Err(errno.into()),
-        _ => Ok(()),
+/// Returns whether the filesystem knows how.
+fn fallocate(file: &File, flags: FallocateFlags, range: &Range<u64>) -> io::Result<bool> {
+    match sys::fallocate(file, flags, range.start, range.end - range.start) {
+        Err(Errno::OPNOTSUPP) => Ok(false),
+        outcome => Ok(outcome.map(|()| true)?),
     }
 }
 
@@ -107,6 +109,7 @@ impl LocalDisk {
         Ok(Self {
             path: path.into(),
             access,
+            backing: Backing::of(root.as_fd())?,
             identity: identity(&sys::fstat(&root)?),
             birth: birth(&root),
             entries: Mutex::new(Entries {
@@ -192,12 +195,12 @@ impl LocalDisk {
     }
 
     /// Runs a change to an existing file, under the lock.
-    fn change(
+    fn change<T>(
         &self,
         file: FileName,
         caching: Caching,
-        act: impl FnOnce(&File) -> io::Result<()>,
-    ) -> io::Result<()> {
+        act: impl FnOnce(&File) -> io::Result<T>,
+    ) -> io::Result<T> {
         let _lock = self.locked_root()?;
         act(&*self.file(file, caching)?).map_err(|error| match Errno::from_io_error(&error) {
             // The file could only be opened for reading.
@@ -232,10 +235,13 @@ impl LocalDisk {
             .as_mut()
             .map(|held| std::mem::replace(&mut held.files, fresh));
     }
-}
 
-impl Disk for LocalDisk {
-    fn create(&self, file: FileName) -> io::Result<()> {
+    /// Runs a change that may add entries to folders, on the way to `file`.
+    fn add_entries<T>(
+        &self,
+        file: FileName,
+        add: impl FnOnce(&OwnedFd, &mut Vec<Folder>) -> io::Result<T>,
+    ) -> io::Result<T> {
         let root = self.locked_root()?;
         let mut entries = self.entries.lock();
         // A new file would make a running `rm -rf` fail, so wait to see how that ends.
@@ -251,14 +257,33 @@ impl Disk for LocalDisk {
             self.confirm_in_place(&root)?;
         }
         let mut changed = Vec::new();
-        let created = file::create(&root, file, &mut changed);
+        let added = add(&root, &mut changed);
         entries.watch.accept(&root, &changed);
         for folder in changed {
             entries.unsynced.note_new_entry(folder);
         }
+        added
+    }
+}
+
+impl Disk for LocalDisk {
+    fn create(&self, file: FileName) -> io::Result<()> {
+        let created = self.add_entries(file, |root, changed| file::create(root, file, changed));
         self.forget(file);
         self.remember(file, Caching::Direct, created?);
         Ok(())
+    }
+
+    fn prepare(&self, file: FileName) -> io::Result<()> {
+        self.add_entries(file, |root, changed| {
+            file::make_folders(root, file, changed)
+        })
+    }
+
+    fn rename(&self, from: FileName, to: FileName) -> io::Result<()> {
+        let renamed = self.add_entries(to, |root, changed| file::rename(root, (from, to), changed));
+        [from, to].into_iter().for_each(|file| self.forget(file));
+        renamed
     }
 
     fn read(
@@ -332,23 +357,24 @@ impl Disk for LocalDisk {
     }
 
     fn allocate(&self, file: FileName, range: Range<u64>) -> io::Result<()> {
-        self.change(file, Caching::Direct, |file| {
-            let length = range.end - range.start;
-            ignoring(
-                Errno::OPNOTSUPP,
-                sys::fallocate(file, FallocateFlags::empty(), range.start, length),
-            )
-        })
+        let allocate = |open: &File| fallocate(open, FallocateFlags::empty(), &range);
+        if self.change(file, Caching::Direct, allocate)? {
+            return Ok(());
+        }
+        // A filesystem without fallocate cannot punch either, so only the end of the file is free.
+        let zeros = Buffer::zeroed(1 << 20);
+        let length = self.length(file)?.next_multiple_of(super::PAGE as u64);
+        (length..range.end)
+            .step_by(zeros.len())
+            .try_for_each(|offset| {
+                let bytes = zeros.len().min((range.end - offset) as usize);
+                self.write(file, offset, &zeros[..bytes], Caching::Direct)
+            })
     }
 
-    fn punch(&self, file: FileName, range: Range<u64>) -> io::Result<()> {
+    fn punch(&self, file: FileName, range: Range<u64>) -> io::Result<bool> {
         let flags = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
-        self.change(file, Caching::Direct, |file| {
-            ignoring(
-                Errno::OPNOTSUPP,
-                sys::fallocate(file, flags, range.start, range.end - range.start),
-            )
-        })
+        self.change(file, Caching::Direct, |file| fallocate(file, flags, &range))
     }
 
     fn truncate(&self, file: FileName, length: u64) -> io::Result<()> {
@@ -425,7 +451,7 @@ impl Disk for LocalDisk {
         Ok(Presence {
             total_bytes: space.f_blocks.saturating_mul(space.f_frsize),
             free_bytes: space.f_bavail.saturating_mul(space.f_frsize),
-            filesystem: self.identity.0,
+            backing: self.backing,
             ..Presence::default()
         })
     }
