@@ -1,6 +1,6 @@
 //! Modes, owners, times and sizes.
 
-use super::{Errno, Node, Result, State, Volume};
+use super::{Effect, Errno, Node, Result, State, Volume};
 use crate::meta::format::{Inode, InodeId, Time};
 
 pub const LARGEST_FILE_BYTES: u64 = 1 << 60;
@@ -47,7 +47,11 @@ impl Volume {
         if new.size.is_some_and(|size| size > LARGEST_FILE_BYTES) {
             return Err(Errno(libc::EFBIG));
         }
-        let inode = self.change(|state, now| {
+        let effect = match new.size {
+            Some(_) => Effect::Frees,
+            None => Effect::Grows,
+        };
+        let inode = self.change(effect, |state, now| {
             let mut inode = if new.size.is_some() {
                 state.file(id)?
             } else {

@@ -26,6 +26,10 @@ pub struct Commits {
 pub(super) enum Packing {
     Keep,
     Repack,
+    /// Frees the slots of redb's free pages.
+    Release,
+    /// Empties the end of the file.
+    MoveDown,
 }
 
 impl Volume {
@@ -108,13 +112,17 @@ impl Volume {
         if unchanged && !commits.unfinished && !self.mirror.awaits_commit() {
             return Ok(());
         }
-        self.commit_with(commits, Packing::Keep)
+        self.commit_with(commits, Packing::Keep).map(drop)
     }
 
-    /// Commits even if nothing has changed.
-    pub(super) fn commit_with(&self, commits: &mut Commits, packing: Packing) -> Result<(), Error> {
+    /// Commits even if nothing has changed. Returns whether the packing may have more to do.
+    pub(super) fn commit_with(
+        &self,
+        commits: &mut Commits,
+        packing: Packing,
+    ) -> Result<bool, Error> {
         if self.read_only {
-            return Ok(());
+            return Ok(false);
         }
         commits.unfinished = true;
         let outcome = self.write_commit(packing);
@@ -123,7 +131,7 @@ impl Volume {
         if let Some(message) = failure.as_ref().filter(|_| failure != before) {
             log::error!("cannot commit: {message}");
         }
-        let (version, confirmed) = outcome?;
+        let (version, confirmed, has_more) = outcome?;
         *commits = Commits {
             committed: version,
             durable: version,
@@ -131,10 +139,10 @@ impl Volume {
             confirmed: Some(confirmed),
         };
         self.commit_count.fetch_add(1, Relaxed);
-        Ok(())
+        Ok(has_more)
     }
 
-    fn write_commit(&self, packing: Packing) -> Result<(u64, Confirmed), Error> {
+    fn write_commit(&self, packing: Packing) -> Result<(u64, Confirmed, bool), Error> {
         // Most of the data goes out before the writers are held up.
         self.flush()?;
         let intake = self.intake.write();
@@ -148,13 +156,11 @@ impl Volume {
         if !changes.is_empty() {
             self.database.apply(&changes)?;
         }
-        self.with(|state| {
+        let has_more = self.with(|state| {
             state.tables.thaw();
-            if packing == Packing::Repack {
-                self.database.repack()?;
-            }
-            state.tables.open_base()
+            let has_more = self.pack(packing)?;
+            state.tables.open_base().map(|()| has_more)
         })?;
-        Ok((version, self.mirror.commit()?))
+        Ok((version, self.mirror.commit()?, has_more))
     }
 }

@@ -1,5 +1,6 @@
 //! Reading and writing file data.
 
+use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
@@ -7,7 +8,7 @@ use std::time::Instant;
 use bytes::Bytes;
 
 use super::attributes::LARGEST_FILE_BYTES;
-use super::{Errno, Privileges, Result, State, Volume};
+use super::{Errno, Need, Privileges, Result, State, Volume};
 use crate::member::Buffer;
 use crate::meta::format::{Inode, InodeId, Place};
 use crate::store::Piece;
@@ -86,14 +87,13 @@ impl Volume {
         };
         let (began, _admission) = (Instant::now(), self.admission.lock());
         self.limit_backlog(data.len() as u64)?;
-        self.require_room_since(began, data.len() as u64)?;
-        let _intake = self.intake.read();
-        self.apply(|state, now| {
+        self.require_room_since(began, data.len() as u64, || self.need_of(id, offset..end))?;
+        self.buffer_data(data.len() as u64, |state, now| {
             let mut inode = state.file(id)?;
             let overwritten = offset..end.min(inode.size);
             state.grow(id, &mut inode, end)?;
             state.unmap(id, &mut inode, &overwritten, usize::MAX)?;
-            state.buffer(id, &mut inode, offset, bytes);
+            state.buffer(id, &mut inode, offset, bytes.clone());
             match origin {
                 Origin::Call(privileges) => {
                     privileges.apply(&mut inode);
@@ -104,10 +104,24 @@ impl Volume {
             Ok(())
         })
     }
+
+    fn need_of(&self, id: InodeId, range: Range<u64>) -> Result<Need> {
+        let (size, extents) = self.with(|state| {
+            let size = state.file(id)?.size;
+            Result::Ok((size, state.tables.extents(id, &range, usize::MAX)?))
+        })?;
+        let parts = extents.iter().filter_map(|extent| extent.clipped(&range));
+        let mapped: u64 = parts.map(|part| u64::from(part.length)).sum();
+        Ok(if range.end <= size && mapped == range.end - range.start {
+            Need::Overwrite
+        } else {
+            Need::Growth
+        })
+    }
 }
 
 impl State {
-    /// Puts data in a hole. The caller holds `intake`, and saves the inode.
+    /// Puts data in a hole. The caller is in `buffer_data`, and saves the inode.
     pub(super) fn buffer(&mut self, id: InodeId, inode: &mut Inode, offset: u64, bytes: Bytes) {
         inode.mapped_bytes = inode.mapped_bytes.saturating_add(bytes.len() as u64);
         self.tables

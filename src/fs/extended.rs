@@ -4,7 +4,7 @@ use bytes::Bytes;
 
 use super::acl::Acl;
 use super::namespace::{LONGEST_NAME, NAME_ROOM_BYTES};
-use super::{Errno, Result, State, Volume};
+use super::{Effect, Errno, Result, State, Volume};
 use crate::meta::format::{Inode, InodeId};
 use crate::meta::key::{Key, Part};
 
@@ -63,7 +63,7 @@ impl Volume {
             .then(|| Acl::parse(value).ok_or(Errno(libc::EINVAL)))
             .transpose()?;
         self.require_room(NAME_ROOM_BYTES + value.len() as u64)?;
-        self.change(|state, now| {
+        self.change(Effect::Grows, |state, now| {
             let mut inode = Inode {
                 changed: now,
                 has_attributes: true,
@@ -84,9 +84,9 @@ impl Volume {
                     }
                 }
             }
-            match acl.filter(|_| name == ACCESS_ACL) {
+            match acl.as_ref().filter(|_| name == ACCESS_ACL) {
                 Some(acl) => {
-                    state.put_access_acl(id, &mut inode, &acl);
+                    state.put_access_acl(id, &mut inode, acl);
                     if inode.mode & libc::S_ISGID != 0 && !is_in_group(inode.gid) {
                         inode.mode &= !libc::S_ISGID;
                     }
@@ -102,7 +102,7 @@ impl Volume {
 
     pub fn remove_attribute(&self, id: InodeId, name: &[u8]) -> Result<()> {
         check_name(name)?;
-        self.change(|state, now| {
+        self.change(Effect::Frees, |state, now| {
             let inode = Inode {
                 changed: now,
                 ..state.inode(id)?

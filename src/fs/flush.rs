@@ -3,12 +3,13 @@
 //! Data stays buffered until its shards are durable, and only then do its extents point at them.
 //! So a failed write loses nothing, and no commit can refer to data that a crash would take.
 
+use std::ops::Range;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use bytes::Bytes;
 
-use super::{Error, State, Volume};
+use super::{Error, Refusal, State, Volume};
 use crate::meta::format::{InodeId, Place};
 use crate::meta::{self, Mapping, Tables};
 use crate::store::{self, Appended, Purpose, Segment, SegmentId};
@@ -104,43 +105,55 @@ impl Volume {
             return Ok(());
         }
         let mut writer = self.writer.lock();
-        let mut state = self.state.lock();
-        let (buffered, end) = (state.tables.all_buffered()?, state.backlog.next);
-        let heavy = state.backlog.bytes() >= self.buffer_limit_bytes() / 4;
-        state.backlog.flushing = end;
-        drop(state);
-        self.backlog_shrank.notify_all();
-        if heavy {
-            self.grow_reserves();
+        if self.view(|state| state.backlog.bytes()) >= self.buffer_limit_bytes() / 4 {
+            self.grow_reserves(&writer);
         }
-        let outcome = self.store_buffered(&mut writer, &buffered);
+        // A failure may have set a member aside, so even one for another cause is tried again.
+        let outcome = match self.flush_once(&mut writer, Purpose::Store) {
+            Err(error) if error.refusal != Refusal::Full => {
+                self.flush_once(&mut writer, Purpose::Store)
+            }
+            outcome => outcome,
+        };
+        let outcome = match outcome {
+            Err(error) if error.refusal == Refusal::Full => {
+                self.flush_once(&mut writer, Purpose::LastResort)
+            }
+            outcome => outcome,
+        };
+        self.count_reserves(&writer);
         self.update_room();
         let backlog = &mut self.state.lock().backlog;
-        backlog.flushed = if outcome.is_ok() {
-            end
-        } else {
-            backlog.flushed
-        };
+        if outcome.is_ok() {
+            backlog.flushed = backlog.flushing;
+        }
         backlog.flushing = backlog.flushed;
         self.backlog_shrank.notify_all();
         outcome
+    }
+
+    fn flush_once(&self, writer: &mut store::Writer, purpose: Purpose) -> Result<(), Error> {
+        let mut state = self.state.lock();
+        let buffered = state.tables.all_buffered()?;
+        state.backlog.flushing = state.backlog.next;
+        if purpose == Purpose::LastResort {
+            // They are about to be spent, so no later write may count on them.
+            self.space.reserved_bytes.store(0, Relaxed);
+        }
+        drop(state);
+        self.backlog_shrank.notify_all();
+        self.store_buffered(writer, &buffered, purpose)
     }
 
     fn store_buffered(
         &self,
         writer: &mut store::Writer,
         buffered: &[(InodeId, Mapping, Bytes)],
+        purpose: Purpose,
     ) -> Result<(), Error> {
         let pieces: Vec<_> = buffered.iter().map(|(_, _, bytes)| bytes.clone()).collect();
         let layout = self.config.read().layout.clone();
-        let appended = writer
-            .append(&self.store, &layout, &pieces, Purpose::Store)
-            .or_else(|error| {
-                if error == store::Error::Full {
-                    self.spend_reserves();
-                }
-                writer.append(&self.store, &layout, &pieces, Purpose::LastResort)
-            })?;
+        let appended = writer.append(&self.store, &layout, &pieces, purpose)?;
         self.record_segments(&appended);
         let (mut position, mut claimed) = (0, 0);
         for group in buffered.chunks(EXTENTS_PER_HOLD) {
@@ -152,6 +165,7 @@ impl Volume {
                             state.repoint(
                                 *inode,
                                 &current,
+                                &current.range(),
                                 &appended,
                                 position + (current.start - written.start) as usize,
                             )?;
@@ -208,15 +222,20 @@ impl Volume {
 }
 
 impl State {
-    /// Points an extent at its copy, which starts at `position` of what was appended.
+    /// Points the part of an extent that lies in `range` at its copy, which starts at `position` of
+    /// what was appended.
     pub fn repoint(
         &mut self,
         inode: InodeId,
-        extent: &Mapping,
+        whole: &Mapping,
+        range: &Range<u64>,
         appended: &Appended,
         position: usize,
     ) -> meta::Result<()> {
-        self.tables.unmap(inode, extent, &extent.range())?;
+        let Some(extent) = whole.clipped(range) else {
+            return Ok(());
+        };
+        self.tables.unmap(inode, whole, range)?;
         let mut done = 0;
         while done < extent.length {
             let address = appended.address(position + done as usize);

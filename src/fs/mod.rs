@@ -2,11 +2,12 @@
 //!
 //! The kernel checks permissions; this layer does the rest.
 //!
-//! Locks, in the order they are taken: `admission`, `commits`, `intake`, `writer`, `state`. An
+//! Locks, in the order they are taken: `admission`, `budget`, `commits`, `intake`, `writer`, `state`. An
 //! operation is one hold of `state`, and changes everything or nothing.
 
 mod acl;
 mod attributes;
+mod budget;
 mod commit;
 mod content;
 mod create;
@@ -24,6 +25,7 @@ mod ranges;
 mod readahead;
 mod readmission;
 mod rename;
+mod reserves;
 mod roster;
 mod shrink;
 mod space;
@@ -32,6 +34,7 @@ mod trim;
 mod volume;
 
 pub use attributes::{NewAttributes, NewTime, Privileges};
+pub use budget::Effect;
 pub use content::Origin;
 #[cfg(any(test, fuzzing))]
 pub use create::format;
@@ -46,7 +49,7 @@ pub use paths::{MadeDirectories, check_apart, local_directory};
 pub use ranges::{Allocation, Seek};
 pub use rename::RenameMode;
 pub use shrink::Density;
-pub use space::Usage;
+pub use space::{Need, Usage};
 pub use volume::{Node, State, Volume};
 
 pub type Result<T> = std::result::Result<T, Errno>;

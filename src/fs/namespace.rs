@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 
-use super::{Errno, Node, Result, State, Volume};
+use super::{Effect, Errno, Node, Result, State, Volume};
 use crate::meta::FIRST_COOKIE;
 use crate::meta::format::{Entry, Inode, InodeId, Listed, Time};
 use crate::meta::key::{Key, Kind, Part};
@@ -97,7 +97,7 @@ impl Volume {
     /// `unlink`, or `rmdir` if `is_directory`.
     pub fn remove(&self, directory: InodeId, name: &[u8], is_directory: bool) -> Result<()> {
         check_name(name)?;
-        self.change(|state, now| {
+        self.change(Effect::Frees, |state, now| {
             state.directory(directory)?;
             let entry = state
                 .tables

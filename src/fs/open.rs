@@ -9,7 +9,7 @@ use super::survey::Survey;
 use super::volume::Parts;
 use super::{Error, Options, Refusal, Volume, check_apart, local_directory};
 use crate::member::label::FORMAT_VERSION;
-use crate::member::verdict::{Ending, MountId, Quorum, Standing};
+use crate::member::verdict::{Confirmed, Ending, MountId, Quorum, Standing};
 use crate::member::{Access, Directory, Host, Link, Traffic, on_each};
 use crate::meta::format::Config;
 use crate::meta::key::{Key, Kind};
@@ -83,28 +83,30 @@ impl Volume {
         let formats = survey.found.iter().map(|found| found.label.format);
         let is_old = formats.max().is_some_and(|format| format < FORMAT_VERSION);
         volume.watch_named(&directories, &strangers, survey);
+        let mut confirmed = None;
         if quorum != Quorum::ReadOnly {
             let is_allowed = support.allows_writing(quorum).then_some(());
             let begun = is_allowed.ok_or(meta::Error::NoMajority);
-            if let Err(error) = begun.and_then(|()| volume.begin_writing(quorum)) {
-                log::warn!(
+            match begun.and_then(|()| volume.begin_writing(quorum)) {
+                Ok(proof) => confirmed = Some(proof),
+                Err(error) => log::warn!(
                     "the volume is read-only: {error}; bring members back and remount, or use `-o force` if the others are gone for good"
-                );
+                ),
             }
         }
         volume.update_room();
-        if !volume.read_only {
+        if let Some(confirmed) = confirmed {
             if is_old {
                 log::warn!(
                     "the volume has been upgraded to format {FORMAT_VERSION}, which earlier releases cannot open"
                 );
             }
-            volume.first_commit();
+            volume.first_commit(confirmed);
         }
         Ok(Arc::new(volume))
     }
 
-    fn begin_writing(&mut self, quorum: Quorum) -> meta::Result<()> {
+    fn begin_writing(&mut self, quorum: Quorum) -> meta::Result<Confirmed> {
         // The epoch is promised on a majority, so that the roots of every later mount sort after ours.
         self.write_labels();
         let votes = self.members.staying().into_iter().filter(|member| {
@@ -119,7 +121,7 @@ impl Volume {
             random: self.host.random(),
         };
         let ending = self.lineage.last_ending();
-        let endings = self.mirror.begin_writing(mount, quorum, Some(ending))?;
+        let (confirmed, endings) = self.mirror.begin_writing(mount, quorum, Some(ending))?;
         self.update(|state| {
             for ending in &endings {
                 let key = Key::of(Kind::Ending).number(ending.last.epoch.into());
@@ -131,7 +133,7 @@ impl Volume {
         (self.members.sound_links().iter()).for_each(|link| link.claim(mount));
         self.write_labels();
         self.read_only = false;
-        Ok(())
+        Ok(confirmed)
     }
 
     fn write_labels(&self) {
@@ -146,11 +148,16 @@ impl Volume {
     }
 
     /// Folds the journal in, and starts a new one.
-    fn first_commit(&self) {
+    fn first_commit(&self, confirmed: Confirmed) {
+        if self.view(|state| state.backlog.bytes()) > 0 {
+            let _ = self.recover_reserves(confirmed);
+        }
         self.save_config(self.config());
         // A failure is logged, and shows in the status.
         let _ = self.commit();
+        self.recover_slack();
         self.shrink_reserves();
+        self.update_room();
     }
 }
 

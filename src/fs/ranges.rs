@@ -4,9 +4,9 @@ use std::ops::Range;
 use std::time::Instant;
 
 use super::attributes::LARGEST_FILE_BYTES;
+use super::budget::EXTENTS_PER_STEP;
 use super::namespace::NAME_ROOM_BYTES;
-use super::trim::EXTENTS_PER_STEP;
-use super::{Errno, Result, State, Volume};
+use super::{Effect, Errno, Need, Result, State, Volume};
 use crate::meta::format::{InodeId, Place, Time};
 
 /// Buffered data cannot be shared, so beyond this much it is stored before it is cloned.
@@ -41,21 +41,30 @@ impl Volume {
             let mapped = self.with(|state| state.file(id))?.mapped_bytes;
             self.require_room(length.saturating_sub(mapped))?;
         }
-        let mut step = |state: &mut State, now| {
+        let step = |state: &mut State, now, range: &Range<u64>| {
             let mut inode = state.file(id)?;
             if !how.keep_size {
                 state.grow(id, &mut inode, range.end)?;
             }
             let stopped = if how.zero {
-                state.unmap(id, &mut inode, &range, EXTENTS_PER_STEP)?
+                state.unmap(id, &mut inode, range, state.step_extents)?
             } else {
                 None
             };
             state.save_modified(id, &mut inode, now);
-            range.start = stopped.unwrap_or(range.end);
-            Ok(stopped.is_some())
+            Ok(stopped)
         };
-        while self.change(&mut step)? {}
+        let first = self
+            .with(|state| state.tables.extents(id, &range, 1))?
+            .pop();
+        let splits = first.is_some_and(|it| it.start < range.start && range.end < it.end());
+        let effect = match how.zero && !splits {
+            true => Effect::Frees,
+            false => Effect::Grows,
+        };
+        while let Some(next) = self.change(effect, |state, now| step(state, now, &range))? {
+            range.start = next;
+        }
         Ok(())
     }
 
@@ -138,9 +147,10 @@ impl Volume {
         }
         let copied_bytes = buffered_bytes.min(LARGEST_BUFFERED_COPY_BYTES);
         self.limit_backlog(copied_bytes)?;
-        self.require_room_since(began, NAME_ROOM_BYTES + copied_bytes)?;
-        let _intake = self.intake.read();
-        self.apply(|state, now| state.clone_step(source, target, length, now))
+        self.require_room_since(began, NAME_ROOM_BYTES + copied_bytes, || Ok(Need::Growth))?;
+        self.buffer_data(copied_bytes, |state, now| {
+            state.clone_step(source, target, length, now)
+        })
     }
 }
 
@@ -157,8 +167,8 @@ impl State {
         for (id, start) in [(source, from), (target, to)] {
             let extents = self
                 .tables
-                .extents(id, &(start..start + length), EXTENTS_PER_STEP)?;
-            if let Some(last) = extents.get(EXTENTS_PER_STEP - 1) {
+                .extents(id, &(start..start + length), self.step_extents)?;
+            if let Some(last) = extents.get(self.step_extents - 1) {
                 length = length.min(last.end() - start);
             }
         }

@@ -1,7 +1,7 @@
 //! Rename, in all its forms.
 
 use super::namespace::check_name;
-use super::{Errno, NewNode, Owner, Result, State, Volume};
+use super::{Effect, Errno, NewNode, Owner, Result, State, Volume};
 use crate::meta::format::{Inode, InodeId, Time};
 
 #[derive(Clone, Copy, Debug)]
@@ -22,7 +22,7 @@ impl Volume {
         mode: RenameMode,
     ) -> Result<()> {
         check_name(old_name).and(check_name(new_name))?;
-        self.change(|state, now| {
+        self.change(Effect::Grows, |state, now| {
             state.directory(from).and(state.directory(to))?;
             let source = state
                 .tables

@@ -6,48 +6,71 @@ use std::time::{Duration, Instant};
 use parking_lot::{Condvar, Mutex};
 
 use super::{Errno, Result, State, Volume};
-use crate::store::{BASE_RESERVE_BYTES, capacity, rooms, spare_rooms};
+use crate::store::{Room, capacity, spare_rooms};
 
-const LARGEST_BUFFER_BYTES: u64 = 64 << 20;
-/// How long a write waits for dead space to be reclaimed before it gets ENOSPC.
+/// How long a write waits for some space to be reclaimed before it gets ENOSPC.
 const RECLAIM_WAIT: Duration = Duration::from_secs(60);
+/// What an empty volume may have, however few its records. It does not count as used.
+pub(super) const SMALL_METADATA_BYTES: u64 = 256 << 10;
 
 #[derive(Default)]
 pub struct Space {
     room_bytes: AtomicU64,
+    overwrite_room_bytes: AtomicU64,
     has_majority: AtomicBool,
     /// At least k members can be written.
     takes_data: AtomicBool,
-    /// What the reserves cover, when they have been grown.
-    grown_buffer_bytes: AtomicU64,
+    /// The buffered data that the reserves can store.
+    pub(super) reserved_bytes: AtomicU64,
     plea: Mutex<Plea>,
     answered: Condvar,
 }
 
+/// What room is wanted for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Need {
+    Growth,
+    /// The same amount becomes dead space, so waiting for the mover always helps.
+    Overwrite,
+}
+
 #[derive(Default)]
 struct Plea {
-    open: bool,
-    freed_some: bool,
+    open: Option<Need>,
+    answer_count: u64,
+    progress_count: u64,
+    last_progress: Option<Instant>,
 }
 
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Usage {
     pub used_bytes: u64,
+    /// The part of that which is metadata.
+    pub metadata_bytes: u64,
     pub free_bytes: u64,
 }
 
 impl Space {
-    /// A writer is waiting for dead space to be reclaimed.
-    pub fn is_wanted(&self) -> bool {
+    /// What a writer is waiting for room for.
+    pub fn wanted(&self) -> Option<Need> {
         self.plea.lock().open
     }
 
-    pub fn answer(&self, freed_some: bool) {
-        *self.plea.lock() = Plea {
-            open: false,
-            freed_some,
-        };
+    pub fn answer(&self, made_progress: bool) {
+        let mut plea = self.plea.lock();
+        plea.open = None;
+        plea.answer_count += 1;
+        if made_progress {
+            plea.progress_count += 1;
+            plea.last_progress = Some(Instant::now());
+        }
         self.answered.notify_all();
+    }
+
+    /// Grows each time that the worker has got nearer to having room for a writer.
+    #[cfg(test)]
+    pub fn progress_count(&self) -> u64 {
+        self.plea.lock().progress_count
     }
 }
 
@@ -62,8 +85,14 @@ impl Volume {
 
     pub fn usage_in(&self, state: &State) -> Usage {
         let (stored, buffered) = (state.segments.data_bytes(), state.backlog.bytes());
+        // Every member has a copy. This is the file data that would fit in their place.
+        let each = (self.mirror.used_bytes()).saturating_sub(SMALL_METADATA_BYTES);
+        let layout = &self.config.read().layout;
+        let copies = self.members.staying().len() as u64;
+        let metadata_bytes = each * copies * layout.k() as u64 / layout.width() as u64;
         Usage {
-            used_bytes: stored + buffered,
+            used_bytes: stored + buffered + metadata_bytes,
+            metadata_bytes,
             free_bytes: self.space.room_bytes.load(Relaxed).saturating_sub(buffered),
         }
     }
@@ -74,17 +103,17 @@ impl Volume {
 
     /// Works out the room from what the members last reported.
     pub fn update_room(&self) {
-        let free: Vec<_> = spare_rooms(&self.members.staying())
-            .iter()
-            .map(|room| room.free_bytes)
-            .collect();
+        let rooms = spare_rooms(&self.members.staying());
         let layout = self.config.read().layout.clone();
-        self.space
-            .takes_data
-            .store(free.len() >= layout.k(), Relaxed);
-        let bytes = capacity(&layout, free);
-        // Checksums and padding take the rest.
-        self.space.room_bytes.store(bytes - bytes / 200, Relaxed);
+        let data_in = |free: fn(&Room) -> u64| {
+            let bytes = capacity(&layout, rooms.iter().map(free).collect());
+            // Checksums and padding take the rest.
+            bytes - bytes / 200
+        };
+        let space = &self.space;
+        space.takes_data.store(rooms.len() >= layout.k(), Relaxed);
+        (space.room_bytes).store(data_in(|room| room.free_bytes), Relaxed);
+        (space.overwrite_room_bytes).store(data_in(|room| room.overwrite_bytes), Relaxed);
         let is_sound = |member| self.members.sound_link(member).is_some();
         let has_majority = self.mirror.tally(is_sound).is_some();
         self.space.has_majority.store(has_majority, Relaxed);
@@ -92,13 +121,28 @@ impl Volume {
 
     /// Fails unless the volume has room for this much more.
     pub(super) fn require_room(&self, bytes: u64) -> Result<()> {
-        self.require_room_since(Instant::now(), bytes)
+        self.require_room_since(Instant::now(), bytes, || Ok(Need::Growth))
     }
 
-    /// For a caller who has waited behind others, so that their waits do not add up.
-    pub(super) fn require_room_since(&self, began: Instant, bytes: u64) -> Result<()> {
-        let fits = || self.usage().free_bytes >= bytes;
-        if fits() {
+    /// `began` is for a caller who has waited behind others, so that their waits do not add up.
+    pub(super) fn require_room_since(
+        &self,
+        began: Instant,
+        bytes: u64,
+        need: impl FnOnce() -> Result<Need>,
+    ) -> Result<()> {
+        let fits = |need| {
+            let room = match need {
+                Need::Growth => &self.space.room_bytes,
+                Need::Overwrite => &self.space.overwrite_room_bytes,
+            };
+            self.view(|state| state.backlog.bytes()) + bytes <= room.load(Relaxed)
+        };
+        if fits(Need::Growth) {
+            return Ok(());
+        }
+        let need = need()?;
+        if fits(need) {
             return Ok(());
         }
         if !self.is_writable() {
@@ -108,78 +152,32 @@ impl Volume {
             return Err(Errno(libc::EIO));
         }
         self.flush()?;
-        let deadline = began + RECLAIM_WAIT;
-        // Even when the plea frees nothing, the worker may have done so just before it.
+        self.shrink_reserves();
+        // The worker may have freed space just before it found no more to free.
         let mut hopeful = true;
         loop {
             self.store.refresh_members();
             self.update_room();
-            if fits() {
+            if fits(need) {
                 return Ok(());
             }
             if !hopeful {
                 return Err(Errno(libc::ENOSPC));
             }
-            hopeful = self.plead_for_space(deadline);
+            hopeful = self.plead_for_space(need, began);
         }
     }
 
-    /// Returns whether some space was freed.
-    fn plead_for_space(&self, deadline: Instant) -> bool {
-        if !self.has_helpers.load(Relaxed) {
-            return false;
-        }
+    /// Returns whether the worker has made progress.
+    fn plead_for_space(&self, need: Need, began: Instant) -> bool {
         let mut plea = self.space.plea.lock();
-        plea.open = true;
+        plea.open = plea.open.max(Some(need));
         self.store.attention.raise();
-        !self
-            .space
-            .answered
-            .wait_until(&mut plea, deadline)
-            .timed_out()
-            && plea.freed_some
-    }
-
-    /// No more is buffered than the reserves can store.
-    pub(super) fn buffer_limit_bytes(&self) -> u64 {
-        match self.space.grown_buffer_bytes.load(Relaxed) {
-            0 => BASE_RESERVE_BYTES * self.config.read().layout.k() as u64,
-            grown => grown,
-        }
-    }
-
-    /// The caller holds the writer.
-    pub(super) fn grow_reserves(&self) {
-        let k = self.config.read().layout.k() as u64;
-        let smallest = rooms(&self.members.staying())
-            .iter()
-            .map(|room| room.shard_limit_bytes())
-            .min();
-        let per_member = (LARGEST_BUFFER_BYTES / k).min(2 * smallest.unwrap_or(0));
-        let grown = self.store.set_reserves(BASE_RESERVE_BYTES + per_member);
-        self.space
-            .grown_buffer_bytes
-            .store(if grown { per_member * k } else { 0 }, Relaxed);
-    }
-
-    /// Returns the reserves to their resting size, unless data is buffered.
-    pub(super) fn shrink_reserves(&self) {
-        let Some(_writer) = self.writer.try_lock().filter(|_| !self.read_only) else {
-            return;
-        };
-        let Some(admission) = self.admission.try_lock() else {
-            return;
-        };
-        let state = self.state.lock();
-        if state.backlog.bytes() < BASE_RESERVE_BYTES {
-            self.space.grown_buffer_bytes.store(0, Relaxed);
-            drop((state, admission));
-            self.store.set_reserves(BASE_RESERVE_BYTES);
-        }
-    }
-
-    pub(super) fn spend_reserves(&self) {
-        self.space.grown_buffer_bytes.store(0, Relaxed);
-        self.store.spend_reserves();
+        let (answers, progress) = (plea.answer_count, plea.progress_count);
+        let deadline = plea.last_progress.map_or(began, |it| it.max(began)) + RECLAIM_WAIT;
+        let is_awaited =
+            |plea: &mut Plea| plea.answer_count == answers && self.has_helpers.load(Relaxed);
+        (self.space.answered).wait_while_until(&mut plea, is_awaited, deadline);
+        plea.progress_count > progress
     }
 }

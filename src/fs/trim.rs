@@ -5,11 +5,11 @@
 
 use std::ops::Range;
 
-use super::{Errno, Error, Result, State, Volume};
+use super::{Effect, Errno, Error, Result, State, Volume};
 use crate::meta::format::{Inode, InodeId};
 use crate::meta::key::{Key, Kind};
 
-pub(super) const EXTENTS_PER_STEP: usize = 256;
+const ORPHANS_PER_STEP: usize = 256;
 
 fn orphan_key(id: InodeId) -> Key {
     Key::of(Kind::Orphan).number(id.0)
@@ -25,8 +25,9 @@ impl Volume {
                 && !state.lookups.is_held(id)
                 && state.tables.get_raw(&orphan_key(id))?.is_some()
             {
-                state.trim_step(id)?;
                 self.store.attention.raise();
+                state.trim_step(id)?;
+                self.revert_unless_it_fits(state);
             }
             Result::Ok(())
         });
@@ -40,13 +41,13 @@ impl Volume {
             let orphans = self.with(|state| {
                 state
                     .tables
-                    .records::<1, ()>(&prefix, &orphan_key(InodeId(next)), EXTENTS_PER_STEP)
+                    .records::<1, ()>(&prefix, &orphan_key(InodeId(next)), ORPHANS_PER_STEP)
             })?;
             for &([id], ()) in &orphans {
-                self.limit_uncommitted()?;
-                let stepped = self.with(|state| state.trim_step(InodeId(id)));
-                worked |= stepped.map_err(|errno| {
-                    Error::other(format!("cannot remove a deleted file: {errno}"))
+                worked |= self.transact(Effect::Frees, |state| {
+                    state.trim_step(InodeId(id)).map_err(|errno| {
+                        Error::other(format!("cannot remove a deleted file: {errno}"))
+                    })
                 })?;
             }
             match orphans.last().and_then(|([id], ())| id.checked_add(1)) {
@@ -57,7 +58,7 @@ impl Volume {
     }
 
     pub(super) fn finish_trimming(&self, id: InodeId) -> Result<()> {
-        while self.change(|state, _| state.trim_step(id))? {}
+        while self.change(Effect::Frees, |state, _| state.trim_step(id))? {}
         Ok(())
     }
 }
@@ -70,7 +71,7 @@ impl State {
         }
         inode.size = size;
         inode.trimming = self
-            .unmap(id, inode, &(size..u64::MAX), EXTENTS_PER_STEP)?
+            .unmap(id, inode, &(size..u64::MAX), self.step_extents)?
             .is_some();
         if inode.trimming {
             self.tables.put(orphan_key(id), &());
@@ -123,10 +124,9 @@ impl State {
         };
         let kept = if dying { 0 } else { inode.size };
         inode.trimming = self
-            .unmap(id, &mut inode, &(kept..u64::MAX), EXTENTS_PER_STEP)?
+            .unmap(id, &mut inode, &(kept..u64::MAX), self.step_extents)?
             .is_some();
-        if dying && !inode.trimming {
-            self.tables.remove_inode(id)?;
+        if dying && !inode.trimming && self.tables.remove_inode(id, self.step_extents)? {
             self.tables.remove(orphan_key(id));
         } else {
             self.tables.put_inode(id, &inode);

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use parking_lot::{Condvar, Mutex, RwLock};
 
+use super::budget::{EXTENTS_PER_STEP, Effect};
 use super::commit::Commits;
 use super::flush::Backlog;
 use super::health::Watch;
@@ -51,6 +52,8 @@ pub struct Volume {
     pub(super) commit_error: Mutex<Option<String>>,
     /// Held from finding room for data until it is buffered, so that no two count on the same room.
     pub(super) admission: Mutex<()>,
+    /// Shared by changes that fit in the next commit, and taken whole by one that has to make room.
+    pub(super) budget: RwLock<()>,
     /// Shared by all who buffer data, and taken whole by a commit until it has frozen the tables.
     pub(super) intake: RwLock<()>,
     /// Held from writing data until its extents point at it.
@@ -68,6 +71,8 @@ pub struct State {
     pub segments: Segments,
     pub(super) lookups: Lookups,
     pub(super) backlog: Backlog,
+    /// The most extents that an operation done in steps may take on in this one.
+    pub step_extents: usize,
     /// The last commit has begun, so a change would be lost.
     pub(super) closed: bool,
 }
@@ -112,6 +117,7 @@ impl Volume {
             segments: Segments::load(&mut tables, Arc::clone(&members))?,
             backlog: Backlog::replayed(&mut tables)?,
             lookups: Lookups::default(),
+            step_extents: EXTENTS_PER_STEP,
             closed: false,
             tables,
         };
@@ -138,6 +144,7 @@ impl Volume {
             commits: Mutex::default(),
             commit_error: Mutex::default(),
             admission: Mutex::default(),
+            budget: RwLock::default(),
             intake: RwLock::default(),
             writer: Mutex::default(),
             state: Mutex::new(state),
@@ -194,26 +201,25 @@ impl Volume {
         }
     }
 
-    /// Runs a user's change, and gives it the time.
+    /// Runs a user's change, and gives it the time. It may be taken back and run again.
     pub(super) fn change<T>(
         &self,
-        operation: impl FnOnce(&mut State, Time) -> Result<T>,
+        effect: Effect,
+        operation: impl FnMut(&mut State, Time) -> Result<T>,
     ) -> Result<T> {
         self.prepare_change()?;
-        let value = self.apply(operation)?;
+        let value = self.apply(effect, operation, |_, value| value)?;
         self.sync_if_synchronous().map(|()| value)
     }
 
     /// As `change`, and adds a reference to the node.
     pub(super) fn change_to_node(
         &self,
-        operation: impl FnOnce(&mut State, Time) -> Result<(InodeId, Inode)>,
+        operation: impl FnMut(&mut State, Time) -> Result<(InodeId, Inode)>,
     ) -> Result<Node> {
         self.prepare_change()?;
-        let node = self.apply(|state, now| {
-            let (id, inode) = operation(state, now)?;
-            Ok(state.hand_out(id, inode))
-        })?;
+        let hand_out = |state: &mut State, (id, inode)| state.hand_out(id, inode);
+        let node = self.apply(Effect::Grows, operation, hand_out)?;
         self.sync_if_synchronous()
             .inspect_err(|_| self.forget(node.id, 1))?;
         Ok(node)
@@ -226,18 +232,21 @@ impl Volume {
         Ok(())
     }
 
-    /// The middle of `change`, for callers that buffer data.
-    pub(super) fn apply<T>(
+    /// The middle of `change`. `finish` runs in the same hold, once the change is sure to stay.
+    pub(super) fn apply<T, U>(
         &self,
-        operation: impl FnOnce(&mut State, Time) -> Result<T>,
-    ) -> Result<T> {
-        self.with(|state| {
+        effect: Effect,
+        mut operation: impl FnMut(&mut State, Time) -> Result<T>,
+        finish: impl Fn(&mut State, T) -> U,
+    ) -> Result<U> {
+        let unless_closed = |state: &mut State| {
             if state.closed {
                 Err(Errno(libc::EROFS))
             } else {
                 operation(state, self.host.now().into())
             }
-        })
+        };
+        self.transact_then(effect, unless_closed, finish)
     }
 
     pub(super) fn prepare_change(&self) -> Result<()> {
@@ -249,7 +258,7 @@ impl Volume {
     }
 
     /// Keeps memory bounded, however fast the metadata changes.
-    pub fn limit_uncommitted(&self) -> std::result::Result<(), Error> {
+    pub(super) fn limit_uncommitted(&self) -> std::result::Result<(), Error> {
         // A commit that fails leaves its changes in the mirror's pages.
         let uncommitted = || {
             let changes = self.view(|state| state.tables.uncommitted_bytes());

@@ -75,6 +75,8 @@ impl Worker {
             for (segment, length) in group.iter().zip(lengths) {
                 lost += u64::from(self.owe_if_short(segment, link, length)?);
             }
+            // What is owed has to be known even while nothing can be committed.
+            let _ = volume.commit_if_short_of_slack();
         }
         if lost > 0 {
             log::warn!("member {member} has lost all or part of {lost} shard files");

@@ -33,7 +33,7 @@ fn victims(
         page: *page as u32,
         bytes: damage.run_bytes,
     };
-    let mut references = tables.references(SegmentId(*segment), run)?;
+    let mut references = tables.references(SegmentId(*segment), run, usize::MAX)?;
     references.retain(|reference| {
         let data = reference.data();
         (damage.ranges.iter()).any(|range| range.start < data.end && data.start < range.end)

@@ -6,31 +6,61 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
-use super::reclaim::live_ranges;
+use super::patch::Patcher;
 use super::{Result, Worker};
-use crate::fs::Error;
+use crate::fs::{Effect, State};
 use crate::member::Buffer;
-use crate::meta;
-use crate::store::{Address, Piece, Purpose, Run, Segment};
+use crate::meta::{self, Reference};
+use crate::store::{Address, Appended, Piece, Purpose, Run, Segment};
 
 const BATCH_BYTES: usize = 16 << 20;
+const SMALLEST_BATCH_BYTES: usize = 256 << 10;
 const RUNS_READ_AHEAD: usize = 4;
 
-/// The live parts of one run, end to end.
+enum Part {
+    /// Of the run's own data.
+    Live(Range<u32>),
+    /// From another segment.
+    Patch(Reference),
+}
+
+/// The live parts of one run and the patches between them, end to end.
 struct Gathered {
     run: Run,
-    ranges: Vec<Range<u32>>,
+    parts: Vec<Part>,
     bytes: Bytes,
 }
 
+impl Part {
+    fn bytes(&self) -> usize {
+        match self {
+            Self::Live(range) => range.len(),
+            Self::Patch(patch) => patch.length as usize,
+        }
+    }
+}
+
 impl Worker {
-    /// Runs that cannot be read stay where they are.
-    pub(super) fn move_out(&mut self, segment: &Arc<Segment>) -> Result<()> {
-        let runs = self
+    /// Runs that cannot be read stay where they are. Up to `patch_bytes` of the dead space is
+    /// filled again, with the data that replaced it.
+    pub(super) fn move_out(&mut self, segment: &Arc<Segment>, patch_bytes: u64) -> Result<()> {
+        let mut runs = self
             .volume
             .with(|state| state.tables.live_runs(segment.id))?;
         let is_dense = segment.dead_bytes < segment.data_bytes() / 4 * 3;
-        let mut batch = Vec::new();
+        // With no room for a second copy, the segment is cut short as it is moved, which works even
+        // where holes cannot be punched.
+        let is_tight = self.volume.usage().free_bytes < 2 * segment.data_bytes();
+        let mut batch_bytes = BATCH_BYTES;
+        if is_tight {
+            runs.reverse();
+            batch_bytes =
+                (segment.data_bytes() as usize / 8).clamp(SMALLEST_BATCH_BYTES, BATCH_BYTES);
+        }
+        // A patch must not end up with less redundancy than it had.
+        let most_owed = self.most_owed_in_copy_of(segment);
+        let mut patcher = Patcher::new(if most_owed == 0 { patch_bytes } else { 0 });
+        let mut batch = Vec::<Gathered>::new();
         for (index, &run) in runs.iter().enumerate() {
             for &ahead in runs[index..]
                 .iter()
@@ -39,102 +69,175 @@ impl Worker {
             {
                 self.volume.store.prefetch(segment, ahead);
             }
-            batch.extend(self.gather(segment, run)?);
-            if index + 1 == runs.len()
-                || batch
-                    .iter()
-                    .map(|gathered| gathered.bytes.len())
-                    .sum::<usize>()
-                    >= BATCH_BYTES
-            {
+            batch.extend(match self.gather(segment, run, &mut patcher)? {
+                None if patch_bytes > 0 => self.gather(segment, run, &mut Patcher::default())?,
+                gathered => gathered,
+            });
+            let is_last = index + 1 == runs.len();
+            if is_last || batch.iter().map(|it| it.bytes.len()).sum::<usize>() >= batch_bytes {
+                batch.sort_by_key(|gathered| gathered.run.page);
                 self.store_batch(segment, &std::mem::take(&mut batch))?;
+                if is_tight && !is_last {
+                    self.shed_moved_runs(segment.id)?;
+                }
                 self.pacer.pause();
             }
         }
         Ok(())
     }
 
-    fn gather(&self, segment: &Arc<Segment>, run: Run) -> Result<Option<Gathered>> {
-        let ranges = live_ranges(
-            &self
-                .volume
-                .with(|state| state.tables.references(segment.id, run))?,
-        );
-        let mut buffer = Buffer::dirty(ranges.iter().map(|range| range.len()).sum());
+    fn parts_of(&self, segment: &Segment, run: Run, patcher: &mut Patcher) -> Result<Vec<Part>> {
+        let volume = &self.volume;
+        let references = volume.with(|it| it.tables.references(segment.id, run, usize::MAX))?;
+        let (mut parts, mut furthest) = (Vec::new(), None::<&Reference>);
+        for reference in &references {
+            let data = reference.data();
+            if let Some(left) = furthest.filter(|left| left.data().end <= data.start) {
+                let patch = volume.with(|it| patcher.between(&mut it.tables, left, reference))?;
+                parts.extend(patch.into_iter().map(Part::Patch));
+            }
+            furthest = furthest
+                .filter(|it| it.data().end > data.end)
+                .or(Some(reference));
+            match parts.last_mut() {
+                Some(Part::Live(last)) if data.start <= last.end => {
+                    last.end = last.end.max(data.end)
+                }
+                _ => parts.push(Part::Live(data)),
+            }
+        }
+        Ok(parts)
+    }
+
+    fn gather(
+        &self,
+        segment: &Arc<Segment>,
+        run: Run,
+        patcher: &mut Patcher,
+    ) -> Result<Option<Gathered>> {
+        let parts = self.parts_of(segment, run, patcher)?;
+        let mut buffer = Buffer::dirty(parts.iter().map(Part::bytes).sum());
         let (mut pieces, mut rest) = (Vec::new(), &mut buffer[..]);
-        for range in &ranges {
-            let (out, later) = rest.split_at_mut(range.len());
+        for part in &parts {
+            let (out, later) = rest.split_at_mut(part.bytes());
+            let (segment, address) = match part {
+                Part::Live(range) => {
+                    let address = Address {
+                        segment: segment.id,
+                        run,
+                        offset: range.start,
+                    };
+                    (Arc::clone(segment), address)
+                }
+                Part::Patch(Reference { address, .. }) => {
+                    let source = (self.volume).view(|it| it.segments.require(address.segment))?;
+                    (source, *address)
+                }
+            };
             pieces.push(Piece {
-                segment: Arc::clone(segment),
-                address: Address {
-                    segment: segment.id,
-                    run,
-                    offset: range.start,
-                },
+                segment,
+                address,
                 out,
             });
             rest = later;
         }
         Ok(self.volume.store.read(pieces).is_ok().then(|| Gathered {
             run,
-            ranges,
+            parts,
             bytes: Bytes::from_owner(buffer),
         }))
     }
 
-    fn store_batch(&mut self, segment: &Segment, batch: &[Gathered]) -> Result<()> {
-        let volume = Arc::clone(&self.volume);
-        let layout = volume.config().layout;
+    /// The copy has to survive as many losses as the original, up to the layout's own limit.
+    fn most_owed_in_copy_of(&self, segment: &Segment) -> usize {
+        let members = &self.volume.members;
         // A shard on a member that is leaving has been given up already.
         let is_lost = |&(shard, &id): &(usize, _)| {
-            let member = volume.members.get(id).filter(|member| !member.is_leaving());
+            let member = members.get(id).filter(|member| !member.is_leaving());
             segment.owed >> shard & 1 == 1 || member.and_then(|it| it.sound_link()).is_none()
         };
-        let tolerance = segment
-            .layout
-            .m()
-            .saturating_sub(segment.members.iter().enumerate().filter(is_lost).count());
-        // The copy has to survive as many losses as the original, up to the layout's own limit.
-        let purpose = Purpose::Move {
-            most_owed: layout.m().saturating_sub(tolerance),
+        let lost = segment.members.iter().enumerate().filter(is_lost).count();
+        let tolerance = segment.layout.m().saturating_sub(lost);
+        self.volume.config().layout.m().saturating_sub(tolerance)
+    }
+
+    fn store_batch(&mut self, segment: &Segment, batch: &[Gathered]) -> Result<()> {
+        let volume = Arc::clone(&self.volume);
+        let mut parts = batch.iter().flat_map(|gathered| &gathered.parts);
+        let most_owed = match parts.any(|part| matches!(part, Part::Patch(_))) {
+            true => 0,
+            false => self.most_owed_in_copy_of(segment),
         };
-        let pieces: Vec<_> = batch
-            .iter()
-            .map(|gathered| gathered.bytes.clone())
-            .collect();
-        let appended = self
-            .mover
-            .append(&volume.store, &layout, &pieces, purpose)?;
+        let pieces: Vec<_> = batch.iter().map(|it| it.bytes.clone()).collect();
+        let (layout, purpose) = (volume.config().layout, Purpose::Move { most_owed });
+        let appended = (self.mover).append(&volume.store, &layout, &pieces, purpose)?;
         volume.record_segments(&appended);
 
         let mut position = 0;
-        for Gathered { run, ranges, .. } in batch {
-            let mut starts = Vec::new();
-            for range in ranges {
-                starts.push(position);
-                position += range.len();
-            }
-            volume.limit_uncommitted()?;
-            // Read again, since files have gone on changing. Their references can only have shrunk.
-            volume.with(|state| {
-                for reference in state.tables.references(segment.id, *run)? {
-                    let index = ranges.partition_point(|range| range.end < reference.data().end);
-                    let skip = ranges
-                        .get(index)
-                        .and_then(|range| reference.address.offset.checked_sub(range.start));
-                    let skip = skip.ok_or_else(|| {
-                        meta::Error::Invalid("dead data has come back to life".into())
-                    })?;
-                    state.repoint(
-                        reference.inode,
-                        &reference.mapping(),
-                        &appended,
-                        starts[index] + skip as usize,
-                    )?;
+        for Gathered { run, parts, .. } in batch {
+            let (mut live, mut patches) = (Vec::new(), Vec::new());
+            for part in parts {
+                match part {
+                    Part::Live(range) => live.push((range, position)),
+                    Part::Patch(patch) => patches.push((patch, position)),
                 }
-                std::result::Result::<(), Error>::Ok(())
-            })?;
+                position += part.bytes();
+            }
+            let step = |state: &mut State| repoint_some(state, segment, *run, &live, &appended);
+            while volume.transact(Effect::Frees, step)? {}
+            for (patch, position) in patches {
+                let step = |state: &mut State| repoint_patch(state, patch, &appended, position);
+                volume.transact(Effect::Frees, step)?;
+                self.patch_count += 1;
+            }
         }
         Ok(())
     }
+}
+
+/// Returns whether there was anything left. The references are read again, since files have gone
+/// on changing. What they cover can only have shrunk.
+fn repoint_some(
+    state: &mut State,
+    segment: &Segment,
+    run: Run,
+    copied: &[(&Range<u32>, usize)],
+    appended: &Appended,
+) -> Result<bool> {
+    let references = (state.tables).references(segment.id, run, state.step_extents)?;
+    for reference in &references {
+        let offset = reference.address.offset;
+        let found = copied.get(copied.partition_point(|(range, _)| range.end <= offset));
+        let (range, position) = found
+            .filter(|(range, _)| range.contains(&offset))
+            .ok_or_else(|| meta::Error::Invalid("dead data has come back to life".into()))?;
+        let part = reference.start..reference.start + u64::from(range.end - offset);
+        let position = position + (offset - range.start) as usize;
+        state.repoint(
+            reference.inode,
+            &reference.mapping(),
+            &part,
+            appended,
+            position,
+        )?;
+    }
+    Ok(!references.is_empty())
+}
+
+/// Whatever of it has been overwritten meanwhile stays as it is.
+fn repoint_patch(
+    state: &mut State,
+    patch: &Reference,
+    appended: &Appended,
+    position: usize,
+) -> Result<()> {
+    let (inode, copied) = (patch.inode, patch.mapping());
+    for current in (state.tables).extents(inode, &copied.range(), state.step_extents)? {
+        let part = current.clipped(&copied.range());
+        if let Some(part) = part.filter(|_| part == copied.clipped(&current.range())) {
+            let position = position + (part.start - copied.start) as usize;
+            state.repoint(inode, &current, &part.range(), appended, position)?;
+        }
+    }
+    Ok(state.tables.join_at(inode, copied.end())?)
 }

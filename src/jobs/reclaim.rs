@@ -6,7 +6,6 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::board::used_bytes;
 use super::damage::clear_damage;
 use super::{Result, Worker};
 use crate::fs::State;
@@ -27,29 +26,38 @@ const DEAD_SEGMENTS_PER_STEP: usize = 256;
 pub struct Threshold {
     percent: u64,
     bytes: u64,
+    /// Patches cost a read each, so they are made only when space matters more than time.
+    patches: bool,
 }
 
 const WHILE_CHANGING: Threshold = Threshold {
     percent: 50,
     bytes: 8 << 20,
+    patches: false,
 };
 const ONCE_COOL: Threshold = Threshold {
     percent: 10,
     bytes: 256 << 10,
+    patches: false,
 };
 pub const ON_DEMAND: Threshold = Threshold {
     percent: 2,
     bytes: 16 << 10,
+    patches: true,
+};
+pub const AT_ANY_COST: Threshold = Threshold {
+    percent: 0,
+    ..ON_DEMAND
 };
 
 impl Threshold {
-    fn is_met(self, segment: &Segment, dead_bytes: u64) -> bool {
+    pub fn is_met(self, segment: &Segment, dead_bytes: u64) -> bool {
         dead_bytes >= self.bytes.max(segment.data_bytes() / 100 * self.percent)
     }
 }
 
 /// The parts of a run that some file uses.
-pub fn live_ranges(references: &[Reference]) -> Vec<Range<u32>> {
+fn live_ranges(references: &[Reference]) -> Vec<Range<u32>> {
     merged(references.iter().map(Reference::data).collect())
 }
 
@@ -116,6 +124,7 @@ impl Worker {
                 },
             )?;
             self.changed.remove(&segment.id);
+            let _ = self.volume.commit_if_short_of_slack();
         }
         let links = self.volume.members.sound_links();
         let confirmed = self.volume.commit_before_deleting().inspect_err(|_| {
@@ -161,50 +170,8 @@ impl Worker {
         Ok(false)
     }
 
-    /// Answers a writer that is out of space, from the segments with the most to give.
-    pub(super) fn make_room(&mut self) -> Result<bool> {
-        if !self.volume.space.is_wanted() {
-            return Ok(false);
-        }
-        let before = used_bytes(&self.volume);
-        let outcome = self.free_something(before);
-        self.volume.space.answer(used_bytes(&self.volume) < before);
-        // Were this chore to rest after a failure, the next writer would get no answer.
-        let _ = outcome.inspect_err(|error| log::debug!("making room: {error}"));
-        Ok(true)
-    }
-
-    fn free_something(&mut self, before: u64) -> Result<()> {
-        while self.volume.reap_orphans()? {}
-        if self.free_dead_segments()? {
-            return Ok(());
-        }
-        let mut candidates = Vec::new();
-        for id in self.volume.view(|state| {
-            state
-                .segments
-                .range(..)
-                .map(|segment| segment.id)
-                .collect::<Vec<_>>()
-        }) {
-            let Some((segment, dropped)) = self.with_dropped(id)? else {
-                continue;
-            };
-            let dead = dropped.saturating_add(segment.dead_bytes);
-            candidates.extend(ON_DEMAND.is_met(&segment, dead).then_some((dead, id)));
-        }
-        candidates.sort_unstable();
-        while let Some((_, id)) = candidates
-            .pop()
-            .filter(|_| used_bytes(&self.volume) >= before)
-        {
-            self.tidy(id, ON_DEMAND)?;
-        }
-        Ok(())
-    }
-
     /// The segment, and at most how much it has lost since its last survey.
-    fn with_dropped(&self, id: SegmentId) -> Result<Option<(Arc<Segment>, u64)>> {
+    pub(super) fn with_dropped(&self, id: SegmentId) -> Result<Option<(Arc<Segment>, u64)>> {
         Ok(self.volume.with(|state| {
             state
                 .tables
@@ -220,27 +187,16 @@ impl Worker {
         };
         let dropped = self.volume.with(|state| state.tables.dropped(id))?;
         let (runs, live_bytes) = self.survey(id)?;
-        let Some(&last) = runs.last() else {
+        if runs.is_empty() {
             return self.free(&[segment]);
-        };
-
-        let pages = runs
-            .iter()
-            .map(|&run| segment.run_pages(run))
-            .fold(0, u32::saturating_add);
-        let mut tidied = Segment {
-            pages,
-            end_page: last.page + segment.run_pages(last),
-            ..(*segment).clone()
-        };
-        // An earlier punch may have missed a member, so gaps are punched each time.
-        if pages < segment.pages.max(tidied.end_page) || !segment.trimmed {
-            self.free_dead_runs(&segment, &runs, &mut tidied)?;
         }
+        let mut tidied = self.free_dead_runs(&segment, &runs)?;
         // Checksums and one run's padding would be needed anywhere.
         let needed = live_bytes + live_bytes / 128 + (segment.layout.k() * PAGE) as u64;
         tidied.dead_bytes = tidied.data_bytes().saturating_sub(needed);
         let sparse = threshold.is_met(&tidied, tidied.dead_bytes);
+        // The rest is gained at once, for a writer who may be waiting.
+        let patch_bytes = tidied.dead_bytes / 8 * 7 * u64::from(threshold.patches);
         self.volume.with(
             |State {
                  tables, segments, ..
@@ -258,20 +214,35 @@ impl Worker {
             },
         )?;
         if sparse {
-            self.rewrite(id).map(drop)
+            self.rewrite_patching(id, patch_bytes).map(drop)
         } else {
             Ok(())
         }
     }
 
-    /// Notes in `tidied` what could not be freed.
-    fn free_dead_runs(
-        &mut self,
-        segment: &Segment,
-        live: &[Run],
-        tidied: &mut Segment,
-    ) -> Result<()> {
-        let end_page = tidied.end_page;
+    /// For a segment that is being moved.
+    pub(super) fn shed_moved_runs(&mut self, id: SegmentId) -> Result<()> {
+        let runs = self.volume.with(|state| state.tables.live_runs(id))?;
+        if let Some(segment) = self.closed(id).filter(|_| !runs.is_empty()) {
+            let shortened = self.free_dead_runs(&segment, &runs)?;
+            self.save(shortened);
+        }
+        Ok(())
+    }
+
+    /// Frees all but these runs. Returns the segment as that leaves it.
+    fn free_dead_runs(&mut self, segment: &Segment, live: &[Run]) -> Result<Segment> {
+        let pages = live.iter().map(|&run| segment.run_pages(run));
+        let end_page = (live.last()).map_or(0, |&last| last.page + segment.run_pages(last));
+        let mut tidied = Segment {
+            pages: pages.fold(0, u32::saturating_add),
+            end_page,
+            ..segment.clone()
+        };
+        // An earlier punch may have missed a member, so gaps are punched each time.
+        if segment.trimmed && tidied.pages >= segment.pages.max(end_page) {
+            return Ok(tidied);
+        }
         let (volume, mut dead) = (&self.volume, gaps(segment, live));
         let confirmed = volume.commit_before_deleting()?;
         let superseded = Disposal::of_superseded(confirmed);
@@ -289,15 +260,19 @@ impl Worker {
         if !dead.is_empty() && !volume.store.punch(segment, dead, superseded) {
             tidied.pages = end_page;
         }
-        Ok(())
+        Ok(tidied)
     }
 
     /// Moves a segment's data to new segments and frees it. False if some could not be read.
     pub(super) fn rewrite(&mut self, id: SegmentId) -> Result<bool> {
+        self.rewrite_patching(id, 0)
+    }
+
+    fn rewrite_patching(&mut self, id: SegmentId, patch_bytes: u64) -> Result<bool> {
         let Some(segment) = self.closed(id) else {
             return Ok(true);
         };
-        let moved = self.move_out(&segment);
+        let moved = self.move_out(&segment, patch_bytes);
         self.volume.store.forget_prefetched();
         moved?;
         let emptied = self.is_unreferenced(id)?;

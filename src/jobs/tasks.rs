@@ -227,7 +227,7 @@ impl Worker {
     fn compact_metadata(&mut self) -> Result<()> {
         while self.free_dead_segments()? {}
         self.volume.commit()?;
-        self.volume.shrink_metadata()
+        self.volume.shrink_metadata(&mut self.density)
     }
 
     /// An `add` that was cut short leaves such a member.

@@ -52,7 +52,8 @@ pub struct Worker {
     /// An audit has left files that an absent member may know of.
     pub(super) has_spared_leftovers: bool,
     pub(super) pacer: Pacer,
-    density: Density,
+    pub(super) density: Density,
+    pub(super) patch_count: u64,
     /// Every link that could be read at the last step, and whether it could be written.
     links: Vec<(Arc<Link>, bool)>,
     steps: u64,
@@ -106,6 +107,7 @@ impl Jobs {
             salvaged: BTreeSet::new(),
             has_spared_leftovers: false,
             density: Density::default(),
+            patch_count: 0,
             links: Vec::new(),
             steps: 0,
             resting: BTreeMap::new(),
@@ -143,10 +145,12 @@ impl Worker {
             job_first || CHORES.iter().any(|&chore| self.attempt(chore)) || self.advance_a_job();
         if !worked {
             self.attempt(("shrinking the metadata", |worker| {
-                let shrunk = worker.volume.shrink_metadata_if_due(&mut worker.density);
+                let shrunk = worker.volume.shrink_metadata_if_quiet(&mut worker.density);
                 shrunk.map(|()| false)
             }));
         }
+        // A commit that fails says so itself.
+        let _ = worked.then(|| self.volume.commit_if_short_of_slack());
         self.attempt(("listing damaged files", Self::list_damage));
         worked
     }
@@ -226,7 +230,7 @@ impl Pacer {
     pub fn pause(&mut self) {
         let volume = &self.jobs.volume;
         let activity = volume.activity.load(Relaxed);
-        let hurried = volume.space.is_wanted() || self.jobs.stopping.load(Relaxed);
+        let hurried = volume.space.wanted().is_some() || self.jobs.stopping.load(Relaxed);
         if std::mem::replace(&mut self.activity, activity) != activity
             && volume.host.is_threaded()
             && !hurried

@@ -1,11 +1,10 @@
-//! redb over the mirror. This is the only module that names a redb type.
+//! redb over the mirror. Only this, `backend` and `probe` name a redb type.
 //!
 //! redb stops at the first failed read, so after any error it is closed and opened again. The pages
 //! written until then are a state that a crash could have left, which redb recovers from.
 
 use std::cell::Cell;
 use std::collections::BTreeMap;
-use std::io;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -16,10 +15,9 @@ use redb::{
     ReadOnlyTable, ReadableDatabase, ReadableTable, ReadableTableMetadata, TableDefinition,
 };
 
+use super::backend::Backend;
 use super::key::Key;
-use super::pages::LARGEST_LENGTH;
-use super::{Error, Mirror, Result};
-use crate::member::PAGE;
+use super::{Error, Mirror, Result, probe};
 
 const TABLE: TableDefinition<&[u8], &[u8]> = TableDefinition::new("twillfs");
 
@@ -48,6 +46,21 @@ fn contained<T>(work: impl FnOnce() -> std::result::Result<T, redb::Error>) -> R
     }
 }
 
+fn apply(database: &redb::Database, changes: &Changes) -> std::result::Result<(), redb::Error> {
+    let mut transaction = database.begin_write()?;
+    // Saves the allocator's state, so that opening never has to walk the whole tree.
+    transaction.set_quick_repair(true);
+    let mut table = transaction.open_table(TABLE)?;
+    for (key, value) in changes {
+        match value {
+            Some(value) => table.insert(&key.0[..], &value[..])?,
+            None => table.remove(&key.0[..])?,
+        };
+    }
+    drop(table);
+    Ok(transaction.commit()?)
+}
+
 pub struct Database {
     mirror: Arc<Mirror>,
     cache_bytes: usize,
@@ -56,7 +69,6 @@ pub struct Database {
 
 struct Open {
     database: Option<redb::Database>,
-    /// Cleared to cut this instance off from the pages.
     live: Arc<AtomicBool>,
 }
 
@@ -94,20 +106,7 @@ impl Database {
 
     /// Applies all of the changes or none. They are durable only after the mirror's next commit.
     pub fn apply(&self, changes: &Changes) -> Result<()> {
-        self.with_database(|database, _| {
-            let mut transaction = database.begin_write()?;
-            // Saves the allocator's state, so that opening never has to walk the whole tree.
-            transaction.set_quick_repair(true);
-            let mut table = transaction.open_table(TABLE)?;
-            for (key, value) in changes {
-                match value {
-                    Some(value) => table.insert(&key.0[..], &value[..])?,
-                    None => table.remove(&key.0[..])?,
-                };
-            }
-            drop(table);
-            Ok(transaction.commit()?)
-        })
+        self.with_database(|database, _| apply(database, changes))
     }
 
     /// Packs the records into the fewest pages. No snapshot may be open.
@@ -115,6 +114,36 @@ impl Database {
         self.with_database(|database, _| Ok(database.compact(redb::CompactionMode::Maximum)?))?;
         // Compaction does not save the allocator's state.
         self.apply(&Changes::new())
+    }
+
+    /// Frees the slots of pages that redb keeps for reuse, changing at most so many pages of the
+    /// page table. Returns whether that left some. No snapshot may be open.
+    pub fn release_free_pages(&self, most_table_pages: usize) -> Result<bool> {
+        let mut slot = self.open.lock();
+        *slot = None;
+        let backend = Backend {
+            mirror: Arc::clone(&self.mirror),
+            live: Arc::new(AtomicBool::new(true)),
+        };
+        let commit_nothing = |database: &redb::Database| apply(database, &Changes::new());
+        let free = contained(|| probe::free_pages(backend, commit_nothing))?;
+        Ok(self.mirror.pages.write().discard(&free, most_table_pages))
+    }
+
+    /// Moves up to `limit` pages from the end of the `meta` file to free slots nearer its start.
+    /// Returns whether there were any.
+    pub fn move_pages_down(&self, slack: usize, limit: usize) -> Result<bool> {
+        let _no_writer = self.open.lock();
+        let (pages, any) = self.mirror.pages.write().stragglers(slack, limit);
+        for page in pages {
+            self.mirror.write_page(page, *self.mirror.read_page(page)?);
+        }
+        Ok(any)
+    }
+
+    /// Of redb's file, most of which may never have been written.
+    pub fn length(&self) -> u64 {
+        self.mirror.pages.read().length
     }
 
     fn with_database<T>(
@@ -197,93 +226,5 @@ impl Snapshot {
 
     fn guarded<T>(&self, work: impl FnOnce() -> std::result::Result<T, redb::Error>) -> Result<T> {
         contained(work).inspect_err(|_| self.live.store(false, Relaxed))
-    }
-}
-
-struct Backend {
-    mirror: Arc<Mirror>,
-    live: Arc<AtomicBool>,
-}
-
-type BackendResult<T> = std::result::Result<T, redb::BackendError>;
-
-fn failure(kind: io::ErrorKind) -> redb::BackendError {
-    io::Error::from(kind).into()
-}
-
-impl Backend {
-    /// Splits a byte range into its part of each page: the page, the offset in it, the length.
-    fn parts(
-        &self,
-        offset: u64,
-        length: usize,
-    ) -> BackendResult<impl Iterator<Item = (u64, usize, usize)>> {
-        let end = offset.saturating_add(length as u64);
-        if end > redb::StorageBackend::len(self)? {
-            return Err(failure(io::ErrorKind::UnexpectedEof));
-        }
-        let page_bytes = PAGE as u64;
-        Ok(
-            (offset / page_bytes..end.div_ceil(page_bytes)).map(move |page| {
-                let (from, to) = (
-                    offset.max(page * page_bytes),
-                    end.min((page + 1) * page_bytes),
-                );
-                (page, (from % page_bytes) as usize, (to - from) as usize)
-            }),
-        )
-    }
-}
-
-impl redb::StorageBackend for Backend {
-    fn len(&self) -> BackendResult<u64> {
-        if !self.live.load(Relaxed) {
-            return Err(failure(io::ErrorKind::NotConnected));
-        }
-        Ok(self.mirror.pages.read().length)
-    }
-
-    fn read(&self, offset: u64, mut out: &mut [u8]) -> BackendResult<()> {
-        for (page, start, length) in self.parts(offset, out.len())? {
-            let content = self.mirror.read_page(page).map_err(io::Error::other)?;
-            let (now, later) = out.split_at_mut(length);
-            now.copy_from_slice(&content[start..start + length]);
-            out = later;
-        }
-        Ok(())
-    }
-
-    fn write(&self, offset: u64, mut data: &[u8]) -> BackendResult<()> {
-        for (page, start, length) in self.parts(offset, data.len())? {
-            let mut content = match length {
-                PAGE => [0; PAGE],
-                _ => *self.mirror.read_page(page).map_err(io::Error::other)?,
-            };
-            let (now, later) = data.split_at(length);
-            content[start..start + length].copy_from_slice(now);
-            self.mirror.write_page(page, content);
-            data = later;
-        }
-        Ok(())
-    }
-
-    fn set_len(&self, length: u64) -> BackendResult<()> {
-        self.len()?;
-        if length > LARGEST_LENGTH {
-            return Err(failure(io::ErrorKind::FileTooLarge));
-        }
-        self.mirror.pages.write().set_length(length);
-        Ok(())
-    }
-
-    /// The mirror's commit makes all writes durable at once, so their order needs no barrier.
-    fn sync_data(&self) -> BackendResult<()> {
-        self.len().map(drop)
-    }
-}
-
-impl std::fmt::Debug for Backend {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.write_str("Backend")
     }
 }

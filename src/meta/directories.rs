@@ -55,12 +55,18 @@ impl Tables {
         Ok(InodeId(before.next_inode))
     }
 
-    /// Removes an inode that has no names and no extents left.
-    pub fn remove_inode(&mut self, id: InodeId) -> Result<()> {
+    /// Removes an inode that has no names and no extents left, or else `limit` of its attributes.
+    /// Returns whether it is gone.
+    pub fn remove_inode(&mut self, id: InodeId, limit: usize) -> Result<bool> {
         let prefix = Key::of(Kind::Inode).number(id.0);
-        for suffix in self.suffixes(&prefix, &prefix, usize::MAX)? {
-            self.remove(prefix.clone().bytes(&suffix));
+        let rest = self.suffixes(&prefix, &Key::of_inode(id, Part::Link), limit + 1)?;
+        for suffix in rest.iter().take(limit) {
+            self.remove(prefix.clone().bytes(suffix));
         }
+        if rest.len() > limit {
+            return Ok(false);
+        }
+        self.remove(Key::of_inode(id, Part::Attributes));
         let before = self.counters()?;
         self.put(
             Key::of(Kind::Counters),
@@ -69,7 +75,7 @@ impl Tables {
                 ..before
             },
         );
-        Ok(())
+        Ok(true)
     }
 
     pub fn entry(&mut self, directory: InodeId, name: &[u8]) -> Result<Option<Entry>> {

@@ -196,6 +196,19 @@ impl Tables {
         Ok(())
     }
 
+    /// Joins the extent that starts at `offset` to the one before, if they adjoin in the log.
+    pub fn join_at(&mut self, inode: InodeId, offset: u64) -> Result<()> {
+        let around = self.extents(inode, &(offset.saturating_sub(1)..offset + 1), 2)?;
+        if let [before, after] = around[..]
+            && let Place::Stored(address) = after.place
+            && before.place.advanced(before.length) == after.place
+        {
+            self.erase(inode, &after);
+            self.map_stored(inode, after.start, after.length, address)?;
+        }
+        Ok(())
+    }
+
     /// Removes the part of an extent that lies in `range`, and returns its length.
     pub fn unmap(&mut self, inode: InodeId, whole: &Mapping, range: &Range<u64>) -> Result<u32> {
         let Some(removed) = whole.clipped(range) else {
@@ -295,9 +308,14 @@ impl Tables {
         Ok(found)
     }
 
-    /// All the references to one run.
-    pub fn references(&mut self, segment: SegmentId, run: Run) -> Result<Vec<Reference>> {
-        let mut found = self.next_run_references(segment, run.page, usize::MAX)?;
+    /// Up to `limit` of the references to one run, in the order of their addresses.
+    pub fn references(
+        &mut self,
+        segment: SegmentId,
+        run: Run,
+        limit: usize,
+    ) -> Result<Vec<Reference>> {
+        let mut found = self.next_run_references(segment, run.page, limit)?;
         found.retain(|reference| reference.address.run == run);
         Ok(found)
     }

@@ -22,8 +22,6 @@ use crate::member::{
     on_each, record,
 };
 
-/// Allocated beyond the slots in use, so that a commit fits on a disk that has just filled.
-pub(super) const SLACK_PAGES: u32 = 96;
 const LONGEST_WRITE_PAGES: usize = 256;
 const SPILL_PAGES: usize = 2048;
 /// Lookups land all over the metadata, and this turns a seek for each page into one for many.
@@ -52,7 +50,6 @@ pub(super) struct Head {
     pub settled: RootId,
     /// The next journal page and sequence number. `None` until a commit has succeeded.
     pub journal: Option<(u32, u32)>,
-    pub allocated_end: u32,
 }
 
 pub struct Mirror {
@@ -81,7 +78,6 @@ impl Mirror {
                 settled: root.settled,
                 root: root.clone(),
                 journal: None,
-                allocated_end: 0,
             }),
             held: Mutex::new(root.held),
             quorum: Mutex::new(Quorum::ReadOnly),
@@ -120,7 +116,7 @@ impl Mirror {
         mount: MountId,
         quorum: Quorum,
         ending: Option<Ending>,
-    ) -> Result<Vec<Ending>> {
+    ) -> Result<(Confirmed, Vec<Ending>)> {
         let mut head = self.head.lock();
         *self.quorum.lock() = quorum;
         // A killed daemon may have left its last root unsynced, and we are about to write over the
@@ -129,9 +125,10 @@ impl Mirror {
         head.root.begin_mount(mount, ending);
         head.root.needs_majority = quorum == Quorum::Majority;
         let endings = head.root.endings.clone();
-        self.with_retry(&mut head, |head| self.write_root(head))
+        let confirmed = self
+            .with_retry(&mut head, |head| self.write_root(head))
             .inspect_err(|_| *self.quorum.lock() = Quorum::ReadOnly)?;
-        Ok(endings)
+        Ok((confirmed, endings))
     }
 
     pub fn quorum(&self) -> Quorum {
@@ -205,30 +202,22 @@ impl Mirror {
         })
     }
 
-    fn write_pages(&self, head: &mut Head) -> Result<()> {
+    fn write_pages(&self, _: &mut Head) -> Result<()> {
         let unwritten: Vec<_> = self.pages.read().unwritten.clone().into_iter().collect();
-        let Some(&(highest, _)) = unwritten.last() else {
+        if unwritten.is_empty() {
             return Ok(());
-        };
+        }
         let adjacent = unwritten.chunk_by(|left, right| left.0 + 1 == right.0);
         let writes: Vec<_> = adjacent
             .flat_map(|pages| pages.chunks(LONGEST_WRITE_PAGES))
             .map(joined)
             .collect();
-        let slack = (highest + SLACK_PAGES > head.allocated_end).then(|| {
-            head.allocated_end = highest + SLACK_PAGES + SLACK_PAGES / 2;
-            slot_offset(highest)..slot_offset(head.allocated_end)
-        });
         self.write_to(Role::Joining, move |link, disk| {
             link.spending_reserve(disk, || {
                 writes.iter().try_for_each(|(offset, bytes)| {
                     disk.write(FileName::Meta, *offset, bytes, Caching::Cached)
                 })
             })?;
-            // The slack is worth having, and not worth failing for.
-            let _ = slack
-                .clone()
-                .map(|range| disk.allocate(FileName::Meta, range));
             disk.sync(FileName::Meta)
         })?;
         let mut pages = self.pages.write();

@@ -3,6 +3,7 @@
 //! From the top: `Tables` holds changes in memory over a redb snapshot; `Database` applies them to
 //! redb; `Mirror` keeps redb's pages on every member and makes each commit atomic by itself.
 
+mod backend;
 mod database;
 mod directories;
 mod extents;
@@ -11,8 +12,10 @@ mod journal;
 pub mod key;
 mod mirror;
 mod pages;
+mod probe;
 mod root;
 mod segments;
+mod slack;
 mod tables;
 mod verify;
 
@@ -23,6 +26,7 @@ pub use journal::{JournalCopy, replay};
 pub use mirror::Mirror;
 pub use root::{Root, Roots};
 pub use segments::Segments;
+pub use slack::{Coverage, Pending, Slack};
 pub use tables::Tables;
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]

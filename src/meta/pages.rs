@@ -15,7 +15,7 @@ use crate::member::verdict::Confirmed;
 use crate::member::{PAGE, record};
 
 const POINTER_BYTES: usize = 12;
-const FANOUT: u64 = (PAGE / POINTER_BYTES) as u64;
+pub const FANOUT: u64 = (PAGE / POINTER_BYTES) as u64;
 const LEVELS: u8 = 4;
 pub const LARGEST_LENGTH: u64 = (1 << 31) * PAGE as u64;
 
@@ -48,7 +48,11 @@ pub struct Pages {
     freed: BTreeSet<u32>,
     /// Not yet durable on a majority.
     pub unwritten: BTreeMap<u32, Arc<Page>>,
-    pub freed_since_trim: usize,
+    /// The free slots below this are allocated on the members, and this is how many they are.
+    pub slack_end: u32,
+    slack: usize,
+    /// About how many free slots beyond them still take space.
+    pub untrimmed: usize,
 }
 
 /// The state that one root describes.
@@ -78,6 +82,7 @@ impl Pages {
         let mut pages = Self {
             top,
             length,
+            slack_end: ROOT_SLOTS,
             ..Self::default()
         };
         pages.load_below(top, Some((LEVELS - 1, 0)), read)?;
@@ -143,6 +148,41 @@ impl Pages {
         self.length = length;
     }
 
+    /// Makes these pages zeros, until so many pages of the table have changed. Returns whether
+    /// that left some.
+    pub fn discard(&mut self, pages: &[u64], most_table_pages: usize) -> bool {
+        for &page in pages {
+            if self.pointer(page).slot == 0 {
+                continue;
+            }
+            if self.dirty_nodes.len() > most_table_pages {
+                return true;
+            }
+            self.point(0, page, Pointer::default());
+        }
+        false
+    }
+
+    /// Up to `limit` pages that lie further out than the pages in use and this much slack need
+    /// reach. Parts of the table that do are marked to be rewritten. Says if there was either.
+    pub fn stragglers(&mut self, slack: usize, limit: usize) -> (Vec<u64>, bool) {
+        let end = ROOT_SLOTS as usize + self.used.len() + slack;
+        let children = self.nodes.iter().flat_map(|(&(level, index), node)| {
+            let children = index * FANOUT..(index + 1) * FANOUT;
+            let far = children.filter(move |&child| pointer_in(node, child).slot as usize >= end);
+            far.map(move |child| (level, child))
+        });
+        let found: Vec<_> = children.take(limit).collect();
+        let mut pages = Vec::new();
+        for &(level, child) in &found {
+            match level.checked_sub(1) {
+                Some(level) => drop(self.dirty_nodes.insert((level, child))),
+                None => pages.push(child),
+            }
+        }
+        (pages, !found.is_empty())
+    }
+
     /// Gives the changed parts of the table their new slots.
     pub fn seal(&mut self) -> Sealed {
         // Lower levels sort first, and each node dirties only its parent.
@@ -180,7 +220,11 @@ impl Pages {
         self.used.remove(&slot);
         self.unwritten.remove(&slot);
         self.freed.extend((slot < self.searched_to).then_some(slot));
-        self.freed_since_trim += 1;
+        if slot < self.slack_end {
+            self.slack += 1;
+        } else {
+            self.untrimmed += 1;
+        }
     }
 
     /// Unless the slot has been reused meanwhile.
@@ -217,10 +261,55 @@ impl Pages {
         last.map_or(ROOT_SLOTS, |slot| slot + 1)
     }
 
-    /// The free ranges between slots in use, and where the last one in use ends.
-    pub fn gaps(&self) -> (Vec<Range<u32>>, u32) {
-        let (mut gaps, mut end) = (Vec::new(), ROOT_SLOTS);
-        for &slot in self.used.keys() {
+    pub fn table_pages(&self) -> usize {
+        self.nodes.len()
+    }
+
+    /// Less what the changed parts of the table will take.
+    pub fn slack(&self) -> usize {
+        self.slack.saturating_sub(self.dirty_nodes.len())
+    }
+
+    /// Where the slack would end if `slack` were to give this much more.
+    pub fn end_of_more_slack(&self, more: usize) -> u32 {
+        let owed = self.dirty_nodes.len().saturating_sub(self.slack);
+        self.end_of_free_slots(self.slack_end, more + owed)
+    }
+
+    pub fn set_slack_end(&mut self, end: u32) {
+        let (low, high) = (end.min(self.slack_end), end.max(self.slack_end));
+        let free = (high - low) as usize - self.used.range(low..high).count();
+        if end > self.slack_end {
+            (self.slack, self.untrimmed) = (self.slack + free, self.untrimmed.saturating_sub(free));
+        } else {
+            (self.slack, self.untrimmed) = (self.slack - free, self.untrimmed + free);
+        }
+        self.slack_end = end;
+    }
+
+    pub fn limit_slack(&mut self, most: usize) {
+        if self.slack() > most {
+            let kept = most + self.dirty_nodes.len();
+            self.set_slack_end(self.end_of_free_slots(ROOT_SLOTS, kept));
+        }
+    }
+
+    /// Where the first `count` free slots from `start` on end.
+    fn end_of_free_slots(&self, start: u32, count: usize) -> u32 {
+        let mut end = start.saturating_add(count.try_into().unwrap_or(u32::MAX));
+        for (&slot, _) in self.used.range(start..) {
+            if slot >= end {
+                break;
+            }
+            end = end.saturating_add(1);
+        }
+        end
+    }
+
+    /// The free ranges between the slack and the last slot in use, and where the later of the two ends.
+    pub fn gaps_beyond_slack(&self) -> (Vec<Range<u32>>, u32) {
+        let (mut gaps, mut end) = (Vec::new(), self.slack_end);
+        for (&slot, _) in self.used.range(end..) {
             gaps.extend((slot > end).then_some(end..slot));
             end = slot + 1;
         }
@@ -246,6 +335,11 @@ impl Pages {
         let slot = self.take_lowest_free();
         let checksum = record::checksum(&content);
         self.used.insert(slot, checksum);
+        if slot < self.slack_end {
+            self.slack -= 1;
+        } else {
+            self.untrimmed = self.untrimmed.saturating_sub(1);
+        }
         self.fresh.insert(slot);
         self.unwritten.insert(slot, Arc::new(content));
         Pointer { slot, checksum }

@@ -15,7 +15,7 @@ use super::database::{Changes, Database, Snapshot};
 use super::format::RECORD_VERSION;
 use super::journal::Change;
 use super::key::{Key, Kind};
-use super::{Error, Result};
+use super::{Error, Pending, Result};
 use crate::member::record;
 use crate::store::SegmentId;
 
@@ -24,6 +24,7 @@ const LARGEST_JOURNAL_RECORD_BYTES: usize = 256 << 10;
 const MOST_JOURNALED_KEYS: usize = 2048;
 /// About what a change costs in memory, beyond its value.
 const BYTES_PER_CHANGE: usize = 256;
+const REFERENCE_BYTES: usize = 64;
 
 pub struct Tables {
     database: Arc<Database>,
@@ -31,8 +32,9 @@ pub struct Tables {
     /// Being committed, or left by a commit that failed.
     frozen: Arc<Changes>,
     active: Changes,
-    /// Of values in `active`, without buffered file data.
-    value_bytes: usize,
+    /// Of the records that each of the two adds, without buffered file data.
+    frozen_bytes: usize,
+    active_bytes: usize,
     /// How to take back the current operation.
     undo: Vec<(Key, Option<Option<Bytes>>)>,
     /// Changed since the last journal record or freeze. `None` once there are too many.
@@ -67,6 +69,15 @@ fn is_buffered(key: &Key) -> bool {
     key.0.first() == Some(&(Kind::Buffered as u8))
 }
 
+/// Buffered data stands for the back reference that it gets once it is stored.
+fn record_bytes(key: &Key, value: &Option<Bytes>) -> usize {
+    match value {
+        None => 0,
+        Some(_) if is_buffered(key) => REFERENCE_BYTES,
+        Some(value) => key.0.len() + value.len(),
+    }
+}
+
 impl Tables {
     pub fn new(database: Arc<Database>) -> Self {
         Self {
@@ -74,7 +85,8 @@ impl Tables {
             base: None,
             frozen: Arc::default(),
             active: Changes::new(),
-            value_bytes: 0,
+            frozen_bytes: 0,
+            active_bytes: 0,
             undo: Vec::new(),
             unjournaled: Some(BTreeSet::new()),
             version: 0,
@@ -89,7 +101,20 @@ impl Tables {
     }
 
     pub fn uncommitted_bytes(&self) -> usize {
-        (self.active.len() + self.frozen.len()) * BYTES_PER_CHANGE + self.value_bytes
+        let Pending { keys, bytes } = self.pending();
+        keys * BYTES_PER_CHANGE + bytes
+    }
+
+    pub fn pending(&self) -> Pending {
+        Pending {
+            keys: self.active.len() + self.frozen.len(),
+            bytes: self.active_bytes + self.frozen_bytes,
+        }
+    }
+
+    /// Whether the current operation has changed anything.
+    pub fn is_changing(&self) -> bool {
+        !self.undo.is_empty()
     }
 
     pub fn get_raw(&mut self, key: &Key) -> Result<Option<Bytes>> {
@@ -114,20 +139,27 @@ impl Tables {
     }
 
     pub fn put_raw(&mut self, key: Key, value: Bytes) {
-        self.value_bytes += if is_buffered(&key) { 0 } else { value.len() };
-        let old = self.active.insert(key.clone(), Some(value));
+        let old = self.set(&key, Some(Some(value)));
         self.undo.push((key, old));
     }
 
     pub fn remove(&mut self, key: Key) {
         // A key that came and went between commits leaves nothing for scans to step over.
         let transient = self.active.contains_key(&key) && self.get_below(&key) == Ok(None);
-        let old = if transient {
-            self.active.remove(&key)
-        } else {
-            self.active.insert(key.clone(), None)
-        };
+        let old = self.set(&key, (!transient).then_some(None));
         self.undo.push((key, old));
+    }
+
+    /// Replaces the key's change, or the lack of one.
+    fn set(&mut self, key: &Key, change: Option<Option<Bytes>>) -> Option<Option<Bytes>> {
+        let bytes = |change: &Option<_>| change.as_ref().map_or(0, |it| record_bytes(key, it));
+        self.active_bytes += bytes(&change);
+        let old = match change {
+            Some(change) => self.active.insert(key.clone(), change),
+            None => self.active.remove(key),
+        };
+        self.active_bytes -= bytes(&old);
+        old
     }
 
     /// Visits the entries with this prefix from `start` on, until `visit` returns false.
@@ -224,11 +256,8 @@ impl Tables {
 
     /// Ends an operation, taking back its changes.
     pub fn revert(&mut self) {
-        for (key, old) in self.undo.drain(..).rev() {
-            match old {
-                Some(old) => self.active.insert(key, old),
-                None => self.active.remove(&key),
-            };
+        while let Some((key, old)) = self.undo.pop() {
+            self.set(&key, old);
         }
     }
 
@@ -259,13 +288,14 @@ impl Tables {
     pub fn freeze(&mut self) -> Arc<Changes> {
         self.active.retain(|key, _| !is_buffered(key));
         Arc::make_mut(&mut self.frozen).append(&mut self.active);
-        (self.value_bytes, self.unjournaled) = (0, Some(BTreeSet::new()));
+        self.frozen_bytes += std::mem::take(&mut self.active_bytes);
+        self.unjournaled = Some(BTreeSet::new());
         Arc::clone(&self.frozen)
     }
 
     /// The database now has the frozen changes.
     pub fn thaw(&mut self) {
-        (self.frozen, self.base) = (Arc::default(), None);
+        (self.frozen, self.frozen_bytes, self.base) = (Arc::default(), 0, None);
     }
 
     /// Takes a snapshot now, since later the database may be busy applying changes.

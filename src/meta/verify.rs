@@ -5,9 +5,10 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::journal::{JOURNAL_BYTES, provide_journal};
-use super::mirror::{Head, Mirror, Replica, Role, SLACK_PAGES, slot_offset};
+use super::mirror::{Head, Mirror, Replica, Role, slot_offset};
 use super::pages::Pointer;
 use super::root::{ROOT_SLOTS, Roots};
+use super::slack::allocate_slots;
 use super::{Error, Result};
 use crate::member::{
     Buffer, Caching, Disk, FileName, Link, PAGE, Traffic, Unverified, on_each, record,
@@ -15,7 +16,6 @@ use crate::member::{
 
 /// Commits wait for no more than this many pages to be checked.
 const STEP_PAGES: u32 = 256;
-const TRIM_AFTER_PAGES: usize = 256;
 
 impl Mirror {
     /// Does a little checking. Returns whether there was any to do.
@@ -43,42 +43,6 @@ impl Mirror {
         if !matches!(intact[..], [Ok(true)]) {
             self.replicas.lock().retain(|_, replica| {
                 replica.role == Role::Joining || !Arc::ptr_eq(&replica.link, link)
-            });
-        }
-    }
-
-    pub fn is_worth_trimming(&self) -> bool {
-        self.pages.read().freed_since_trim >= TRIM_AFTER_PAGES
-    }
-
-    /// Gives the space of free slots back to the disks.
-    pub fn trim(&self) {
-        let mut head = self.head.lock();
-        let mut pages = self.pages.write();
-        pages.freed_since_trim = 0;
-        let (mut gaps, end) = pages.gaps();
-        drop(pages);
-        // The lowest free slots are the next to be used, so they are kept as the slack.
-        let mut slack = SLACK_PAGES;
-        gaps.retain_mut(|gap| {
-            let kept = slack.min(gap.end - gap.start);
-            (slack, gap.start) = (slack - kept, gap.start + kept);
-            gap.start < gap.end
-        });
-        head.allocated_end = end + slack;
-        let length = slot_offset(head.allocated_end);
-        let links = self.links(|replica| replica.role == Role::Holder);
-        for gaps in gaps.chunks(256).map(<[_]>::to_vec).chain([Vec::new()]) {
-            on_each(&links, Traffic::Write, move |_, disk| {
-                gaps.iter().try_for_each(|gap| {
-                    disk.punch(FileName::Meta, slot_offset(gap.start)..slot_offset(gap.end))
-                        .map(drop)
-                })?;
-                if disk.length(FileName::Meta)? > length {
-                    disk.truncate(FileName::Meta, length)
-                } else {
-                    Ok(())
-                }
             });
         }
     }
@@ -152,12 +116,15 @@ impl Mirror {
 
     /// Checks the labels, the roots and that the files exist.
     fn verify_files(&self, head: &Head, links: &[Arc<Link>]) -> Vec<io::Result<u64>> {
-        let found = on_each(links, Traffic::Write, |link, disk| {
+        let slack_end = self.pages.read().slack_end;
+        let found = on_each(links, Traffic::Write, move |link, disk| {
             let labels = link.repair_label(disk)?;
             link.spending_reserve(disk, || {
                 disk.create(FileName::Meta)
                     .and_then(|()| provide_journal(disk))
             })?;
+            // A copy with no room for the slack is better than no copy.
+            let _ = allocate_slots(disk, ROOT_SLOTS..slack_end);
             disk.sync(FileName::Meta)?;
             Ok((labels, Roots::read(disk, link.label.volume)))
         });

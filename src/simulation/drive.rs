@@ -70,6 +70,8 @@ pub struct Drive {
     pub cannot_punch: bool,
     total_pages: usize,
     foreign_pages: usize,
+    /// Another program takes each page as soon as it is free.
+    has_greedy_neighbour: bool,
     /// The faults that last until cured, each with the percentage of requests that it hits.
     ailments: Vec<(Fault, u32)>,
 }
@@ -93,7 +95,23 @@ impl Drive {
 
     pub fn cure(&mut self) {
         self.ailments.clear();
-        self.foreign_pages = 0;
+        (self.foreign_pages, self.has_greedy_neighbour) = (0, false);
+    }
+
+    pub fn has_greedy_neighbour(&self) -> bool {
+        self.has_greedy_neighbour
+    }
+
+    pub fn set_greedy_neighbour(&mut self, is_there: bool) {
+        self.has_greedy_neighbour = is_there;
+        self.feed_neighbour();
+    }
+
+    /// Between any two requests.
+    pub fn feed_neighbour(&mut self) {
+        if self.has_greedy_neighbour {
+            self.leave_free(0);
+        }
     }
 
     pub fn strike(&mut self, fault: Fault, random: &mut Rng) {

@@ -241,6 +241,7 @@ impl FakeDisk {
         if drive.connection != self.connection {
             return Err(errno(libc::EIO));
         }
+        drive.feed_neighbour();
         act(drive, &mut hardware.random)
     }
 

@@ -1,8 +1,9 @@
 //! Runs the shipped code on fake members, from one seed, against a model.
 //!
 //! In `simulator` faults stay within the redundancy, so any loss is a bug. In `reckless` they do
-//! not, and the bug is a loss that twillfs causes. Everything happens on one thread:
-//! races between the daemon's threads are left to the tests on real mounts.
+//! not, and the bug is a loss that twillfs causes. In `filling` the disks run out of room.
+//! Everything happens on one thread: races between the daemon's threads are left to the tests on
+//! real mounts.
 
 // The fuzz targets need only the fake machine.
 #![cfg_attr(not(test), allow(dead_code))]
@@ -11,6 +12,8 @@ mod budget;
 mod compare;
 mod content;
 mod drive;
+#[cfg(test)]
+mod filling;
 pub mod fuzzing;
 mod healing;
 mod machine;

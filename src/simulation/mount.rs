@@ -43,9 +43,13 @@ pub fn layout(family: Family, k: usize, m: usize, strip_bytes: u64) -> Layout {
 
 impl Machine {
     pub fn formatted(seed: u64, layout: &Layout, members: usize) -> Self {
+        Self::formatted_on(seed, layout, &vec![DRIVE_BYTES; members])
+    }
+
+    pub fn formatted_on(seed: u64, layout: &Layout, drive_bytes: &[usize]) -> Self {
         let machine = Self::new(seed);
-        for _ in 0..members {
-            machine.add_drive(DRIVE_BYTES);
+        for &bytes in drive_bytes {
+            machine.add_drive(bytes);
         }
         fs::format(&machine.directories(), layout, &machine.host()).expect("formatting");
         machine

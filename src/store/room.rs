@@ -21,6 +21,8 @@ pub struct Room {
     pub unused_bytes: u64,
     /// What file data may still take. The margin for metadata and the mover is left out.
     pub free_bytes: u64,
+    /// What may be written over old data, which gets half of the margin until the mover catches up.
+    pub overwrite_bytes: u64,
     /// Free bytes, adjusted so that members on one filesystem fill evenly. Most goes first.
     pub rank: i128,
 }
@@ -29,6 +31,12 @@ impl Room {
     /// Small members get small segments, so that moving one always fits in the margin.
     pub fn shard_limit_bytes(&self) -> u64 {
         (self.total_bytes / 64).clamp(SMALLEST_SHARD_BYTES, LARGEST_SHARD_BYTES)
+    }
+
+    /// What may be allocated for commits. The rest is what the mover needs for one batch.
+    pub fn metadata_bytes(&self) -> u64 {
+        let kept = self.shard_limit_bytes() / 2 + BASE_RESERVE_BYTES;
+        self.unused_bytes.saturating_sub(kept)
     }
 
     /// Splits each filesystem's space equally among its members.
@@ -49,16 +57,16 @@ impl Room {
                 used_bytes,
                 unused_bytes: least_free / count,
                 free_bytes: 0,
+                overwrite_bytes: 0,
                 rank: 0,
             };
-            let margin = 2 * room.shard_limit_bytes() + 3 * BASE_RESERVE_BYTES;
-            let free = room.unused_bytes.saturating_add(presence.reserve_bytes);
+            let half_margin = room.shard_limit_bytes() + 3 * BASE_RESERVE_BYTES / 2;
             // A reserve is all that a disk filled by someone else has left, and is not for new data.
-            room.free_bytes = if least_free < BASE_RESERVE_BYTES {
-                0
-            } else {
-                free.saturating_sub(margin)
-            };
+            if least_free >= BASE_RESERVE_BYTES {
+                let free = room.unused_bytes.saturating_add(presence.reserve_bytes);
+                room.free_bytes = free.saturating_sub(2 * half_margin);
+                room.overwrite_bytes = free.saturating_sub(half_margin + BASE_RESERVE_BYTES);
+            }
             room.rank =
                 i128::from(room.free_bytes) + i128::from(mean_used) - i128::from(used_bytes);
             room
@@ -120,7 +128,7 @@ pub fn capacity(layout: &Layout, mut sizes: Vec<u64>) -> u64 {
 pub fn shard_limit_bytes(chosen: &[Room]) -> u64 {
     let limits = chosen
         .iter()
-        .map(|room| room.shard_limit_bytes().min(room.free_bytes));
+        .map(|room| (room.shard_limit_bytes()).min(room.free_bytes.max(room.unused_bytes / 4)));
     limits.min().unwrap_or(0).max(SMALLEST_SHARD_BYTES)
 }
 

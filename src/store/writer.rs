@@ -1,13 +1,17 @@
 //! Appends data to the log.
 
+use std::cmp::Reverse;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use bytes::Bytes;
 
 use super::geometry::Salt;
+use super::reserve::{create_from_reserve, prepare_for_rename};
 use super::stripe::{Source, encode_run};
-use super::{Address, Error, Layout, Run, Segment, SegmentId, Store, placement, room, shards_in};
+use super::{
+    Address, Error, Layout, Room, Run, Segment, SegmentId, Store, placement, room, shards_in,
+};
 use crate::member::verdict::Disposal;
 use crate::member::{Caching, Link, MemberId, PAGE, Round, Traffic, is_full};
 
@@ -21,7 +25,7 @@ const MOST_PIECES_PER_SEGMENT: usize = 1 << 16;
 pub enum Purpose {
     /// Any k shards will do, unless a disk is full: its reserve has not been tried yet.
     Store,
-    /// Any k shards will do.
+    /// Any k shards will do, and the reserves become those of one new segment.
     LastResort,
     /// The data has a copy already, so at most this many shards may be owed.
     Move { most_owed: usize },
@@ -84,8 +88,9 @@ impl Writer {
         purpose: Purpose,
     ) -> Result<Appended, Error> {
         let mut begun = Vec::new();
+        self.open.take_if(|_| purpose == Purpose::LastResort);
         self.append_noting(store, layout, pieces, purpose, &mut begun)
-            .inspect_err(|_| begun.iter().for_each(|before| take_back(store, before)))
+            .inspect_err(|_| begun.iter().for_each(|it| take_back(store, it, purpose)))
     }
 
     /// Notes in `begun` each segment as it was before the append.
@@ -105,23 +110,26 @@ impl Writer {
                 open.is_usable(store, layout) && !open.would_split(source.length() - position)
             }) {
                 Some(open) => open,
-                None => Open::new(store, layout)?,
+                None => Open::new(store, layout, purpose)?,
             };
             let owed_before = open.segment.owed;
             begun.push(open.segment.clone());
             open.pieces += pieces.len();
             position = open.write(store, &source, position, &mut appended, purpose)?;
             appended.segments.push(open.segment.clone());
-            self.open = (open.segment.owed == owed_before).then_some(open);
+            let goes_on = open.segment.owed == owed_before && purpose != Purpose::LastResort;
+            self.open = goes_on.then_some(open);
         }
         Ok(appended)
     }
 }
 
 /// Frees what a failed append wrote. On a full disk, the next attempt needs that very space.
-fn take_back(store: &Store, before: &Segment) {
+fn take_back(store: &Store, before: &Segment, purpose: Purpose) {
     let (links, disposal) = (store.sound_links_of(before), Disposal::of_failed_append());
-    if before.end_page == 0 {
+    if purpose == Purpose::LastResort {
+        (links.iter()).for_each(|link| store.restore_reserve(link, before.id, disposal));
+    } else if before.end_page == 0 {
         store.remove_shards(&links, vec![before.id], disposal);
     } else {
         store.truncate(before, before.end_page, disposal);
@@ -142,9 +150,16 @@ fn candidates(store: &Store) -> Vec<(MemberId, Option<Arc<Link>>)> {
 }
 
 impl Open {
-    fn new(store: &Store, layout: &Layout) -> Result<Self, Error> {
+    fn new(store: &Store, layout: &Layout, purpose: Purpose) -> Result<Self, Error> {
         let candidates = candidates(store);
-        let rooms = room::spare_rooms(&store.members.staying());
+        let mut rooms = room::spare_rooms(&store.members.staying());
+        if purpose == Purpose::LastResort {
+            let link = |room: &Room| store.members.sound_link(room.member);
+            let reserve = |room: &Room| link(room).map(|link| link.presence().reserve_bytes);
+            rooms.sort_by_key(|room| Reverse(reserve(room)));
+            let least = rooms.get(layout.width() - 1).and_then(reserve);
+            rooms.retain(|room| reserve(room) >= least);
+        }
         let chosen = placement::choose(rooms, layout.width(), Vec::new());
         let mut members: Vec<_> = chosen.iter().map(|room| room.member).collect();
         let absent: Vec<_> = candidates
@@ -180,7 +195,10 @@ impl Open {
             salt: store.host.random().max(1),
             donors: Vec::new(),
         };
-        let limit_pages = (room::shard_limit_bytes(&chosen) / PAGE as u64) as u32;
+        let limit_pages = match purpose {
+            Purpose::LastResort => u32::MAX,
+            _ => (room::shard_limit_bytes(&chosen) / PAGE as u64) as u32,
+        };
         Ok(Self {
             segment,
             links,
@@ -229,8 +247,13 @@ impl Open {
         self.segment.pages = 0;
         if self.segment.end_page == 0 {
             for (shard, link) in self.live_links() {
-                round.start(shard, link, Traffic::Write, move |_, disk| {
-                    disk.create(id.file())
+                round.start(shard, link, Traffic::Write, move |link, disk| {
+                    if purpose == Purpose::LastResort {
+                        return create_from_reserve(link, disk, id.file());
+                    }
+                    disk.create(id.file())?;
+                    prepare_for_rename(disk, id);
+                    Ok(())
                 });
             }
         }

@@ -5,8 +5,8 @@ use std::panic::catch_unwind;
 use std::time::Instant;
 
 use crate::simulation::drive::Fault;
-use crate::simulation::reckless;
 use crate::simulation::simulator::{Scenario, Tally, simulate};
+use crate::simulation::{filling, reckless};
 
 const MOST_FAILURES: usize = 12;
 /// A run of this many seeds is expected to meet every kind of fault.
@@ -83,6 +83,13 @@ fn a_reckless_operator_cannot_make_it_destroy_anything() {
         &required,
         "scripts/simulate --reckless",
     );
+}
+
+#[test]
+fn a_full_volume_commits_what_it_accepted_and_can_be_emptied() {
+    let required = filling::REQUIRED_EVENTS.map(String::from);
+    let replay = "scripts/simulate --filling";
+    run(seeds(0..100), filling::simulate, &required, replay);
 }
 
 #[test]

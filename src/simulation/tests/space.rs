@@ -50,7 +50,7 @@ fn a_flush_that_does_not_fit_leaves_no_shards_behind() {
     let mount = machine.mounted();
     mount.write_file("first").unwrap();
     mount.write_file("second").unwrap();
-    mount.volume.store.spend_reserves();
+    machine.lose_reserves();
     for drive in &mut machine.hardware().drives[..2] {
         drive.leave_free(0);
     }

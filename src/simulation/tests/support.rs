@@ -6,6 +6,7 @@ use crate::meta::format::InodeId;
 use crate::simulation::content::NOISE;
 use crate::simulation::drive::Fault;
 use crate::simulation::machine::Machine;
+use crate::simulation::medium::Change;
 use crate::simulation::mount::{Mount, layout};
 use crate::simulation::operation::read;
 
@@ -46,6 +47,13 @@ impl Machine {
         let copy = self.copy();
         copy.strike(drives, Fault::Unplugged);
         copy
+    }
+
+    /// As on a filesystem that only pretends to allocate.
+    pub fn lose_reserves(&self) {
+        for drive in &mut self.hardware().drives {
+            drive.medium.tamper(FileName::Reserve, &Change::Truncate(0));
+        }
     }
 
     pub fn shard_files(&self, drive: usize) -> Vec<FileName> {

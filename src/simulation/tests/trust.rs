@@ -172,7 +172,7 @@ fn a_volume_whose_commits_fail_is_not_healthy() {
     let machine = machine(2, 1, 3);
     let mut mount = machine.mounted();
     mount.write_file("accepted").unwrap();
-    mount.volume.store.spend_reserves();
+    machine.lose_reserves();
     (machine.hardware().drives.iter_mut()).for_each(|drive| drive.leave_free(0));
     assert!(mount.volume.commit().is_err());
     let status = mount.jobs.status();
