@@ -59,6 +59,12 @@ impl Volume {
         Ok(())
     }
 
+    /// Whether a crash now would lose a change that a user has made.
+    pub fn has_pending_changes(&self) -> bool {
+        let wanted = self.view(|state| state.user_version);
+        wanted > 0 && self.commits.lock().durable < wanted
+    }
+
     pub fn commit(&self) -> Result<(), Error> {
         self.commit_locked(&mut self.commits.lock())
     }

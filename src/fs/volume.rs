@@ -75,6 +75,8 @@ pub struct State {
     pub step_extents: usize,
     /// The last commit has begun, so a change would be lost.
     pub(super) closed: bool,
+    /// The version of the tables after the last change by a user, as opposed to a job.
+    pub(super) user_version: u64,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -119,6 +121,7 @@ impl Volume {
             lookups: Lookups::default(),
             step_extents: EXTENTS_PER_STEP,
             closed: false,
+            user_version: 0,
             tables,
         };
         Ok(Self {
@@ -241,12 +244,15 @@ impl Volume {
     ) -> Result<U> {
         let unless_closed = |state: &mut State| {
             if state.closed {
-                Err(Errno(libc::EROFS))
-            } else {
-                operation(state, self.host.now().into())
+                return Err(Errno(libc::EROFS));
             }
+            operation(state, self.host.now().into())
         };
-        self.transact_then(effect, unless_closed, finish)
+        self.transact_then(effect, unless_closed, |state, value| {
+            state.tables.keep();
+            state.user_version = state.tables.version();
+            finish(state, value)
+        })
     }
 
     pub(super) fn prepare_change(&self) -> Result<()> {

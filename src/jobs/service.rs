@@ -92,6 +92,20 @@ impl Service {
         self.jobs.job(id)
     }
 
+    /// Makes users' changes durable, and tries again for this long while members may come back.
+    /// What only jobs have changed is done again at the next mount, so it is no reason to fail.
+    pub fn save(&self, patience: Duration) -> Result<()> {
+        let (volume, began) = (&self.jobs.volume, Instant::now());
+        while volume.has_pending_changes() {
+            match volume.sync() {
+                Ok(()) => break,
+                Err(error) if began.elapsed() >= patience => return Err(error),
+                Err(_) => std::thread::sleep(TICK),
+            }
+        }
+        Ok(())
+    }
+
     /// Makes the last commit and gives up the members. Jobs go on at the next mount.
     pub fn stop(&self) -> Result<()> {
         let volume = &self.jobs.volume;
