@@ -7,7 +7,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::net::{SocketAddr, UnixDatagram};
 use std::{env, panic, process};
 
-use rustix::process::{Pid, Resource, Rlimit, WaitOptions, getrlimit, setrlimit, waitpid};
+use rustix::process::{Pid, WaitOptions, waitpid};
 
 /// Held by the child until it has mounted. If it exits first, its parent exits the same way.
 pub struct Startup(PipeWriter);
@@ -63,15 +63,6 @@ pub fn prepare_to_serve() {
     unsafe {
         libc::mallopt(libc::M_ARENA_MAX, 1);
     }
-    // Each open segment holds a file on each of its members.
-    let maximum = getrlimit(Resource::Nofile).maximum;
-    let _ = setrlimit(
-        Resource::Nofile,
-        Rlimit {
-            current: maximum,
-            maximum,
-        },
-    );
 }
 
 /// Sends a state such as `READY=1` to systemd, if it started this process: see sd_notify(3).

@@ -74,7 +74,9 @@ pub fn change_members(daemon: &mut Daemon, request: Request, done: &str) -> Resu
     if let Ok(after) = after
         && after != before
     {
-        output::print("The members have changed. In fstab or the config file, SOURCE is now:")?;
+        output::print(
+            "The members have changed. In the config file, or after `twillfs#` in fstab, SOURCE is now:",
+        )?;
         output::print(format_args!("  {after}"))?;
     }
     output::print_damaged(&report?.damaged_files)

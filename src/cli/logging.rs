@@ -68,12 +68,27 @@ fn start(level: Level, shown: Level, sink: Option<Sink>) {
                 None => Ok(()),
             };
             if record.level() <= shown {
-                writeln!(stderr, "twillfs: {word}: {message}")
+                let prefix = journal_prefix(priority);
+                writeln!(stderr, "{prefix}twillfs: {word}: {message}")
             } else {
                 Ok(())
             }
         })
         .try_init();
+}
+
+/// What gives a line on standard error its priority, if that is the journal: see systemd.exec(5).
+pub fn journal_prefix(priority: i32) -> String {
+    // The variable is inherited by programs whose standard error goes elsewhere.
+    let is_journal = std::env::var("JOURNAL_STREAM").is_ok_and(|stream| {
+        rustix::fs::fstat(io::stderr())
+            .is_ok_and(|file| stream == format!("{}:{}", file.st_dev, file.st_ino))
+    });
+    if is_journal {
+        format!("<{priority}>")
+    } else {
+        String::new()
+    }
 }
 
 /// The file is opened for each record, so that rotating it needs no signal.

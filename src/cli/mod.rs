@@ -31,6 +31,7 @@ mod source;
 mod status;
 mod target;
 mod text;
+mod umount_helper;
 mod unmount;
 
 use std::ffi::OsString;
@@ -38,6 +39,7 @@ use std::path::Path;
 use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
+use rustix::process::{Resource, getrlimit, setrlimit};
 
 use failure::{Exit, Failure};
 
@@ -127,7 +129,11 @@ impl Command {
 ///
 /// It may fork, exit and handle signals, so call it only from `main`, before any thread starts.
 pub fn run() -> ExitCode {
+    raise_descriptor_limit();
     let mut words: Vec<OsString> = std::env::args_os().collect();
+    if let Some(arguments) = umount_helper::arguments(&words) {
+        return umount_helper::run(arguments);
+    }
     if is_fstab_form(&words) {
         words.splice(1..1, ["mount".into(), "--fstab".into()]);
     }
@@ -139,6 +145,13 @@ pub fn run() -> ExitCode {
             failure.exit
         });
     ExitCode::from(exit as u8)
+}
+
+/// Whatever opens a volume holds several files on each of its members.
+fn raise_descriptor_limit() {
+    let mut limit = getrlimit(Resource::Nofile);
+    limit.current = limit.maximum;
+    let _ = setrlimit(Resource::Nofile, limit);
 }
 
 /// Whether SOURCE stands where the command would. A mistyped command must not pass for one.

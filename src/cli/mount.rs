@@ -17,6 +17,8 @@ use crate::{fs, fuse};
 const BOOT_WAIT: Duration = Duration::from_secs(15);
 /// `umount` returns before the daemon has made its last commit and released its locks.
 const LOCK_WAIT: Duration = Duration::from_secs(15);
+/// Each try locks the members that are free, which that daemon may need to readmit for its commit.
+const BUSY_PAUSE: Duration = Duration::from_secs(1);
 const RETRY_PAUSE: Duration = Duration::from_millis(200);
 
 const OPTIONS_HELP: &str = "\
@@ -34,7 +36,8 @@ Mount options:
   slow_deadline=TIME    Read around a member that takes this long
   fail_deadline=TIME    Fail a member that takes this long
 
-Also the usual rw, [no]dev, [no]suid, [no]exec, [no]atime, [a]sync, dirsync and allow_root.";
+Also the usual rw, [no]dev, [no]suid, [no]exec, [no]atime, [a]sync, dirsync, allow_root,
+[no]symfollow, and SELinux's context, fscontext, defcontext and rootcontext.";
 
 #[derive(clap::Args)]
 #[command(after_help = OPTIONS_HELP, override_usage = "twillfs mount [OPTIONS] <SOURCE>... <MOUNTPOINT>")]
@@ -187,7 +190,9 @@ fn open(
     }
     loop {
         match Service::start(&config.members, options(), hook.listener()) {
-            Err(error) if error.is_busy() && started.elapsed() < LOCK_WAIT => {}
+            Err(error) if error.is_busy() && started.elapsed() < LOCK_WAIT => {
+                thread::sleep(BUSY_PAUSE)
+            }
             Err(error) if error.is_too_few_members() && started.elapsed() < patience => {}
             Err(error) if error.is_too_few_members() => {
                 // The worst loss of all must not be the one that the hook never hears of.

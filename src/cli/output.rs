@@ -3,7 +3,7 @@
 use std::fmt::Display;
 use std::io::{self, Write};
 
-use super::{Exit, Failure, text};
+use super::{Exit, Failure, logging, text};
 
 /// Writes a line to standard output. A reader that has gone, as `head` does, is not a failure.
 pub fn print(line: impl Display) -> Result<(), Failure> {
@@ -21,13 +21,18 @@ pub fn print_json(value: &impl serde::Serialize) -> Result<(), Failure> {
     ))
 }
 
-/// Writes a line to standard error, where a failure has nowhere to be reported.
 pub fn complain(message: impl Display) {
-    let _ = writeln!(io::stderr(), "twillfs: {}", text::plain(message));
+    report(libc::LOG_ERR, message);
 }
 
 pub fn warn(message: impl Display) {
-    complain(format_args!("warning: {message}"));
+    report(libc::LOG_WARNING, format_args!("warning: {message}"));
+}
+
+/// Writes a line to standard error, where a failure has nowhere to be reported.
+fn report(priority: i32, message: impl Display) {
+    let prefix = logging::journal_prefix(priority);
+    let _ = writeln!(io::stderr(), "{prefix}twillfs: {}", text::plain(message));
 }
 
 /// Lists files that cannot be read in full, if there are any, and gives the exit code for that.

@@ -2,7 +2,8 @@
 
 use std::path::Path;
 use std::process::{Command, Stdio};
-use std::sync::{Arc, mpsc};
+use std::sync::Arc;
+use std::sync::mpsc::{self, Receiver, RecvTimeoutError};
 use std::time::Duration;
 use std::{io, thread};
 
@@ -10,8 +11,8 @@ use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 
 use super::daemon::{self, Startup};
-use super::{Exit, Failure};
-use crate::control::Server;
+use super::{Exit, Failure, umount_helper};
+use crate::control::{Server, Watchers};
 use crate::fuse::{Flags, Mount, MountEntry};
 use crate::jobs::Service;
 
@@ -19,6 +20,9 @@ use crate::jobs::Service;
 const SYNC_LIMIT: Duration = Duration::from_secs(30);
 /// After that, how long programs have to close their files.
 const CLOSE_LIMIT: Duration = Duration::from_secs(2);
+/// After that, how long a commit that fails is tried again.
+const COMMIT_LIMIT: Duration = Duration::from_secs(10);
+const RETRY_PAUSE: Duration = Duration::from_secs(1);
 
 enum Ending {
     Signal,
@@ -40,6 +44,7 @@ pub fn serve(
     let (ending, endings) = mpsc::channel();
     let started = start(&service, name, mountpoint, &flags, ending);
     let (entry, server) = started.inspect_err(|_| drop(service.stop()))?;
+    umount_helper::register(mountpoint);
     log::info!("mounted {name} at {}", mountpoint.display());
     daemon::notify("READY=1");
     let is_foreground = startup.is_none();
@@ -49,31 +54,66 @@ pub fn serve(
         Ok(()) => endings.recv().unwrap_or(Ending::Signal),
         Err(_) => Ending::Signal,
     };
-    // In the background, the socket is that of whichever service once ran `mount`.
-    if is_foreground {
-        daemon::notify("STOPPING=1");
-    }
-    let served = match ending {
-        Ending::Released(served) => served,
-        Ending::Signal => {
-            let detached = withdraw(&entry);
-            let _ = endings.recv_timeout(CLOSE_LIMIT);
-            detached
+    let announce_stop = || {
+        // In the background, the socket is that of whichever service once ran `mount`.
+        if is_foreground {
+            daemon::notify("STOPPING=1");
         }
     };
-    let stopped = server.stop_service();
-    let problem = match (stopped, served) {
-        (Err(error), _) => format!("the last commit failed: {error}"),
-        (_, Err(error)) => {
+    let (served, mut watchers) = match ending {
+        Ending::Released(served) => {
+            let mut watchers = server.announce_release();
+            if !server.is_loss_accepted() {
+                stay_until_saved(&service, &mut watchers, &endings);
+            }
+            // Not sooner, since it starts the time after which systemd kills.
+            announce_stop();
+            (served, watchers)
+        }
+        Ending::Signal => {
+            announce_stop();
+            let detached = withdraw(&entry);
+            let _ = endings.recv_timeout(CLOSE_LIMIT);
+            let watchers = server.announce_release();
+            // If this fails, so does the stop.
+            let _ = service.save(COMMIT_LIMIT);
+            (detached, watchers)
+        }
+    };
+    let loss = (service.stop().err())
+        .filter(|_| service.volume().has_pending_changes())
+        .map(|error| {
+            format!("the last commit failed, so the pending changes are given up: {error}")
+        });
+    watchers.conclude(loss.as_deref().map_or(Ok(()), Err));
+    let problem = match (loss, served) {
+        (Some(loss), _) => loss,
+        (None, Err(error)) => {
             format!("the mount did not end cleanly, but everything is committed: {error}")
         }
-        (Ok(()), Ok(())) => {
+        (None, Ok(())) => {
             log::info!("unmounted {}", mountpoint.display());
             return Ok(Exit::Done);
         }
     };
     log::error!("{problem}");
     Ok(Exit::Failed)
+}
+
+/// The kernel unmounts without asking, and that is no leave to give changes up. Only a signal is.
+fn stay_until_saved(service: &Service, watchers: &mut Watchers, endings: &Receiver<Ending>) {
+    let Err(error) = service.save(Duration::ZERO) else {
+        return;
+    };
+    let problem = format!(
+        "the last commit failed: {error}. The daemon keeps the pending changes and the members, \
+         and exits once it can commit; SIGTERM makes it give the changes up"
+    );
+    log::error!("{problem}");
+    watchers.conclude(Err(&problem));
+    while let Err(RecvTimeoutError::Timeout) = endings.recv_timeout(RETRY_PAUSE)
+        && service.save(Duration::ZERO).is_err()
+    {}
 }
 
 fn start(
@@ -98,17 +138,20 @@ fn start(
 
     let mount = Mount::new(service.volume(), name, mountpoint, flags)?;
     let entry = mount.entry().clone();
-    let server = Server::start(&entry, Arc::clone(service))?;
-    thread::Builder::new()
-        .name("fuse".into())
-        .spawn(move || ending.send(Ending::Released(mount.serve())))?;
+    let launch = || {
+        let server = Server::start(&entry, mount.connection()?, Arc::clone(service))?;
+        thread::Builder::new()
+            .name("fuse".into())
+            .spawn(move || ending.send(Ending::Released(mount.serve())))?;
+        io::Result::Ok(server)
+    };
+    let server = launch().inspect_err(|_| drop(detach_everywhere(&entry)))?;
     Ok((entry, server))
 }
 
 /// Takes the mount away from whatever is still using it.
 fn withdraw(entry: &MountEntry) -> io::Result<()> {
-    let places = entry.places()?;
-    if let Some(place) = places.first() {
+    if let Some(place) = entry.places()?.first() {
         // In another process: one that is killed while it waits on its own mount never exits.
         let mut sync = Command::new("sync");
         sync.arg("-f").arg(&place.mountpoint).stderr(Stdio::null());
@@ -116,8 +159,12 @@ fn withdraw(entry: &MountEntry) -> io::Result<()> {
         thread::Builder::new().spawn(move || finished.send(sync.status()))?;
         let _ = finish.recv_timeout(SYNC_LIMIT);
     }
+    detach_everywhere(entry)
+}
+
+fn detach_everywhere(entry: &MountEntry) -> io::Result<()> {
     // One at a time, since propagation may take several away at once.
-    for _ in &places {
+    for _ in entry.places()? {
         if let Some(place) = entry.places()?.pop() {
             place.detach()?;
         }

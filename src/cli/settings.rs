@@ -23,7 +23,9 @@ pub const NAMES: [&str; 7] = [
 /// Meant for mount(8) or systemd, or true of every twillfs mount.
 const IGNORED_FLAGS: &str = "defaults auto noauto nofail _netdev user users nouser owner group \
     comment default_permissions nonempty relatime norelatime strictatime nostrictatime diratime \
-    nodiratime lazytime nolazytime iversion noiversion silent loud acl user_xattr";
+    nodiratime lazytime nolazytime iversion noiversion silent loud acl user_xattr seclabel";
+
+const SELINUX_OPTIONS: [&str; 4] = ["context", "fscontext", "defcontext", "rootcontext"];
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Settings {
@@ -44,7 +46,7 @@ pub struct Settings {
 }
 
 impl Settings {
-    /// Sets one of `NAMES`. A relative path starts at `base`.
+    /// Sets one of `NAMES` or `SELINUX_OPTIONS`. A relative path starts at `base`.
     pub fn set(&mut self, name: &str, value: &OsStr, base: &Path) -> Result<(), String> {
         let text = value.to_string_lossy();
         let path =
@@ -61,6 +63,10 @@ impl Settings {
             "wait" => self.wait = Some(duration::parse(&text)?),
             "hook" => self.hook = Some(path()?),
             "log" => self.log = Some(path()?),
+            _ if SELINUX_OPTIONS.contains(&name) => {
+                let context = parse_context(&text)?;
+                self.flags.contexts.insert(name.into(), context);
+            }
             _ => {
                 return Err(format!(
                     "no such option; those with a value are {}",
@@ -73,11 +79,7 @@ impl Settings {
 
     /// Applies a list such as `ro,cache_size=64M`. A later option overrides an earlier one.
     pub fn apply_options(&mut self, list: &OsStr, base: &Path) -> Result<(), String> {
-        for option in list
-            .as_bytes()
-            .split(|&byte| byte == b',')
-            .map(<[u8]>::trim_ascii)
-        {
+        for option in split_options(list.as_bytes()) {
             let mut parts = option.splitn(2, |&byte| byte == b'=');
             let name = String::from_utf8_lossy(parts.next().unwrap_or_default()).replace('-', "_");
             let is_ignored = name.is_empty()
@@ -117,6 +119,7 @@ impl Settings {
             "exec" | "noexec" => flags.no_exec = name == "noexec",
             "atime" | "noatime" => flags.no_atime = name == "noatime",
             "sync" | "async" => flags.sync = name == "sync",
+            "symfollow" | "nosymfollow" => flags.no_symlinks = name == "nosymfollow",
             "direct_io" => flags.direct_io = true,
             "dirsync" => flags.directory_sync = true,
             "allow_other" => flags.access = Access::Everyone,
@@ -126,7 +129,7 @@ impl Settings {
             "remount" => {
                 return Err("not supported; unmount, then mount with the new options".into());
             }
-            _ if NAMES.contains(&name) => {
+            _ if NAMES.contains(&name) || SELINUX_OPTIONS.contains(&name) => {
                 return Err(format!("it needs a value, as in {name}=..."));
             }
             _ => return Err("no such option; `twillfs mount --help` lists them".into()),
@@ -150,6 +153,29 @@ impl Settings {
             member_delay: member_delay.unwrap_or(defaults.member_delay),
             ..defaults
         }
+    }
+}
+
+/// Splits at commas, but not at those in a value that is in double quotes, as a context can be.
+fn split_options(list: &[u8]) -> impl Iterator<Item = &[u8]> {
+    let (mut is_quoted, mut previous) = (false, 0);
+    list.split(move |&byte| {
+        if byte == b'"' {
+            is_quoted = !is_quoted && previous == b'=';
+        }
+        previous = byte;
+        byte == b',' && !is_quoted
+    })
+    .map(<[u8]>::trim_ascii)
+}
+
+fn parse_context(text: &str) -> Result<String, String> {
+    let unquoted = text.strip_prefix('"').and_then(|it| it.strip_suffix('"'));
+    match unquoted.unwrap_or(text) {
+        context if context.is_empty() || context.contains(['"', '\0']) => Err(
+            r#"it must be an SELinux context, as in "system_u:object_r:samba_share_t:s0""#.into(),
+        ),
+        context => Ok(context.into()),
     }
 }
 
@@ -193,6 +219,16 @@ mod tests {
     }
 
     #[test]
+    fn a_quoted_context_keeps_its_commas() {
+        let flags = parse(r#"context="u:r:t:s0:c1,c2",ro,fscontext=u:r:t"#)
+            .unwrap()
+            .flags;
+        assert_eq!(flags.contexts["context"], "u:r:t:s0:c1,c2");
+        assert_eq!(flags.contexts["fscontext"], "u:r:t");
+        assert!(flags.read_only);
+    }
+
+    #[test]
     fn a_bad_option_is_refused_by_name() {
         for option in [
             "alow_other",
@@ -202,6 +238,9 @@ mod tests {
             "commit=0",
             "cache_size=64",
             "hook=",
+            "context",
+            "context=",
+            "context=\"u:r:t,ro",
         ] {
             assert!(parse(option).unwrap_err().contains(option), "{option}");
         }

@@ -8,14 +8,19 @@ use super::config::Config;
 use super::{Failure, paths, text};
 use crate::jobs::Status;
 
+/// systemd takes a source in fstab that starts with `/` for one path, and requires its disk.
+const FSTAB_PREFIX: &[u8] = b"twillfs#";
+
 pub fn read(words: &[PathBuf]) -> Result<Config, Failure> {
     let directories: Vec<&Path> = match words {
-        [word] if is_config(word) => return Config::load(word),
         [word] if !word.is_dir() => {
-            let pieces = word.as_os_str().as_bytes().split(|&byte| byte == b':');
-            pieces
-                .map(|piece| OsStr::from_bytes(piece).as_ref())
-                .collect()
+            let word = word.as_os_str().as_bytes();
+            let word = word.strip_prefix(FSTAB_PREFIX).unwrap_or(word);
+            let path = |bytes| Path::new(OsStr::from_bytes(bytes));
+            if is_config(path(word)) {
+                return Config::load(path(word));
+            }
+            word.split(|&byte| byte == b':').map(path).collect()
         }
         _ => words.iter().map(PathBuf::as_path).collect(),
     };

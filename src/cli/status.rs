@@ -36,7 +36,7 @@ impl Arguments {
         let (status, pid, mountpoint) = match Target::find(&self.target)? {
             Target::Mounted(mut daemon) => (
                 daemon.status()?,
-                Some(daemon.pid()),
+                daemon.pid(),
                 Some(daemon.entry.mountpoint),
             ),
             Target::Unmounted(config) => {

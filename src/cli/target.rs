@@ -97,7 +97,7 @@ impl Daemon {
         Ok(Self { entry, client })
     }
 
-    pub fn pid(&self) -> i32 {
+    pub fn pid(&self) -> Option<i32> {
         self.client.pid()
     }
 

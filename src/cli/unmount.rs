@@ -9,11 +9,17 @@ use super::{Exit, Failure, output, text};
 use crate::control::{self, Client};
 use crate::fuse::MountEntry;
 
-/// The kernel lets go at once, unless something else holds the filesystem.
+/// The kernel lets go at once, unless something else holds the filesystem. A container that is
+/// just exiting gets this long.
+const RELEASE_GRACE: Duration = Duration::from_secs(2);
+/// For a daemon that the kernel has let go to answer the requests that it still has.
 const RELEASE_TIMEOUT: Duration = Duration::from_secs(60);
 
 #[derive(clap::Args)]
 pub struct Arguments {
+    /// Unmount even if the pending changes cannot be committed, and give them up
+    #[arg(long)]
+    accept_loss: bool,
     /// Where the volume is mounted
     mountpoint: PathBuf,
 }
@@ -21,39 +27,104 @@ pub struct Arguments {
 impl Arguments {
     pub fn run(self) -> Result<Exit, Failure> {
         let entry = require_mount(&self.mountpoint)?;
-        let watching =
-            Client::connect(&entry).and_then(|mut client| client.watch_stop().map(|()| client));
-        let mut client = match watching {
-            Ok(client) => client,
-            Err(control::Error::Dead | control::Error::Exited) => return clear_dead(&entry),
+        let mut stop = match Stop::watch(&entry) {
+            Ok(stop) => stop,
+            Err(control::Error::Dead) => return clear_dead(&entry),
+            Err(control::Error::Exited) if entry.is_dead() => return clear_dead(&entry),
             Err(error) => return Err(explain(&entry, error)),
         };
+        stop.prepare(self.accept_loss)?;
         entry.unmount().map_err(|error| refusal(&entry, &error))?;
-
-        let pid = client.pid();
-        let still_in_use = |place: String| {
-            Failure::failed(format!(
-                "unmounted, but the volume is still in use {place}; unmount it there too, or `kill {pid}`"
-            ))
-        };
-        // The device number alone could be that of a mount made a moment ago.
-        let mut others = entry.places()?.into_iter();
-        if let Some(other) =
-            others.find(|other| Client::connect(other).is_ok_and(|it| it.pid() == pid))
-        {
-            return Err(still_in_use(format!("at {}", other.mountpoint.display())));
-        }
-        match client
-            .await_release(RELEASE_TIMEOUT)
-            .and_then(|()| client.await_last_commit())
-        {
-            Ok(()) => Ok(Exit::Done),
-            Err(control::Error::Silent) => Err(still_in_use("by an overlay or a container".into())),
-            Err(error) => Err(Failure::failed(format!(
-                "unmounted, but the last commit failed, so changes since the one before may be lost: {error}"
-            ))),
+        match stop.wait()? {
+            Outcome::Stopped => Ok(Exit::Done),
+            Outcome::StillInUse => Err(still_in_use(&entry, stop.watcher.pid())),
         }
     }
+}
+
+/// The talk with a daemon before and after its mount is taken away.
+pub struct Stop<'a> {
+    entry: &'a MountEntry,
+    watcher: Client,
+    /// A connection that watches takes no other calls.
+    caller: Client,
+}
+
+pub enum Outcome {
+    /// Everything is durable, and the members are released.
+    Stopped,
+    /// The daemon goes on serving another mount of the filesystem.
+    StillInUse,
+}
+
+impl<'a> Stop<'a> {
+    pub fn watch(entry: &'a MountEntry) -> Result<Self, control::Error> {
+        let (mut watcher, caller) = (Client::connect(entry)?, Client::connect(entry)?);
+        watcher.watch_stop()?;
+        Ok(Self {
+            entry,
+            watcher,
+            caller,
+        })
+    }
+
+    /// Fails if unmounting would put changes at risk that the user has not given up.
+    pub fn prepare(&mut self, accepts_loss: bool) -> Result<(), Failure> {
+        let prepared = if accepts_loss {
+            self.caller.accept_loss()
+        } else {
+            self.caller.save()
+        };
+        match prepared {
+            // A daemon of the first release hangs up on these calls. If it has died, `wait` says so.
+            Ok(()) | Err(control::Error::Exited) => Ok(()),
+            Err(control::Error::Refused { message, .. }) => {
+                let mountpoint = self.entry.mountpoint.display();
+                Err(Failure::failed(format!(
+                    "{mountpoint} stays mounted, since its pending changes cannot be committed: \
+                     {message}. To give them up: twillfs unmount --accept-loss {}",
+                    text::shell_word(&mountpoint)
+                )))
+            }
+            Err(error) => Err(explain(self.entry, error)),
+        }
+    }
+
+    /// For after the unmount. Fails unless every change is durable or still being served.
+    pub fn wait(&mut self) -> Result<Outcome, Failure> {
+        let mut is_mounted = || self.caller.is_mounted().unwrap_or(false);
+        // The device number alone could be that of a mount made a moment ago.
+        if !self.entry.places()?.is_empty() && is_mounted() {
+            return Ok(Outcome::StillInUse);
+        }
+        let released = match self.watcher.await_release(RELEASE_GRACE) {
+            Err(control::Error::Silent) if is_mounted() => return Ok(Outcome::StillInUse),
+            Err(control::Error::Silent) => self.watcher.await_release(RELEASE_TIMEOUT),
+            released => released,
+        };
+        let problem = match released.and_then(|()| self.watcher.await_last_commit()) {
+            Ok(()) => return Ok(Outcome::Stopped),
+            Err(control::Error::Refused { message, .. }) => message,
+            Err(error) => format!("changes since the last commit may be lost: {error}"),
+        };
+        Err(Failure::failed(format!("unmounted, but {problem}")))
+    }
+}
+
+fn still_in_use(entry: &MountEntry, daemon: Option<i32>) -> Failure {
+    let here = entry.places().unwrap_or_default().pop();
+    let place = match (here, entry.holder()) {
+        (Some(other), _) => format!("at {}", other.mountpoint.display()),
+        (None, Some((pid, mountpoint))) => format!(
+            "at {} in the mount namespace of process {pid}",
+            mountpoint.display()
+        ),
+        (None, None) => "by an overlay or a container".into(),
+    };
+    let stop = daemon.map_or("stop its daemon".into(), |pid| format!("`kill {pid}`"));
+    Failure::failed(format!(
+        "unmounted, but the volume is still in use {place}; unmount it there too, or {stop}"
+    ))
 }
 
 fn clear_dead(entry: &MountEntry) -> Result<Exit, Failure> {

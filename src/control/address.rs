@@ -2,6 +2,7 @@
 
 use std::fs::{self, DirBuilder};
 use std::io;
+use std::os::fd::AsRawFd;
 use std::os::unix::fs::{DirBuilderExt, MetadataExt};
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::{Path, PathBuf};
@@ -36,8 +37,38 @@ pub fn connect(entry: &MountEntry) -> io::Result<UnixStream> {
     connect_in(&usual).or_else(|error| connect_in(&fallback).map_err(|_| error))
 }
 
-pub fn peer(stream: &UnixStream) -> io::Result<rustix::net::UCred> {
-    Ok(rustix::net::sockopt::socket_peercred(stream)?)
+/// The process at the other end of a socket.
+pub struct Peer {
+    pub uid: u32,
+    /// `None` if it is outside our pid namespace.
+    pub pid: Option<i32>,
+}
+
+/// rustix's version of this call cannot return the pid 0 that such a process has.
+pub fn peer(stream: &UnixStream) -> io::Result<Peer> {
+    let mut found = libc::ucred {
+        pid: 0,
+        uid: u32::MAX,
+        gid: u32::MAX,
+    };
+    let mut length = size_of_val(&found) as libc::socklen_t;
+    // SAFETY: the pointers are to live values, and `length` is the size of the first.
+    let outcome = unsafe {
+        libc::getsockopt(
+            stream.as_raw_fd(),
+            libc::SOL_SOCKET,
+            libc::SO_PEERCRED,
+            (&raw mut found).cast(),
+            &raw mut length,
+        )
+    };
+    if outcome != 0 {
+        return Err(io::Error::last_os_error());
+    }
+    Ok(Peer {
+        uid: found.uid,
+        pid: (found.pid != 0).then_some(found.pid),
+    })
 }
 
 /// The environment has no say, since sudo, cron and systemd each give a different one.

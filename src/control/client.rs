@@ -22,6 +22,10 @@ pub enum Error {
         "its daemon is not running; `twillfs mount` clears the dead mount and loses nothing that was synced"
     )]
     Dead,
+    #[error(
+        "its daemon is running, but its control socket is out of reach ({0}); if it runs in a container, run the command there"
+    )]
+    OutOfReach(io::Error),
     #[error("its daemon does not answer")]
     Silent,
     #[error("its daemon has exited; unfinished jobs resume at the next mount")]
@@ -45,7 +49,7 @@ impl From<io::Error> for Error {
 
 pub struct Client {
     stream: BufReader<UnixStream>,
-    pid: i32,
+    pid: Option<i32>,
 }
 
 impl Client {
@@ -54,29 +58,27 @@ impl Client {
         if !user.is_root() && user.as_raw() != entry.owner {
             return Err(Error::NotOwner(entry.owner));
         }
-        let stream = address::connect(entry).map_err(|error| {
+        let stream = address::connect(entry).map_err(|error| match entry.is_served() {
+            Some(true) => Error::OutOfReach(error),
+            Some(false) => Error::Dead,
             // Root may not look into another user's mount, but a refusal tells as much.
-            let is_dead = error.kind() == io::ErrorKind::ConnectionRefused || entry.is_dead();
-            if is_dead {
-                Error::Dead
-            } else {
-                Error::Io(error)
-            }
+            None if error.kind() == io::ErrorKind::ConnectionRefused => Error::Dead,
+            None => Error::Io(error),
         })?;
         let daemon = address::peer(&stream)?;
-        if daemon.uid.as_raw() != entry.owner {
+        if daemon.uid != entry.owner {
             return Err(Error::Io(io::Error::other(
                 "another user holds its control socket",
             )));
         }
         Ok(Self {
             stream: BufReader::new(stream),
-            pid: daemon.pid.as_raw_pid(),
+            pid: daemon.pid,
         })
     }
 
-    /// The daemon's process id.
-    pub fn pid(&self) -> i32 {
+    /// The daemon's process id, if it has one in this pid namespace.
+    pub fn pid(&self) -> Option<i32> {
         self.pid
     }
 
@@ -91,6 +93,18 @@ impl Client {
 
     pub fn job(&mut self, id: u64) -> Result<Option<JobStatus>, Error> {
         self.call(&Call::Job(id), None)
+    }
+
+    pub fn save(&mut self) -> Result<(), Error> {
+        self.call(&Call::Save, None)
+    }
+
+    pub fn accept_loss(&mut self) -> Result<(), Error> {
+        self.call(&Call::AcceptLoss, Some(ANSWER_TIMEOUT))
+    }
+
+    pub fn is_mounted(&mut self) -> Result<bool, Error> {
+        self.call(&Call::IsMounted, Some(ANSWER_TIMEOUT))
     }
 
     /// Asks to hear of the daemon's stop. Call it before unmounting, then the two below in turn.

@@ -9,4 +9,4 @@ mod protocol;
 mod server;
 
 pub use client::{Client, Error};
-pub use server::Server;
+pub use server::{Server, Watchers};

@@ -17,8 +17,14 @@ pub enum Call {
     Submit(Request),
     Job(u64),
     /// Gets three replies: at once, when the kernel lets go of the mount, and when the last commit
-    /// has ended and the locks are released.
+    /// has ended and the locks are released, or else has failed.
     WatchStop,
+    /// Makes users' changes durable.
+    Save,
+    /// For as long as this connection lasts, an unmount gives up what cannot be committed.
+    AcceptLoss,
+    /// Whether the kernel still has the filesystem, in any namespace.
+    IsMounted,
 }
 
 pub type Reply<T> = Result<T, Refusal>;

@@ -10,25 +10,57 @@ use parking_lot::Mutex;
 
 use super::address;
 use super::protocol::{CALL_LIMIT_BYTES, Call, Refusal, Reply, receive, send};
-use crate::fuse::MountEntry;
+use crate::fuse::{Connection, MountEntry};
 use crate::jobs::Service;
 
 const WRITE_TIMEOUT: Duration = Duration::from_secs(10);
 const ACCEPT_RETRY_PAUSE: Duration = Duration::from_millis(100);
+/// A member that came back just before `Save` needs this long to be readmitted.
+const SAVE_PATIENCE: Duration = Duration::from_secs(2);
 
 pub struct Server {
     service: Arc<Service>,
     owner: u32,
+    kernel: Connection,
+    /// Each caller of `AcceptLoss` holds a clone until it hangs up.
+    consents: Arc<()>,
     /// The callers of `WatchStop`.
     watchers: Mutex<Vec<Arc<UnixStream>>>,
 }
 
+/// The commands that wait to hear how the last commit went.
+pub struct Watchers(Vec<Arc<UnixStream>>);
+
+impl Watchers {
+    /// They hear only the first verdict.
+    pub fn conclude(&mut self, verdict: Result<(), &str>) {
+        self.tell(&verdict.map_err(|message| Refusal {
+            is_usage: false,
+            message: message.into(),
+        }));
+        self.0.clear();
+    }
+
+    fn tell(&self, reply: &Reply<()>) {
+        for watcher in &self.0 {
+            // One that has been interrupted needs no answer.
+            let _ = send(&**watcher, reply);
+        }
+    }
+}
+
 impl Server {
-    pub fn start(entry: &MountEntry, service: Arc<Service>) -> io::Result<Arc<Self>> {
+    pub fn start(
+        entry: &MountEntry,
+        kernel: Connection,
+        service: Arc<Service>,
+    ) -> io::Result<Arc<Self>> {
         let listener = address::listen(entry)?;
         let server = Arc::new(Self {
             service,
             owner: entry.owner,
+            kernel,
+            consents: Arc::default(),
             watchers: Mutex::default(),
         });
         let acceptor = Arc::clone(&server);
@@ -38,19 +70,15 @@ impl Server {
         Ok(server)
     }
 
-    /// Stops the service, and tells the commands that wait for it how that went.
-    pub fn stop_service(&self) -> Result<(), crate::fs::Error> {
-        let watchers = std::mem::take(&mut *self.watchers.lock());
-        let tell_all = |reply: Reply<()>| {
-            for watcher in &watchers {
-                // One that has been interrupted needs no answer.
-                let _ = send(&**watcher, &reply);
-            }
-        };
-        tell_all(Ok(()));
-        let stopped = self.service.stop();
-        tell_all(stopped.as_ref().copied().map_err(Refusal::from));
-        stopped
+    /// Tells the commands that wait for the daemon's stop that the mount is gone.
+    pub fn announce_release(&self) -> Watchers {
+        let watchers = Watchers(std::mem::take(&mut *self.watchers.lock()));
+        watchers.tell(&Ok(()));
+        watchers
+    }
+
+    pub fn is_loss_accepted(&self) -> bool {
+        Arc::strong_count(&self.consents) > 1
     }
 
     fn accept(self: Arc<Self>, listener: &UnixListener) {
@@ -75,11 +103,12 @@ impl Server {
     fn converse(&self, connection: &Arc<UnixStream>) -> io::Result<()> {
         let stream = &**connection;
         let caller = address::peer(stream)?.uid;
-        if !caller.is_root() && caller.as_raw() != self.owner {
+        if caller != 0 && caller != self.owner {
             return Err(io::ErrorKind::PermissionDenied.into());
         }
         stream.set_write_timeout(Some(WRITE_TIMEOUT))?;
         let mut reader = BufReader::new(stream);
+        let mut consent = None;
         loop {
             match receive(&mut reader, CALL_LIMIT_BYTES)? {
                 Call::Status => send(stream, &Reply::Ok(self.service.status())),
@@ -88,6 +117,15 @@ impl Server {
                     let submitted = self.service.submit(request);
                     send(stream, &submitted.map_err(|error| Refusal::from(&error)))
                 }
+                Call::Save => {
+                    let saved = self.service.save(SAVE_PATIENCE);
+                    send(stream, &saved.map_err(|error| Refusal::from(&error)))
+                }
+                Call::AcceptLoss => {
+                    consent.get_or_insert_with(|| Arc::clone(&self.consents));
+                    send(stream, &Reply::Ok(()))
+                }
+                Call::IsMounted => send(stream, &Reply::Ok(self.kernel.is_open())),
                 Call::WatchStop => return self.keep_as_watcher(connection),
             }?;
         }

@@ -3,6 +3,9 @@
 //! A round trip costs more than most operations, so everything is cached for long, and `open`,
 //! `opendir` and `flush` answer ENOSYS, after which the kernel stops sending them. It is the only
 //! one that changes the volume, so its caches never go stale.
+//!
+//! `allow_root` is the exception. fuser enforces it by refusing other users' requests, so the
+//! kernel must send one for each open and each step of a path.
 
 use std::ffi::OsStr;
 use std::io;
@@ -20,7 +23,8 @@ use fuser::{
 };
 
 use super::caller::{MappedTimes, is_in_group};
-use super::reply::{self, Answer, attributes, cache_time, file_type};
+use super::reply::{self, Answer, Cached, attributes, file_type};
+use super::{Access, Flags};
 use crate::fs::{
     self, Allocation, NewAttributes, NewNode, NewTime, Node, Origin, Privileges, RenameMode, Seek,
     SetMode, Volume,
@@ -31,6 +35,7 @@ use crate::meta::format::InodeId;
 pub struct Adapter {
     volume: Arc<Volume>,
     mapped_times: MappedTimes,
+    access: Access,
     /// Files bypass the kernel's page cache.
     direct_io: bool,
     skips_open: bool,
@@ -49,14 +54,19 @@ fn owner(owner: Owner) -> fs::Owner {
 }
 
 impl Adapter {
-    pub fn new(volume: Arc<Volume>, direct_io: bool) -> Self {
+    pub fn new(volume: Arc<Volume>, flags: &Flags) -> Self {
         Self {
             volume,
-            direct_io,
+            access: flags.access,
+            direct_io: flags.direct_io,
             mapped_times: MappedTimes::default(),
             skips_open: false,
             skips_opendir: false,
         }
+    }
+
+    fn cached(&self, node: fs::Result<Node>) -> fs::Result<Cached> {
+        node.map(|node| Cached::new(node, self.access))
     }
 
     fn make(
@@ -67,7 +77,7 @@ impl Adapter {
         umask: u32,
         device: u32,
         by: Owner,
-    ) -> fs::Result<Node> {
+    ) -> fs::Result<Cached> {
         let new = NewNode {
             mode,
             umask,
@@ -75,8 +85,10 @@ impl Adapter {
             owner: owner(by),
             target: b"",
         };
-        self.volume
-            .make(id(parent), name.map(OsStr::as_bytes), &new)
+        self.cached(
+            self.volume
+                .make(id(parent), name.map(OsStr::as_bytes), &new),
+        )
     }
 
     fn open_flags(&self) -> FopenFlags {
@@ -117,6 +129,8 @@ impl Adapter {
 impl Filesystem for Adapter {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
         let offered = config.capabilities();
+        // Not FUSE_ASYNC_DIO: the kernel leaves cached pages stale after an asynchronous direct
+        // write, and a later store through a mapping writes them back over it.
         let wanted = InitFlags::FUSE_EXPORT_SUPPORT
             | InitFlags::FUSE_DONT_MASK
             | InitFlags::FUSE_POSIX_ACL
@@ -124,21 +138,22 @@ impl Filesystem for Adapter {
             | InitFlags::FUSE_DO_READDIRPLUS
             | InitFlags::FUSE_READDIRPLUS_AUTO
             | InitFlags::FUSE_PARALLEL_DIROPS
-            | InitFlags::FUSE_ASYNC_DIO
             | InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP
             | InitFlags::FUSE_CACHE_SYMLINKS;
         config
             .add_capabilities(wanted & offered)
             .map_err(|refused| io::Error::other(format!("FUSE refused {refused:?}")))?;
-        self.skips_open = !self.direct_io && offered.contains(InitFlags::FUSE_NO_OPEN_SUPPORT);
-        self.skips_opendir = offered.contains(InitFlags::FUSE_NO_OPENDIR_SUPPORT);
+        let may_skip = self.access != Access::OwnerAndRoot;
+        self.skips_open =
+            may_skip && !self.direct_io && offered.contains(InitFlags::FUSE_NO_OPEN_SUPPORT);
+        self.skips_opendir = may_skip && offered.contains(InitFlags::FUSE_NO_OPENDIR_SUPPORT);
         let _ = config.set_max_write(1 << 20);
         Ok(())
     }
 
     fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         match self.volume.lookup(id(parent), name.as_bytes()).transpose() {
-            Some(found) => reply.answer(found),
+            Some(found) => reply.answer(self.cached(found)),
             None => reply::absent(reply),
         }
     }
@@ -148,7 +163,7 @@ impl Filesystem for Adapter {
     }
 
     fn getattr(&self, _: &Request, node: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
-        reply.answer(self.volume.attributes(id(node)));
+        reply.answer(self.cached(self.volume.attributes(id(node))));
     }
 
     /// It would only add a birth time, which is not kept, at a round trip for each call.
@@ -213,7 +228,7 @@ impl Filesystem for Adapter {
         if let (Ok(changed), Some(NewTime::At(_))) = (&outcome, new.modified) {
             self.mapped_times.note_set(request, changed);
         }
-        reply.answer(outcome);
+        reply.answer(self.cached(outcome));
     }
 
     fn readlink(&self, _: &Request, node: INodeNo, reply: ReplyData) {
@@ -290,9 +305,9 @@ impl Filesystem for Adapter {
     ) {
         // The kernel takes the one link away itself, as if the file had been unlinked.
         let made = self.make(parent, None, mode, umask, 0, by);
-        reply.answer(made.map(|mut node| {
-            node.inode.links = 1;
-            (node, self.open_flags())
+        reply.answer(made.map(|mut made| {
+            made.node.inode.links = 1;
+            (made, self.open_flags())
         }));
     }
 
@@ -311,11 +326,11 @@ impl Filesystem for Adapter {
             target: target.as_os_str().as_bytes(),
             ..NewNode::default()
         };
-        reply.answer(self.volume.make(id(parent), Some(name.as_bytes()), &new));
+        reply.answer(self.cached(self.volume.make(id(parent), Some(name.as_bytes()), &new)));
     }
 
     fn link(&self, _: &Request, node: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        reply.answer(self.volume.link(id(node), id(parent), name.as_bytes()));
+        reply.answer(self.cached(self.volume.link(id(node), id(parent), name.as_bytes())));
     }
 
     fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
@@ -469,7 +484,7 @@ impl Filesystem for Adapter {
                     INodeNo(node.id.0),
                     cookie,
                     OsStr::from_bytes(name),
-                    &cache_time(node),
+                    &Cached::new(*node, self.access).time,
                     &attributes(node),
                     generation,
                 )

@@ -3,8 +3,9 @@
 mod adapter;
 mod caller;
 mod mount;
+mod privileged;
 mod reply;
 mod table;
 
-pub use mount::{Access, Flags, Mount, check_available};
+pub use mount::{Access, Connection, Flags, Mount, check_available};
 pub use table::MountEntry;

@@ -1,13 +1,17 @@
 //! Mounting a volume, and serving it until it is unmounted.
 
+use std::collections::BTreeMap;
 use std::fs::{self, File};
 use std::io;
+use std::os::fd::{AsFd, OwnedFd};
 use std::path::Path;
 use std::sync::Arc;
 
 use fuser::{Config, MountOption, Session, SessionACL};
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
 use super::adapter::Adapter;
+use super::privileged;
 use super::table::{Device, MountEntry};
 use crate::fs::Volume;
 
@@ -35,6 +39,20 @@ pub struct Flags {
     pub sync: bool,
     pub directory_sync: bool,
     pub direct_io: bool,
+    pub no_symlinks: bool,
+    /// SELinux contexts, by the name of their option.
+    pub contexts: BTreeMap<String, String>,
+}
+
+/// The kernel's end of a mount. It lasts until the last namespace has unmounted the filesystem.
+pub struct Connection(OwnedFd);
+
+impl Connection {
+    pub fn is_open(&self) -> bool {
+        let mut device = [PollFd::new(&self.0, PollFlags::empty())];
+        let _ = poll(&mut device, Some(&Timespec::default()));
+        !device[0].revents().contains(PollFlags::ERR)
+    }
 }
 
 pub struct Mount {
@@ -50,11 +68,20 @@ impl Mount {
         mountpoint: &Path,
         flags: &Flags,
     ) -> io::Result<Self> {
-        let session = Session::new(
-            Adapter::new(volume, flags.direct_io),
-            mountpoint,
-            &config(source, flags),
-        )
+        // The kernel takes a source of at most PATH_MAX bytes.
+        let source = if source.len() < libc::PATH_MAX as usize {
+            source
+        } else {
+            "twillfs"
+        };
+        let (adapter, config) = (Adapter::new(volume, flags), config(source, flags));
+        let session = if privileged::is_needed(flags) {
+            privileged::mount(source, mountpoint, flags, |device| {
+                Session::from_fd(adapter, device, config.acl, config)
+            })
+        } else {
+            Session::new(adapter, mountpoint, &config)
+        }
         .map_err(|error| explain_refusal(mountpoint, &error))?;
         let entry = MountEntry::at(mountpoint)?
             .ok_or_else(|| io::Error::other("the new mount is not in /proc/self/mountinfo"))?;
@@ -64,6 +91,10 @@ impl Mount {
 
     pub fn entry(&self) -> &MountEntry {
         &self.entry
+    }
+
+    pub fn connection(&self) -> io::Result<Connection> {
+        self.session.as_fd().try_clone_to_owned().map(Connection)
     }
 
     /// Returns when the kernel has let go of the filesystem and every request has been answered.
@@ -95,12 +126,6 @@ fn config(source: &str, flags: &Flags) -> Config {
         Access::Owner => SessionACL::Owner,
         Access::OwnerAndRoot => SessionACL::RootAndOwner,
         Access::Everyone => SessionACL::All,
-    };
-    // The kernel takes a source of at most PATH_MAX bytes.
-    let source = if source.len() < libc::PATH_MAX as usize {
-        source
-    } else {
-        "twillfs"
     };
     config.mount_options = [
         (true, MountOption::FSName(source.into())),

@@ -7,6 +7,7 @@ use fuser::{
     ReplyData, ReplyEmpty, ReplyEntry, ReplyLseek, ReplyOpen, ReplyWrite, ReplyXattr,
 };
 
+use super::Access;
 use crate::fs::{self, Node};
 use crate::meta::format::{Inode, InodeId};
 
@@ -19,12 +20,22 @@ pub fn errno(errno: fs::Errno) -> Errno {
     Errno::from_i32(errno.0)
 }
 
-/// A write can clear the set-id bits without the kernel's knowing, so those modes are not cached.
-pub fn cache_time(node: &Node) -> Duration {
-    if node.is_set_id_file() {
-        Duration::ZERO
-    } else {
-        LONG_TIME
+/// A node, and how long the kernel may keep its attributes.
+pub struct Cached {
+    pub node: Node,
+    pub time: Duration,
+}
+
+impl Cached {
+    pub fn new(node: Node, access: Access) -> Self {
+        // A write can clear the set-id bits without the kernel's knowing. Under `allow_root` the
+        // kernel lets everyone in, and other users are refused only when it has to ask us.
+        let time = if node.is_set_id_file() || access == Access::OwnerAndRoot {
+            Duration::ZERO
+        } else {
+            LONG_TIME
+        };
+        Self { node, time }
     }
 }
 
@@ -66,9 +77,13 @@ pub fn attributes(&Node { id, inode }: &Node) -> FileAttr {
 
 /// Inode 0 lets the kernel cache that the name does not exist.
 pub fn absent(reply: ReplyEntry) {
-    reply.answer(Ok(Node {
+    let node = Node {
         id: InodeId(0),
         inode: Inode::default(),
+    };
+    reply.answer(Ok(Cached {
+        node,
+        time: LONG_TIME,
     }));
 }
 
@@ -117,12 +132,12 @@ answers! {
     ReplyData: |reply, data: &[u8]| reply.data(data);
     ReplyWrite: |reply, count: u32| reply.written(count);
     ReplyLseek: |reply, offset: u64| reply.offset(offset as i64);
-    ReplyAttr: |reply, node: Node| reply.attr(&cache_time(&node), &attributes(&node));
-    ReplyEntry: |reply, node: Node| {
-        reply.entry_with_ttls(&cache_time(&node), &LONG_TIME, &attributes(&node), generation(&node))
+    ReplyAttr: |reply, it: Cached| reply.attr(&it.time, &attributes(&it.node));
+    ReplyEntry: |reply, it: Cached| {
+        reply.entry_with_ttls(&it.time, &LONG_TIME, &attributes(&it.node), generation(&it.node))
     };
-    ReplyCreate: |reply, (node, flags): (Node, FopenFlags)| {
-        reply.created(&cache_time(&node), &attributes(&node), generation(&node), FileHandle(0), flags)
+    ReplyCreate: |reply, (it, flags): (Cached, FopenFlags)| {
+        reply.created(&it.time, &attributes(&it.node), generation(&it.node), FileHandle(0), flags)
     };
 }
 

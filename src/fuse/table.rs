@@ -58,12 +58,29 @@ impl MountEntry {
             .collect())
     }
 
-    /// Whether the daemon has gone. The kernel caches `stat`, but never `statfs`.
+    /// A process in whose namespace this filesystem is mounted, and the mountpoint there.
+    pub fn holder(&self) -> Option<(u32, PathBuf)> {
+        fs::read_dir("/proc").ok()?.flatten().find_map(|process| {
+            let pid = process.file_name().to_str()?.parse().ok()?;
+            let entries = parse(&fs::read(process.path().join("mountinfo")).ok()?);
+            let held = entries.into_iter().find(|it| it.device == self.device)?;
+            Some((pid, held.mountpoint))
+        })
+    }
+
+    /// Whether the daemon has gone.
     pub fn is_dead(&self) -> bool {
-        matches!(
-            rustix::fs::statfs(&self.mountpoint),
-            Err(Errno::NOTCONN | Errno::CONNABORTED)
-        )
+        self.is_served() == Some(false)
+    }
+
+    /// `None` if this user may not look into the mount. The kernel caches `stat`, but never `statfs`.
+    pub fn is_served(&self) -> Option<bool> {
+        match rustix::fs::statfs(&self.mountpoint) {
+            Err(Errno::NOTCONN | Errno::CONNABORTED) => Some(false),
+            // To a user who is kept out, the kernel answers with zeros.
+            Ok(answer) if answer.f_namelen != 0 => Some(true),
+            _ => None,
+        }
     }
 
     /// Fails while any file on the mount is in use.

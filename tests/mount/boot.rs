@@ -116,15 +116,98 @@ fn unmount_leaves_a_busy_mount_serving_and_returns_with_the_locks_released() {
 }
 
 #[test]
-fn unmount_reports_a_last_commit_that_failed() {
+fn the_fstab_lines_of_the_manual_require_no_disk_and_mount_without_the_first() {
     sandbox::run(|| {
-        Volume::create(3, "").mount("commit=1h");
-        refuses(
-            1,
-            "echo doomed > mnt/file; rm -r d?; twillfs unmount mnt",
-            &["last commit failed"],
-        );
-        assert_eq!(mount_count(), 0);
+        let manual = concat!(env!("CARGO_MANIFEST_DIR"), "/docs/install.md");
+        let lines = sh(&format!("grep ' fuse.twillfs ' '{manual}'"));
+        sh(r#"mount -t tmpfs none /mnt; mkdir /mnt/tank
+            twillfs create /mnt/disk{1..3}/tank; rm -r /mnt/disk1
+            echo 'members = ["/mnt/disk1/tank", "/mnt/disk2/tank", "/mnt/disk3/tank"]' > /mnt/tank.toml"#);
+        assert_eq!(lines.lines().count(), 2);
+        for line in lines.lines() {
+            // systemd requires the filesystem that a source lies on, if that starts with a slash.
+            assert!(!line.starts_with("/mnt/disk") && !line.contains("requires"));
+            let line = line
+                .replace("/etc/twillfs", "/mnt")
+                .replace("wait=30", "wait=0");
+            fs::write("fstab", line + "\n").unwrap();
+            sh("mount -T fstab -a; mount -T fstab -a; touch /mnt/tank/file");
+            assert_eq!(mount_count(), 1);
+            sh("twillfs unmount /mnt/tank");
+        }
+    });
+}
+
+#[test]
+fn the_journal_gets_a_lost_disk_as_a_warning_and_a_failure_as_an_error() {
+    sandbox::run(|| {
+        Volume::create(3, "");
+        let in_journal = |command: &str| {
+            format!("exec 2>> journal; JOURNAL_STREAM=$(stat -c %d:%i journal) exec {command}")
+        };
+        let has_line = |start: &str, word: &str| {
+            (read("journal").lines()).any(|line| line.starts_with(start) && line.contains(word))
+        };
+        let mount = in_journal("twillfs mount --foreground d0 d1 d2 mnt");
+        let mut daemon = shell(&mount).spawn().unwrap();
+        eventually("it has mounted", || has_line("<6>", "mounted"));
+        sh("rm -r d1");
+        eventually("the journal has the loss", || has_line("<4>", "d1"));
+        sh("twillfs unmount mnt; rm -r d2");
+        assert!(daemon.wait().unwrap().success());
+        exits(1, &mount);
+        assert!(has_line("<3>", "d2"));
+
+        let elsewhere = "JOURNAL_STREAM=$(stat -c %d:%i journal) twillfs unmount mnt";
+        assert!(exits(1, elsewhere).stderr.starts_with("twillfs: "));
+    });
+}
+
+#[test]
+fn nosymfollow_is_enforced_beside_the_other_options() {
+    sandbox::run(|| {
+        let volume = Volume::create(3, "");
+        let listed = || sh("findmnt -nt fuse.twillfs -o SOURCE,OPTIONS");
+        for options in ["noexec,noatime,sync,dirsync", "dev,suid,allow_other", "ro"] {
+            volume.mount(options);
+            let expected = listed();
+            volume.unmount();
+            volume.mount(&format!("{options},nosymfollow"));
+            assert_eq!(listed().replace(",nosymfollow", ""), expected);
+            volume.unmount();
+        }
+        write_fstab("nosymfollow");
+        sh("mount -T fstab -a; echo kept > mnt/file; ln -s file mnt/link");
+        refuses(1, "cat mnt/link", &["Too many levels"]);
+        volume.remount();
+        assert_eq!(read("mnt/link"), "kept\n");
+
+        sh("install -d -o nobody home");
+        let script = "mkdir mnt; twillfs create a b c; twillfs mount -o nosymfollow a b c mnt";
+        let script = format!("cd home; {AS_NOBODY} bash -ec '{script}'");
+        refuses(1, &script, &["only root", "nosymfollow"]);
+    });
+}
+
+#[test]
+fn selinux_contexts_are_accepted() {
+    sandbox::run(|| {
+        let volume = Volume::create(3, "");
+        for name in ["context", "fscontext", "rootcontext"] {
+            volume.mount(&format!(
+                r#"{name}="system_u:object_r:fusefs_t:s0:c1,c2",noexec"#
+            ));
+            sh("findmnt -t fuse.twillfs -O noexec");
+            volume.unmount();
+        }
+    });
+}
+
+#[test]
+fn every_command_raises_a_low_limit_on_descriptors() {
+    sandbox::run(|| {
+        sh("ulimit -Sn 16; twillfs create d{1..12}; twillfs status d*
+            twillfs scrub d*; twillfs extract d* --to out");
     });
 }
 
