@@ -8,6 +8,9 @@ use crate::jobs::Request;
 
 #[derive(clap::Args)]
 pub struct Arguments {
+    /// Use a directory even if it looks like the bare mountpoint of an absent disk
+    #[arg(long)]
+    force: bool,
     /// Where the volume is mounted
     mountpoint: PathBuf,
     /// Empty or new directories, one per disk
@@ -30,6 +33,7 @@ impl Arguments {
             text::count(self.directories.len() as u64, "member"),
             text::shell_word(self.mountpoint.display()),
         );
-        job::change_members(&mut daemon, Request::Add { directories }, &done)
+        let force = self.force;
+        job::change_members(&mut daemon, Request::Add { directories, force }, &done)
     }
 }

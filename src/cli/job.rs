@@ -17,6 +17,10 @@ const PATIENCE: Duration = Duration::from_secs(5);
 /// Has the daemon run a job. If this process is interrupted, the job goes on.
 pub fn run(daemon: &mut Daemon, request: Request) -> Result<JobReport, Failure> {
     let id = daemon.ask(|client| client.submit(request))?;
+    watch(daemon, id)
+}
+
+fn watch(daemon: &mut Daemon, id: u64) -> Result<JobReport, Failure> {
     wait(|| daemon.ask(|client| client.job(id))).map_err(|failure| match daemon.status() {
         Ok(status) if status.state == VolumeState::Damaged => Failure {
             exit: Exit::Damaged,
@@ -65,7 +69,12 @@ pub fn wait(
 /// Runs a job that may change the set of members, and says how later mounts must change.
 pub fn change_members(daemon: &mut Daemon, request: Request, done: &str) -> Result<Exit, Failure> {
     let before = source::of_volume(&daemon.status()?);
-    let report = run(daemon, request);
+    let begun = daemon.ask(|client| client.submit(request));
+    let report = begun.and_then(|id| {
+        // Now, since a rebuild can take hours.
+        daemon.status()?.warnings.iter().for_each(output::warn);
+        watch(daemon, id)
+    });
     if report.is_ok() {
         output::print(done)?;
     }

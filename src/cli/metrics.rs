@@ -88,6 +88,7 @@ impl Page {
         #[rustfmt::skip]
         let figures = [
             ("tolerance", "Further losses of members that all data survives.", status.tolerance as u64),
+            ("disk_tolerance", "Further losses of physical disks that all data survives.", status.disk_tolerance as u64),
             ("data_shards", "Data shards in a new stripe (k).", status.k as u64),
             ("parity_shards", "Parity shards in a new stripe (m).", status.m as u64),
             ("writable", "1 if the volume takes writes.", status.writable.into()),
@@ -136,6 +137,12 @@ impl Page {
             "1 for the state that the member is in.",
             samples,
         );
+        let disks = members.iter().map(|member| {
+            let device = label("device", member.device.as_deref().unwrap_or_default());
+            let serial = label("serial", member.serial.as_deref().unwrap_or_default());
+            (format!("{},{device},{serial}", labels(member)), 1)
+        });
+        self.metric("member_info", "The member's physical disk.", disks);
         #[rustfmt::skip]
         let columns: [Column<MemberStatus>; _] = [
             ("member_used_bytes", "Space that shards take on the member.", |member| member.used_bytes),

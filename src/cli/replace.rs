@@ -11,6 +11,9 @@ pub struct Arguments {
     /// Do not wait for absent members that may hold unreadable data
     #[arg(long)]
     accept_loss: bool,
+    /// Use the new directory even if it looks like the bare mountpoint of an absent disk
+    #[arg(long)]
+    force: bool,
     /// Where the volume is mounted
     mountpoint: PathBuf,
     /// The member's path or id; it may be present or lost
@@ -39,6 +42,7 @@ impl Arguments {
             old,
             new,
             accept_loss: self.accept_loss,
+            force: self.force,
         };
         job::change_members(&mut daemon, request, &done)
     }

@@ -37,7 +37,9 @@ pub fn serve(
     startup: Option<Startup>,
 ) -> Result<Exit, Failure> {
     let service = Arc::new(service);
-    if !service.status().writable && !flags.read_only {
+    let status = service.status();
+    (status.warnings.iter()).for_each(|warning| log::warn!("{warning}"));
+    if !status.writable && !flags.read_only {
         log::warn!("mounting read-only; `twillfs status` says why");
         flags.read_only = true;
     }

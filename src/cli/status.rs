@@ -111,6 +111,7 @@ fn render(status: &Status, mountpoint: Option<&Path>, palette: Palette) -> Vec<S
     ];
     lines.extend(member_table(&status.members, palette));
     lines.push(String::new());
+    lines.extend(describe_sharing(status));
     let commit_error = status.commit_error.iter();
     lines.extend(commit_error.map(|error| format!("Commits fail: {}", text::plain(error))));
     lines.extend(status.jobs.iter().map(describe_job));
@@ -170,7 +171,9 @@ fn member_table(members: &[MemberStatus], palette: Palette) -> Vec<String> {
             }
         };
         let leaving = member.leaving.then_some("leaving");
-        let notes = leaving.into_iter().chain(member.problem.as_deref());
+        let disk = describe_troubled_disk(member);
+        let notes = [leaving, member.problem.as_deref(), disk.as_deref()];
+        let notes = notes.into_iter().flatten();
         let path = notes.fold(member.path.clone(), |path, note| format!("{path} ({note})"));
         lines.push(row(
             &member.id.to_string(),
@@ -185,6 +188,38 @@ fn member_table(members: &[MemberStatus], palette: Palette) -> Vec<String> {
             .map(|count| count.to_string()),
             &text::plain(path),
         ));
+    }
+    lines
+}
+
+/// Which disk to look at or to pull.
+fn describe_troubled_disk(member: &MemberStatus) -> Option<String> {
+    let errors = [
+        member.read_errors,
+        member.write_errors,
+        member.checksum_errors,
+    ];
+    let is_troubled = member.is_lost() || member.leaving || errors != [0; 3];
+    let device = member.device.as_ref().filter(|_| is_troubled)?;
+    let on = match member.state {
+        MemberState::Missing => "was on",
+        _ => "on",
+    };
+    let serial = member.serial.as_ref().map(|it| format!(", serial {it}"));
+    Some(format!("{on} {device}{}", serial.unwrap_or_default()))
+}
+
+fn describe_sharing(status: &Status) -> Vec<String> {
+    let warning = |warning| format!("Warning: {}", text::plain(warning));
+    let mut lines: Vec<_> = status.warnings.iter().map(warning).collect();
+    if status.disk_tolerance < status.tolerance && !lines.is_empty() {
+        lines.push(match status.disk_tolerance as u64 {
+            0 => "The volume may not survive the loss of one physical disk".into(),
+            count => format!(
+                "The volume survives the loss of only {}",
+                text::count(count, "physical disk")
+            ),
+        });
     }
     lines
 }

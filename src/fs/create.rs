@@ -7,7 +7,7 @@ use super::membership::{MOST_MEMBERS, Newcomer, record_of};
 use super::{Error, MadeDirectories, Options, Refusal, check_apart, local_directory};
 use crate::codec::{Code, Family};
 use crate::member::verdict::{MountId, Quorum};
-use crate::member::{Directory, Host, Label, MemberId, Members, VolumeId};
+use crate::member::{Directory, Host, Label, MemberId, Members, VolumeId, sharing_warnings};
 use crate::meta::format::{Config, Inode};
 use crate::meta::key::{Key, Kind};
 use crate::meta::{Database, Mirror, Root, Tables};
@@ -112,7 +112,8 @@ pub fn format(
         .readable_links()
         .iter()
         .for_each(|link| link.close());
-    written.map(|()| sharing_warnings(&newcomers))
+    let place = |it: &Newcomer| (it.directory.path().to_owned(), it.space.backing);
+    written.map(|()| sharing_warnings(&Vec::from_iter(newcomers.iter().map(place))))
 }
 
 fn write_volume(
@@ -184,25 +185,4 @@ fn write_volume(
             )))
         }
     }
-}
-
-fn sharing_warnings(newcomers: &[Newcomer]) -> Vec<String> {
-    let mut sorted: Vec<_> = newcomers.iter().collect();
-    sorted.sort_by_key(|newcomer| newcomer.space.backing.filesystem);
-    let groups = sorted
-        .chunk_by(|left, right| left.space.backing.filesystem == right.space.backing.filesystem);
-    let warning = |group: &[&Newcomer]| {
-        let names: Vec<_> = group
-            .iter()
-            .map(|newcomer| newcomer.directory.path().display().to_string())
-            .collect();
-        format!(
-            "{} share a disk, and would be lost together; put each member on its own disk",
-            names.join(", ")
-        )
-    };
-    groups
-        .filter(|group| group.len() > 1)
-        .map(warning)
-        .collect()
 }

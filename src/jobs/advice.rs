@@ -83,6 +83,9 @@ impl Status {
         };
         let voters = || self.members.iter().filter(|member| !member.leaving);
         let beyond_force = voters().filter(|it| it.is_lost() && !it.yields_to_force());
+        // Members that shared a disk held different stripes, so more than m may be rebuilt.
+        let can_rebuild =
+            self.writable && self.standing.has_majority && self.standing.has_all_segments;
         if self.standing.is_outdated {
             let purpose = "A member that has come back is newer than this mount. Remount to use it";
             Some(advice(purpose, mount(self.standing.source.clone())))
@@ -95,7 +98,7 @@ impl Status {
             source.retain(|path| !is_newer(path));
             let purpose = "These members are from two copies of the volume. Name those of one copy only; most are of the older one";
             Some(advice(purpose, mount(source)))
-        } else if beyond_force.count() > self.m {
+        } else if beyond_force.count() > self.m && !can_rebuild {
             let purpose = "Bring back any lost member that you can. Failing that, unmount and copy out what is left";
             let source = self.standing.source.clone();
             Some(advice(purpose, Step::Extract { source }))
@@ -140,6 +143,9 @@ impl Status {
         let purpose = match member.set_aside {
             Some(_) => format!(
                 "Member {id} may hold files that the others lack, and is left as it is; mount it alone with `-o ro` or `-o salvage` to see them. Rebuild it in a new directory"
+            ),
+            None if self.standing.unmounted_members.contains(&id) => format!(
+                "No disk seems to be mounted for member {id}. Mount its disk again, and it catches up by itself. If that disk is dead, mount a new one in its place first, and then"
             ),
             None => format!("Bring member {id} back, or rebuild it on a new disk"),
         };

@@ -5,8 +5,10 @@
 
 mod advice;
 mod audit;
+mod bare;
 mod board;
 mod damage;
+mod exposure;
 mod extract;
 mod feasibility;
 mod heal;

@@ -1,12 +1,13 @@
 //! Puts single shards on other members: to empty one that is leaving, or to even them out.
 
+use std::cmp::Reverse;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::{Holdup, Result, Worker};
 use crate::fs::Error;
-use crate::member::MemberId;
 use crate::member::verdict::{Disposal, Handover};
+use crate::member::{Backing, MemberId};
 use crate::store::{Donor, Mending, Room, Segment, SegmentId, choose, rooms, shards_in};
 
 /// What to do about rows that cannot be read.
@@ -34,10 +35,18 @@ impl Worker {
         let preferred = rooms
             .iter()
             .find(|room| Some(room.member) == successor && segment.shard_on(room.member).is_none());
+        let best = best_outside(segment, shard, &rooms);
+        let others = other_shards(segment, shard, &rooms);
+        let is_outdone = |room: &Room| {
+            best.is_some_and(|best| {
+                best.free_bytes > segment.shard_bytes()
+                    && best.backing.crowding(&others) < room.backing.crowding(&others)
+            })
+        };
         let target = preferred
-            .filter(|room| room.free_bytes > 0)
+            .filter(|room| room.free_bytes > 0 && !is_outdone(room))
             .copied()
-            .or_else(|| best_outside(segment, shard, &rooms));
+            .or(best);
         let layout = self.volume.config().layout;
         // Between the successor's joining and the job's start, a write can land on both members.
         let is_on_successor =
@@ -57,34 +66,17 @@ impl Worker {
         }
     }
 
-    /// Moves shards from the fullest members to emptier ones, as long as that evens them out.
+    /// Moves shards off the disks that they share, and from the fullest members to emptier ones.
     pub(super) fn rebalance(&mut self, id: SegmentId) -> Result<()> {
         for _ in 0..self.volume.config().layout.width() {
             let Some(segment) = self.volume.view(|state| state.segments.get(id)) else {
                 break;
             };
             let rooms = rooms(&self.volume.members.staying());
-            let held = rooms
-                .iter()
-                .filter_map(|room| Some((segment.shard_on(room.member)?, room)));
-            let Some((shard, from)) = held.min_by_key(|(_, room)| room.rank) else {
+            let Some((shard, to)) = best_move(&segment, &rooms) else {
                 break;
             };
-            let sharing = |filesystem| {
-                other_filesystems(&segment, shard, &rooms)
-                    .iter()
-                    .filter(|&&other| other == filesystem)
-                    .count()
-            };
-            let improves = |to: &Room| {
-                to.free_bytes > segment.shard_bytes()
-                    && to.rank - from.rank > i128::from(segment.shard_bytes())
-                    && sharing(to.backing.filesystem) <= sharing(from.backing.filesystem)
-            };
-            let Some(to) = best_outside(&segment, shard, &rooms).filter(improves) else {
-                break;
-            };
-            if self.relocate(id, shard, to.member, OnLoss::Stay)?.is_some() {
+            if self.relocate(id, shard, to, OnLoss::Stay)?.is_some() {
                 break;
             }
         }
@@ -161,13 +153,30 @@ impl Worker {
     }
 }
 
-fn other_filesystems(segment: &Segment, shard: usize, rooms: &[Room]) -> Vec<u64> {
+/// The shard to move and its new member, if any move would part shards or even members out.
+fn best_move(segment: &Segment, rooms: &[Room]) -> Option<(usize, MemberId)> {
+    let move_from = |from: &Room| {
+        let shard = segment.shard_on(from.member)?;
+        let to = best_outside(segment, shard, rooms)?;
+        let others = other_shards(segment, shard, rooms);
+        let (before, after) = (from.backing.crowding(&others), to.backing.crowding(&others));
+        let evens_out = to.rank - from.rank > i128::from(segment.shard_bytes());
+        let is_better = after < before || (after == before && evens_out);
+        let urgency = (if after < before { before } else { 0 }, Reverse(from.rank));
+        (is_better && to.free_bytes > segment.shard_bytes()).then_some((urgency, shard, to.member))
+    };
+    let moves = rooms.iter().filter_map(move_from);
+    let (_, shard, to) = moves.min_by_key(|&(urgency, ..)| Reverse(urgency))?;
+    Some((shard, to))
+}
+
+fn other_shards(segment: &Segment, shard: usize, rooms: &[Room]) -> Vec<Backing> {
     let others = rooms.iter().filter(|room| {
         segment
             .shard_on(room.member)
             .is_some_and(|held| held != shard)
     });
-    others.map(|room| room.backing.filesystem).collect()
+    others.map(|room| room.backing).collect()
 }
 
 /// The best new place for a shard, among the members that have none of this segment.
@@ -175,10 +184,6 @@ fn best_outside(segment: &Segment, shard: usize, rooms: &[Room]) -> Option<Room>
     let outside = rooms
         .iter()
         .filter(|room| segment.shard_on(room.member).is_none());
-    choose(
-        outside.copied().collect(),
-        1,
-        other_filesystems(segment, shard, rooms),
-    )
-    .pop()
+    let others = other_shards(segment, shard, rooms);
+    choose(outside.copied().collect(), 1, others).pop()
 }

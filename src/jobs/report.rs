@@ -46,6 +46,12 @@ pub struct Status {
     pub strip_bytes: u64,
     /// Further losses that all data survives.
     pub tolerance: usize,
+    /// The same in physical disks, which is less where members share them.
+    #[serde(default)]
+    pub disk_tolerance: usize,
+    /// One for each set of members that share a disk.
+    #[serde(default)]
+    pub warnings: Vec<String>,
     pub writable: bool,
     /// Why the last commit failed, until one succeeds.
     pub commit_error: Option<String>,
@@ -74,6 +80,12 @@ pub struct MountStanding {
     /// A member has turned up that is newer than what was opened.
     pub is_outdated: bool,
     pub favours_the_older: bool,
+    /// Every segment can be read, however many members are lost.
+    #[serde(default)]
+    pub has_all_segments: bool,
+    /// The lost members whose paths look like the bare mountpoints of absent disks.
+    #[serde(default)]
+    pub unmounted_members: Vec<u32>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -81,6 +93,9 @@ pub struct MemberStatus {
     pub id: u32,
     /// Where it is, or was last seen.
     pub path: String,
+    /// Its physical disk, as last seen. Those of several are joined by commas.
+    pub device: Option<String>,
+    pub serial: Option<String>,
     pub state: MemberState,
     /// Why it is not online.
     pub problem: Option<String>,

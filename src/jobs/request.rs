@@ -7,6 +7,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use serde::{Deserialize, Serialize};
 
+use super::bare::Surroundings;
 use super::board::{bytes_left, job_key, kind, new_job};
 use super::feasibility::mebibytes;
 use super::{Jobs, Result};
@@ -27,9 +28,14 @@ pub enum Request {
         new: Option<OsString>,
         #[serde(default)]
         accept_loss: bool,
+        /// Takes a directory that looks like a bare mountpoint.
+        #[serde(default)]
+        force: bool,
     },
     Add {
         directories: Vec<OsString>,
+        #[serde(default)]
+        force: bool,
     },
     Remove {
         member: String,
@@ -59,9 +65,9 @@ impl Jobs {
         match request {
             Request::Scrub => self.sweep(Task::Scrub),
             Request::Compact => self.sweep(Task::Compact),
-            Request::Add { directories } => {
+            Request::Add { directories, force } => {
                 let paths: Vec<_> = directories.into_iter().map(PathBuf::from).collect();
-                self.with_new_directories(&paths, |directories| self.add(directories))
+                self.with_new_directories(&paths, force, |directories| self.add(directories))
             }
             Request::Reshape { k, m, code } => self.reshape(k, m, code.as_deref()),
             Request::Remove {
@@ -75,8 +81,9 @@ impl Jobs {
                 old,
                 new,
                 accept_loss,
+                force,
             } => self.replace_at(&old, new.map(PathBuf::from), accept_loss, &|path, begin| {
-                self.with_new_directories(&[path.into()], |new| begin(&new[0]))
+                self.with_new_directories(&[path.into()], force, |new| begin(&new[0]))
             }),
         }
     }
@@ -179,6 +186,7 @@ impl Jobs {
     fn with_new_directories(
         &self,
         paths: &[PathBuf],
+        force: bool,
         begin: impl FnOnce(&[Arc<dyn Directory>]) -> Result<u64>,
     ) -> Result<u64> {
         let volume = &self.volume;
@@ -201,6 +209,10 @@ impl Jobs {
         }
         all.extend_from_slice(paths);
         check_apart(&all, volume.options.mountpoint.as_deref(), &volume.host)?;
+        if !force {
+            let surroundings = Surroundings::of(&volume.members);
+            (paths.iter()).try_for_each(|path| surroundings.refuse_bare_mountpoint(path))?;
+        }
         let mut made = MadeDirectories::default();
         paths.iter().try_for_each(|path| made.make(path))?;
         let directories: Vec<_> = paths

@@ -1,18 +1,20 @@
 //! Works out the volume's health, from memory alone, so that it answers whatever the disks do.
 
+use std::cell::LazyCell;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
+use super::bare::Surroundings;
 use super::board::repaired_blocks;
 use super::{
     Counters, JobStatus, Jobs, LastScrub, MemberState, MemberStatus, MountStanding, SetAside,
-    Status, VolumeState,
+    Status, VolumeState, exposure,
 };
 use crate::fs::{Occupancy, State, Usage, Volume};
 use crate::member::verdict::{Quorum, Standing};
-use crate::member::{Link, Member, MemberId};
+use crate::member::{Backing, Link, Member, MemberId};
 
 /// The tables stay locked during a repack, and while every copy of a page hangs.
 const LONGEST_WAIT_FOR_TABLES: Duration = Duration::from_millis(500);
@@ -23,6 +25,8 @@ pub struct Census {
     usage: Usage,
     /// The fewest further losses that some segment survives.
     tolerance: Option<usize>,
+    /// The same in physical disks, if any is shared.
+    disk_tolerance: Option<usize>,
     unreadable: bool,
     /// For each member with shards, how many are owed.
     owed: BTreeMap<MemberId, u64>,
@@ -32,6 +36,7 @@ impl Census {
     pub fn take(volume: &Volume, state: &State) -> Self {
         let mut census = Self {
             usage: volume.usage_in(state),
+            disk_tolerance: exposure::of_segments(volume, state),
             ..Self::default()
         };
         for (spread, count) in state.segments.spreads() {
@@ -106,9 +111,16 @@ impl Jobs {
         } else {
             VolumeState::Degraded
         };
-        let tolerance = m
-            .saturating_sub(without_metadata)
-            .min(census.tolerance.unwrap_or(m));
+        let tolerance = match state {
+            VolumeState::Damaged => 0,
+            _ => m
+                .saturating_sub(without_metadata)
+                .min(census.tolerance.unwrap_or(m)),
+        };
+        let of_data = match census.tolerance {
+            Some(_) => tolerance.min(census.disk_tolerance.unwrap_or(m)),
+            None => exposure::of_next_segment(volume, tolerance),
+        };
         Status {
             volume: volume.id.to_string(),
             state,
@@ -117,14 +129,12 @@ impl Jobs {
             w: config.layout.w(),
             code: config.layout.code_name(),
             strip_bytes: config.layout.strip_bytes(),
-            tolerance: if state == VolumeState::Damaged {
-                0
-            } else {
-                tolerance
-            },
+            tolerance,
+            disk_tolerance: exposure::of_metadata(volume, of_data),
+            warnings: exposure::warnings(volume),
             writable: volume.is_writable(),
             commit_error,
-            standing: standing(volume, &members),
+            standing: standing(volume, &members, &census),
             members,
             used_bytes: census.usage.used_bytes,
             free_bytes: census.usage.free_bytes,
@@ -141,7 +151,7 @@ impl Jobs {
     }
 }
 
-fn standing(volume: &Volume, members: &[MemberStatus]) -> MountStanding {
+fn standing(volume: &Volume, members: &[MemberStatus], census: &Census) -> MountStanding {
     let (support, mut source) = (volume.support(), volume.named_paths());
     let mut is_outdated = members
         .iter()
@@ -164,7 +174,16 @@ fn standing(volume: &Volume, members: &[MemberStatus]) -> MountStanding {
         is_held_read_only: volume.read_only && volume.options.quorum() != Quorum::ReadOnly,
         is_outdated,
         favours_the_older: !volume.is_writable() && support.favours_the_older(),
+        has_all_segments: !census.unreadable,
+        unmounted_members: unmounted_members(volume, members),
     }
+}
+
+fn unmounted_members(volume: &Volume, members: &[MemberStatus]) -> Vec<u32> {
+    let surroundings = LazyCell::new(|| Surroundings::of(&volume.members));
+    let vacant = members.iter().filter(|member| member.is_path_vacant);
+    let unmounted = vacant.filter(|member| surroundings.lacks_its_disk(member.path.as_ref()));
+    unmounted.map(|member| member.id).collect()
 }
 
 fn set_aside(standing: Standing) -> Option<SetAside> {
@@ -181,6 +200,7 @@ fn set_aside(standing: Standing) -> Option<SetAside> {
 
 fn member_status(volume: &Volume, member: &Member, census: &Census) -> MemberStatus {
     let link = member.link();
+    let backing = link.as_ref().map(|link| link.presence().backing);
     let owed_shards = census.owed.get(&member.id).copied().unwrap_or(0);
     let path = member.path.lock().clone();
     let occupancy = volume.occupancy(&path);
@@ -211,6 +231,8 @@ fn member_status(volume: &Volume, member: &Member, census: &Census) -> MemberSta
     MemberStatus {
         id: member.id.0,
         path: path.to_string_lossy().into_owned(),
+        device: backing.and_then(Backing::device),
+        serial: backing.and_then(Backing::serial),
         state,
         problem,
         set_aside: (member.readable_link()).and_then(|link| set_aside(link.set_aside_as()?)),

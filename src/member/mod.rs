@@ -16,7 +16,7 @@ mod set;
 mod unverified;
 pub mod verdict;
 
-pub use backing::Backing;
+pub use backing::{Backing, MountTable, disk_tolerance, fstab_mountpoints, sharing_warnings};
 pub use buffer::Buffer;
 pub use disk::{
     Access, Caching, Directory, Disk, FileName, PAGE, Presence, is_absence, is_full, vanished,

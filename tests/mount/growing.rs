@@ -126,9 +126,7 @@ fn with_a_spare_member_a_dead_one_can_be_removed_and_has_no_say_on_return() {
         volume.assert_whole();
         volume.unmount();
         sh("mv away d0");
-        if attempt("twillfs mount d0 d1 d2 d3 mnt").code != 0 {
-            volume.mount("");
-        }
+        sh("twillfs mount d0 d1 d2 d3 mnt");
         assert_eq!(status()["members"].as_array().unwrap().len(), 3);
         sh(TREE_IS_INTACT);
     });
@@ -191,26 +189,23 @@ fn impossible_changes_are_refused_before_anything_moves() {
         // Or else the worker would trim the shards a few seconds later.
         sh("twillfs compact mnt");
         let before = fingerprint("d?/shards full other?");
-        for (command, words) in [
-            ("reshape -k 4 -m 2 mnt", &["6", "4"][..]),
-            ("reshape -m 1 --code rdp mnt", &["cauchy"]),
-            ("reshape -k 1 -m 3 mnt", &["MiB"]),
-            ("remove mnt d0", &["4", "3"]),
-            ("remove mnt stranger", &["stranger"]),
-            ("remove mnt 99", &["99"]),
-            ("add mnt fresh full", &["not empty"]),
-            ("add mnt d1", &["d1"]),
-            ("add mnt other0", &["other0"]),
-            ("add mnt d1/inner", &["inner"]),
-            ("add mnt mnt/inner", &["inner"]),
-            ("replace mnt d0 full", &["not empty"]),
-            ("replace mnt d0 d1", &["d1"]),
-            ("replace mnt d0", &["d0"]),
+        for (code, command, words) in [
+            (1, "reshape -k 4 -m 2 mnt", &["6", "4"][..]),
+            (2, "reshape -m 1 --code rdp mnt", &["cauchy"]),
+            (1, "reshape -k 1 -m 3 mnt", &["MiB"]),
+            (1, "remove mnt d0", &["4", "3"]),
+            (1, "remove mnt stranger", &["stranger"]),
+            (1, "remove mnt 99", &["99"]),
+            (1, "add mnt fresh full", &["not empty"]),
+            (1, "add mnt d1", &["d1"]),
+            (1, "add mnt other0", &["other0"]),
+            (1, "add mnt d1/inner", &["inner"]),
+            (1, "add mnt mnt/inner", &["inner"]),
+            (1, "replace mnt d0 full", &["not empty"]),
+            (1, "replace mnt d0 d1", &["d1"]),
+            (1, "replace mnt d0", &["d0"]),
         ] {
-            let script = format!("twillfs {command}");
-            let code = attempt(&script).code;
-            assert!(matches!(code, 1 | 2), "{script}");
-            refuses(code, &script, words);
+            refuses(code, &format!("twillfs {command}"), words);
         }
         assert_eq!(fingerprint("d?/shards full other?"), before);
         sh("test ! -e fresh -a ! -e d1/inner -a ! -e mnt/inner");

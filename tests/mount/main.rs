@@ -6,6 +6,7 @@
 mod boot;
 mod commands;
 mod crashes;
+mod disks;
 mod growing;
 mod healing;
 mod kernel;

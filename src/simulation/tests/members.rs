@@ -102,6 +102,7 @@ fn replace_around_a_write(machine: &Machine, mount: &mut Mount) -> Result<JobRep
         old: "0".into(),
         new: Some(new.path().into()),
         accept_loss: false,
+        force: false,
     })
 }
 
