@@ -93,6 +93,7 @@ impl Page {
             ("parity_shards", "Parity shards in a new stripe (m).", status.m as u64),
             ("writable", "1 if the volume takes writes.", status.writable.into()),
             ("used_bytes", "Space that files take.", status.used_bytes),
+            ("metadata_bytes", "The part of that which is metadata.", status.metadata_bytes),
             ("free_bytes", "Room for more file data.", status.free_bytes),
             ("damaged_files", "Files known to have unreadable ranges.", status.damaged_files.len() as u64),
             ("last_scrub_timestamp_seconds", "When the last scrub ended, or 0.", last_scrub),

@@ -101,10 +101,14 @@ fn render(status: &Status, mountpoint: Option<&Path>, palette: Palette) -> Vec<S
         size::format(status.used_bytes),
         size::format(status.free_bytes),
     );
+    let metadata = match status.metadata_bytes {
+        0 => String::new(),
+        bytes => format!(" ({} of it metadata)", size::format(bytes)),
+    };
     let mut lines = vec![
         format!("{state}: {}", verdict(status)),
         format!(
-            "{}+{} {}, {used} used, {free} free, {place}",
+            "{}+{} {}, {used} used{metadata}, {free} free, {place}",
             status.k, status.m, status.code
         ),
         String::new(),

@@ -48,6 +48,7 @@ pub struct Stop<'a> {
     watcher: Client,
     /// A connection that watches takes no other calls.
     caller: Client,
+    accepts_loss: bool,
 }
 
 pub enum Outcome {
@@ -65,11 +66,13 @@ impl<'a> Stop<'a> {
             entry,
             watcher,
             caller,
+            accepts_loss: false,
         })
     }
 
     /// Fails if unmounting would put changes at risk that the user has not given up.
     pub fn prepare(&mut self, accepts_loss: bool) -> Result<(), Failure> {
+        self.accepts_loss = accepts_loss;
         let prepared = if accepts_loss {
             self.caller.accept_loss()
         } else {
@@ -104,6 +107,10 @@ impl<'a> Stop<'a> {
         };
         let problem = match released.and_then(|()| self.watcher.await_last_commit()) {
             Ok(()) => return Ok(Outcome::Stopped),
+            Err(control::Error::Refused { message, .. }) if self.accepts_loss => {
+                output::warn(&message);
+                return Ok(Outcome::Stopped);
+            }
             Err(control::Error::Refused { message, .. }) => message,
             Err(error) => format!("changes since the last commit may be lost: {error}"),
         };

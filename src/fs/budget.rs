@@ -60,11 +60,10 @@ impl Volume {
         mut operation: impl FnMut(&mut State) -> Result<T, E>,
         finish: impl Fn(&mut State, T) -> U,
     ) -> Result<U, E> {
-        let mut attempt = |step_extents, is_last_resort: bool| {
+        let mut attempt = |is_last_resort: bool| {
             let _intake = (effect == Effect::Buffers).then(|| self.intake.read());
             self.with(|state| {
                 let was_alone = state.tables.pending().keys == 0;
-                state.step_extents = step_extents;
                 let value = operation(state)?;
                 match self.shortfall(state, effect) {
                     Some(slack) if !(is_last_resort && was_alone) => {
@@ -76,29 +75,30 @@ impl Volume {
             })
         };
         let shared = self.budget.read();
-        if let Ok(value) = attempt(EXTENTS_PER_STEP, false)? {
+        if let Ok(value) = attempt(false)? {
             return Ok(value);
         }
         drop(shared);
 
         let _alone = self.budget.write();
-        let (mut step_extents, mut is_last_resort) = (EXTENTS_PER_STEP, false);
+        let mut is_last_resort = false;
         // Even with nothing pending, a commit under way has slots to give back.
         let mut has_committed = false;
         loop {
-            let Shortfall { slack, was_alone } = match attempt(step_extents, is_last_resort)? {
+            let Shortfall { slack, was_alone } = match attempt(is_last_resort)? {
                 Ok(value) => return Ok(value),
                 Err(shortfall) => shortfall,
             };
             if self.grow_slack_at_ease(effect, slack) {
+                self.lengthen_steps();
                 continue;
             }
             if !was_alone || !has_committed {
                 self.commit()?;
                 has_committed = true;
                 self.shrink_reserves();
-            } else if step_extents > 1 {
-                step_extents /= 4;
+            } else if self.shorten_steps() {
+                continue;
             } else if !self.grow_slack_at_need(effect.wanted_pages(slack)) {
                 if effect != Effect::Frees {
                     return Err(Error::from(meta::Error::Full).into());
@@ -107,6 +107,18 @@ impl Volume {
                 is_last_resort = true;
             }
         }
+    }
+
+    /// False if they are as short as can be.
+    fn shorten_steps(&self) -> bool {
+        let step_extents = &mut self.state.lock().step_extents;
+        let before = std::mem::replace(step_extents, (*step_extents / 2).max(1));
+        before > 1
+    }
+
+    /// There may be room for long steps again. Finding out costs a few that are taken back.
+    pub(super) fn lengthen_steps(&self) {
+        self.state.lock().step_extents = EXTENTS_PER_STEP;
     }
 
     /// For a change that cannot wait for room, and can be left to a job.

@@ -92,6 +92,7 @@ impl Volume {
     /// What the timer does. A failure is logged, and the next commit tries again.
     pub fn commit_periodically(&self) {
         let before = self.commit_count.load(Relaxed);
+        self.lengthen_steps();
         if self.commit().is_ok() && self.commit_count.load(Relaxed) == before {
             self.shrink_reserves();
         }

@@ -57,6 +57,9 @@ pub struct Status {
     pub commit_error: Option<String>,
     pub members: Vec<MemberStatus>,
     pub used_bytes: u64,
+    /// The part of that which is metadata.
+    #[serde(default)]
+    pub metadata_bytes: u64,
     pub free_bytes: u64,
     /// Unfinished jobs, the running one first.
     pub jobs: Vec<JobStatus>,

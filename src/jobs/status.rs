@@ -137,6 +137,7 @@ impl Jobs {
             standing: standing(volume, &members, &census),
             members,
             used_bytes: census.usage.used_bytes,
+            metadata_bytes: census.usage.metadata_bytes,
             free_bytes: census.usage.free_bytes,
             jobs: self.board.lock().statuses(),
             last_scrub: config

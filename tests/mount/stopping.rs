@@ -63,14 +63,11 @@ fn unmount_refuses_until_the_pending_changes_can_be_committed() {
 }
 
 #[test]
-fn accept_loss_unmounts_and_fails_only_if_changes_were_lost() {
+fn accept_loss_unmounts_and_gives_up_only_what_cannot_be_committed() {
     sandbox::run(|| {
         let daemon = mount_with_a_change_that_cannot_be_committed();
-        refuses(
-            1,
-            "twillfs unmount --accept-loss mnt",
-            &["unmounted", "given up"],
-        );
+        let warning = exits(0, "twillfs unmount --accept-loss mnt").stderr;
+        assert!(warning.contains("given up"), "{warning}");
         assert_exits(1, daemon);
         sh(&format!("{BRING_BACK}; twillfs mount -o commit=1h d? mnt"));
         sh("echo pending > mnt/file; twillfs unmount --accept-loss mnt");

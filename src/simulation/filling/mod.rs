@@ -20,7 +20,7 @@ use ways::Way;
 
 /// k and m.
 const SHAPES: [(usize, usize); 5] = [(1, 1), (1, 2), (2, 1), (2, 1), (3, 1)];
-const DRIVE_MIB: [usize; 6] = [8, 8, 9, 10, 12, 20];
+const DRIVE_MIB: [usize; 6] = [8, 8, 9, 10, 12, 28];
 /// Of drives as small as these.
 const MARGIN_BYTES: u64 = 4 << 20;
 
@@ -156,7 +156,8 @@ impl Filling {
     }
 
     fn commit(&mut self) {
-        self.mount.volume.commit().expect("a commit");
+        self.mount.volume.commit_periodically();
+        assert_eq!(self.mount.volume.commit_error(), None);
         if self.has_neighbour() {
             self.count("commits beside a greedy neighbour");
         }
@@ -185,6 +186,15 @@ impl Filling {
         }
         let main = Way::ALL[self.random.usize(..Way::ALL.len())];
         let other = Way::ALL[self.random.usize(..Way::ALL.len())];
+        // Small records take long to fill a volume with, so most seeds leave them only the end.
+        let bulk = [Way::Data, Way::Attributes][self.random.usize(..2)];
+        let left_bytes = match self.random.u32(..50) {
+            0 => u64::MAX,
+            _ => self.random.u64(..1 << 20),
+        };
+        while self.mount.volume.usage().free_bytes > left_bytes && self.add(bulk) {
+            self.pass_time();
+        }
         loop {
             let way = [main, other][usize::from(self.random.u32(..30) == 0)];
             if !self.add(way) {
