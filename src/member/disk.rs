@@ -9,6 +9,8 @@ use super::Backing;
 
 /// The unit of member I/O. A power cut may tear the pages being written, and no others.
 pub const PAGE: usize = 4096;
+/// With less free than this, a filesystem that has refused a write will refuse the next.
+const USEFUL_ROOM_BYTES: u64 = 2 << 20;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum FileName {
@@ -40,6 +42,7 @@ pub enum Cached {
     Unknown,
 }
 
+/// A filesystem that reports no size is given a vast one, all of it free until a write is refused.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Presence {
     pub total_bytes: u64,
@@ -51,12 +54,32 @@ pub struct Presence {
     pub disturbed: bool,
 }
 
+impl Presence {
+    pub(super) fn has_room(&self) -> bool {
+        self.free_bytes >= USEFUL_ROOM_BYTES
+    }
+}
+
+/// What can be told of a directory without locking it or waking its disk.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Glance {
+    /// Changes when a member comes or goes, or its label, metadata or journal is written.
+    pub contents: u64,
+    /// Write access was asked about, and the directory is neither read-only nor full.
+    pub is_writable: bool,
+}
+
 /// A place that the user named. It may hold a member, nothing, or something else.
 pub trait Directory: Send + Sync {
     fn path(&self) -> &Path;
 
     /// Locks the directory. Fails with `WouldBlock` while a conflicting lock is held.
     fn open(&self, access: Access) -> io::Result<Arc<dyn Disk>>;
+
+    /// `None` if only opening it can tell whether it has changed.
+    fn glance(&self, _access: Access) -> Option<Glance> {
+        None
+    }
 }
 
 /// An open, locked member directory. Offsets and lengths are whole pages.

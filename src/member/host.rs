@@ -1,5 +1,6 @@
 //! Threads, time and randomness: all that a simulation must replace to be repeatable.
 
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::mpsc::{Receiver, RecvTimeoutError, channel};
 use std::time::{Duration, Instant, SystemTime};
@@ -8,6 +9,7 @@ use parking_lot::{Condvar, Mutex};
 
 /// Whoever waits for a member looks at the clock more often than this, unless we are not running.
 const LONGEST_TICK: Duration = Duration::from_millis(500);
+const USUAL_LAST_DEADLINE: Duration = Duration::from_secs(60);
 
 pub struct Host {
     /// Past this, a read is also sent to other members.
@@ -43,6 +45,12 @@ impl Host {
             simulated_nanoseconds: Some(AtomicU64::new(1 << 60)),
             ..Self::real(never, never)
         }
+    }
+
+    /// Past this a member is failed whatever its excuse, such as that the others are silent too.
+    pub fn last_deadline(&self) -> Duration {
+        let times = |factor| self.fail_deadline.saturating_mul(factor);
+        USUAL_LAST_DEADLINE.clamp(times(2), times(6))
     }
 
     pub fn is_threaded(&self) -> bool {
@@ -85,19 +93,38 @@ impl Host {
         }
     }
 
-    /// Runs work that may hang for good. The channel closes if no thread can be had.
+    /// Runs work that may hang for good. If no thread can be had it runs on this one, since no
+    /// answer would be held against the disk.
     pub fn spawn<T: Send + 'static>(
         &self,
         work: impl FnOnce() -> T + Send + 'static,
     ) -> Receiver<T> {
         let (sender, receiver) = channel();
-        let task = move || drop(sender.send(work()));
-        if !self.is_threaded() {
-            task();
-        } else if let Err(error) = std::thread::Builder::new().name("probe".into()).spawn(task) {
-            log::warn!("cannot start a thread: {error}");
+        let task = Arc::new(Mutex::new(Some(move || drop(sender.send(work())))));
+        let run = move || {
+            let task = task.lock().take();
+            task.into_iter().for_each(|task| task());
+        };
+        if self.try_spawn(run.clone()).is_none() {
+            run();
         }
         receiver
+    }
+
+    /// For callers who must never hang, and can do without the work.
+    pub fn try_spawn<T: Send + 'static>(
+        &self,
+        work: impl FnOnce() -> T + Send + 'static,
+    ) -> Option<Receiver<T>> {
+        let (sender, receiver) = channel();
+        let task = move || drop(sender.send(work()));
+        if self.is_threaded() {
+            let builder = std::thread::Builder::new().name("probe".into());
+            builder.spawn(task).ok()?;
+        } else {
+            task();
+        }
+        Some(receiver)
     }
 }
 

@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use parking_lot::FairMutex;
 
-use super::{Access, Caching, Directory, Disk, FileName, Presence};
+use super::{Access, Caching, Directory, Disk, FileName, Glance, Presence};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Request {
@@ -44,6 +44,10 @@ impl<T: Directory> Directory for Delayed<T> {
                 }
             },
         }))
+    }
+
+    fn glance(&self, access: Access) -> Option<Glance> {
+        self.directory.glance(access)
     }
 }
 

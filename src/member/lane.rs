@@ -38,6 +38,7 @@ impl Lane {
                 .spawn(move || lane.serve())
             {
                 Ok(_) => state.threads += 1,
+                Err(_) if state.threads > 0 => {}
                 // Running it here forgoes the deadline, which is better than failing the I/O.
                 Err(_) => return Self::run_next(&mut state),
             }

@@ -16,7 +16,8 @@ use super::intercept::Intercepted;
 use super::lane::Lane;
 use super::verdict::{MountId, Ruling, Standing};
 use super::{
-    Buffer, Caching, Disk, FileName, Host, Label, PAGE, Presence, is_absence, is_full, vanished,
+    Buffer, Caching, Disk, FileName, Host, Label, PAGE, Presence, is_absence, is_full, is_shortage,
+    vanished,
 };
 
 /// After one late answer, reads avoid the member for this long.
@@ -64,6 +65,7 @@ struct State {
     disk: Option<Arc<dyn Disk>>,
     problem: Option<String>,
     missing: bool,
+    full: bool,
     presence: Presence,
     last_late_answer: Option<Instant>,
 }
@@ -90,6 +92,7 @@ impl Link {
                 disk: Some(disk),
                 problem: None,
                 missing: false,
+                full: false,
                 presence,
                 last_late_answer: None,
             }),
@@ -156,6 +159,12 @@ impl Link {
         self.state.lock().missing
     }
 
+    /// It has refused a write for lack of space, and has had no room since. Trying again would only
+    /// keep the disks awake.
+    pub fn is_full(&self) -> bool {
+        self.state.lock().full
+    }
+
     pub fn is_slow(&self) -> bool {
         self.state
             .lock()
@@ -191,7 +200,9 @@ impl Link {
     pub fn refresh(&self, disk: &dyn Disk) -> io::Result<()> {
         let presence = disk.check()?;
         self.needs_audit.fetch_or(presence.disturbed, Relaxed);
-        self.state.lock().presence = presence;
+        let mut state = self.state.lock();
+        state.presence = presence;
+        state.full &= !presence.has_room();
         Ok(())
     }
 
@@ -210,6 +221,7 @@ impl Link {
         for page in pages {
             match read(page) {
                 Ok(_) => return,
+                Err(error) if is_shortage(&error) => return,
                 Err(error) if is_absence(&error) => {}
                 Err(error) => last_error = Some(error),
             }
@@ -251,8 +263,9 @@ impl Link {
         out: &mut [u8],
         on_miss: impl Fn(),
     ) -> bool {
-        // A failed disk opens files by path, which can hang.
-        let Some(disk) = self.disk().filter(|_| self.is_sound() && !self.is_slow()) else {
+        // The kernel can block even such a read behind a write that is stuck.
+        let is_prompt = !self.is_slow() && self.wait_on(&self.writes) <= self.host.slow_deadline;
+        let Some(disk) = self.disk().filter(|_| is_prompt && self.is_sound()) else {
             return false;
         };
         let began = Instant::now();
@@ -318,7 +331,8 @@ impl Link {
         if let Some(disk) = state.disk.take() {
             state.problem = Some(problem);
             drop(state);
-            self.release(Some(disk));
+            // It may be hung. With no thread to spare, its last request to end releases it.
+            self.host.try_spawn(move || disk.release());
             self.reads.discard_queued();
             self.writes.discard_queued();
         }
@@ -394,7 +408,11 @@ impl Link {
             (io::ErrorKind::NotConnected, _) => self.note_vanished(),
             (io::ErrorKind::NotFound, _) => self.needs_audit.store(true, Relaxed),
             // A full member is not a failed member.
-            _ if is_full(error) => self.consume(u64::MAX),
+            _ if is_full(error) => {
+                let mut state = self.state.lock();
+                (state.presence.free_bytes, state.full) = (0, true);
+            }
+            _ if is_shortage(error) => {}
             (_, Traffic::Read) => self.note_read_error(),
             (_, Traffic::Write) => {
                 self.errors.write.fetch_add(1, Relaxed);

@@ -88,7 +88,7 @@ impl Request {
     /// at once, as disks are while they spin up.
     fn is_hopeless(&self) -> bool {
         let waited = self.link.longest_wait();
-        if waited > self.link.host.fail_deadline.saturating_mul(6) {
+        if waited > self.link.host.last_deadline() {
             self.link
                 .detach(format!("no answer for {} s", waited.as_secs()));
         }

@@ -3,7 +3,7 @@
 use std::io;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::{Buffer, Caching, Disk, FileName, Link, PAGE};
+use super::{Buffer, Caching, Disk, FileName, Link, PAGE, is_shortage};
 
 /// Not zeros, which could be just what an unreadable page should hold.
 const FILLER: u8 = 0xb7;
@@ -51,6 +51,7 @@ impl Unverified {
         let (present_bytes, had_errors) = match disk.read(file, offset, &mut bytes, caching) {
             Ok(count) => (Some(count), false),
             Err(error) if error.kind() == io::ErrorKind::NotConnected => return Err(error),
+            Err(error) if is_shortage(&error) => return Err(error),
             Err(error) if error.kind() == io::ErrorKind::NotFound => (None, false),
             Err(_) => {
                 read_page_by_page(disk, file, offset, &mut bytes);

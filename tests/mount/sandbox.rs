@@ -27,6 +27,11 @@ const SET_UP: &str = r#"
     mkdir /run/dev
     mount -t tmpfs -o mode=755 none /run/dev
     cp -a /dev/{null,zero,full,random,urandom,tty,fuse,loop*,fd,stdin,stdout,stderr} /run/dev
+    # The kernel makes more loop devices as they are needed, and puts them in its own /dev only.
+    minors=$(( $(cat /sys/module/loop/parameters/max_part) + 1 ))
+    for number in {8..47}; do
+        test -e /run/dev/loop$number || mknod /run/dev/loop$number b 7 $((number * minors))
+    done
     chmod 666 /run/dev/fuse
     mkdir /run/dev/pts
     mount -t devpts -o newinstance none /run/dev/pts

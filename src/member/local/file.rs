@@ -1,57 +1,33 @@
-//! Opens and makes a member's files and folders.
+//! Finds and makes a member's files and folders.
 
-use std::fs::File;
 use std::io;
 use std::os::fd::{AsFd, OwnedFd};
 
-use rustix::fs::{self as sys, AtFlags, FileType, Gid, Mode, OFlags, Stat, Uid};
+use rustix::fs::{self as sys, AtFlags, Gid, Mode, OFlags, Stat, Uid};
 use rustix::io::Errno;
 
 use super::folder::{Folder, base_name, beside};
-use crate::member::{Caching, FileName};
+use super::handle::Handle;
+use crate::member::{Caching, FileName, is_shortage, vanished};
 
 pub fn stat_in(folder: impl AsFd, name: &str) -> io::Result<Stat> {
     Ok(sys::statat(folder, name, AtFlags::SYMLINK_NOFOLLOW)?)
 }
 
-pub fn label_in(root: &OwnedFd) -> Option<Stat> {
-    (0..2).find_map(|copy| stat_in(root, &base_name(FileName::Label(copy))).ok())
-}
-
-pub fn open_regular(
-    folder: &OwnedFd,
-    name: &str,
-    flags: OFlags,
-    caching: Caching,
-) -> io::Result<File> {
-    // Without NONBLOCK, opening a FIFO would wait for ever.
-    let safe = OFlags::NOFOLLOW | OFlags::NONBLOCK | OFlags::NOCTTY | OFlags::CLOEXEC;
-    let file = sys::openat(folder, name, flags | safe, Mode::RUSR | Mode::WUSR)?;
-    if FileType::from_raw_mode(sys::fstat(&file)?.st_mode) != FileType::RegularFile {
-        return Err(io::Error::other(format!("{name} is not a regular file")));
+pub fn label_in(root: &OwnedFd) -> io::Result<Stat> {
+    for copy in 0..2 {
+        match stat_in(root, &base_name(FileName::Label(copy))) {
+            Err(error) if !is_shortage(&error) => {}
+            outcome => return outcome,
+        }
     }
-    // Some filesystems have no direct I/O, and only the owner may ask for NOATIME.
-    let direct = if caching == Caching::Direct {
-        OFlags::DIRECT
-    } else {
-        OFlags::empty()
-    };
-    let choices = [
-        direct | OFlags::NOATIME,
-        direct,
-        OFlags::NOATIME,
-        OFlags::empty(),
-    ];
-    choices
-        .into_iter()
-        .find(|&flags| sys::fcntl_setfl(&file, flags).is_ok());
-    Ok(file.into())
+    Err(vanished())
 }
 
 /// Makes the folders that lead to the file. Each folder that gains an entry is added to `changed`,
 /// even if a later step fails.
 pub fn make_folders(root: &OwnedFd, file: FileName, changed: &mut Vec<Folder>) -> io::Result<()> {
-    let label = label_in(root);
+    let label = label_in(root).ok();
     for folder in Folder::of(file).path() {
         let Some(parent) = folder.parent() else {
             continue;
@@ -62,7 +38,11 @@ pub fn make_folders(root: &OwnedFd, file: FileName, changed: &mut Vec<Folder>) -
                 Err(Errno::EXIST) => return Ok(()),
                 Err(errno) => return Err(errno.into()),
             }
-            give_owner_of(label.as_ref(), folder.open_in(at)?);
+            // Left behind without its owner, it would be taken as finished the next time.
+            let opened = folder.open_in(at).inspect_err(|_| {
+                let _ = sys::unlinkat(at, folder.name(), AtFlags::REMOVEDIR);
+            })?;
+            give_owner_of(label.as_ref(), opened);
             Ok(())
         })?;
     }
@@ -70,15 +50,15 @@ pub fn make_folders(root: &OwnedFd, file: FileName, changed: &mut Vec<Folder>) -
 }
 
 /// Opens the file, after making it and its folders where they are missing.
-pub fn create(root: &OwnedFd, file: FileName, changed: &mut Vec<Folder>) -> io::Result<File> {
+pub fn create(root: &OwnedFd, file: FileName, changed: &mut Vec<Folder>) -> io::Result<Handle> {
     make_folders(root, file, changed)?;
-    let label = label_in(root);
+    let label = label_in(root).ok();
     changed.push(Folder::of(file));
     beside(root, file, |at, name| {
-        let open = |flags| open_regular(at, name, OFlags::RDWR | flags, Caching::Direct);
+        let open = |flags| Handle::open(at, name, OFlags::RDWR | flags, Caching::Direct);
         match open(OFlags::CREATE | OFlags::EXCL) {
             Err(error) if error.kind() == io::ErrorKind::AlreadyExists => open(OFlags::empty()),
-            new => new.inspect(|new| give_owner_of(label.as_ref(), new)),
+            new => new.inspect(|new| give_owner_of(label.as_ref(), &**new)),
         }
     })
 }

@@ -3,6 +3,7 @@
 use std::io;
 use std::iter;
 use std::os::fd::OwnedFd;
+use std::time::{Duration, Instant};
 
 use rustix::fs::{self as sys, AtFlags, Mode, OFlags};
 use rustix::io::Errno;
@@ -11,6 +12,7 @@ use crate::member::FileName;
 
 /// Set in the id of every segment made since format 2, and in none before.
 const FANNED_OUT: u64 = 1 << 31;
+const HIDDEN_FILE_WAIT: Duration = Duration::from_millis(100);
 pub const OPEN_FOLDER: OFlags = OFlags::RDONLY
     .union(OFlags::DIRECTORY)
     .union(OFlags::CLOEXEC);
@@ -154,6 +156,16 @@ fn segment_named(name: &str, folder: Folder) -> Option<u64> {
     let segment = u64::from_str_radix(name, 16).ok()?;
     let file = FileName::Shard(segment);
     (Folder::of(file) == folder && base_name(file) == name).then_some(segment)
+}
+
+/// Waits a moment for FUSE or NFS to remove the files that were still open when they were unlinked.
+pub fn await_hidden_files(root: &OwnedFd, folder: Folder) {
+    let is_hidden = |name: String| name.starts_with(".fuse_hidden") || name.starts_with(".nfs");
+    let has_any = |opened: &OwnedFd| Ok(names_in(opened)?.map_while(Result::ok).any(is_hidden));
+    let began = Instant::now();
+    while folder.enter(root, has_any).unwrap_or(false) && began.elapsed() < HIDDEN_FILE_WAIT {
+        std::thread::sleep(HIDDEN_FILE_WAIT / 20);
+    }
 }
 
 /// A folder that still holds anything stays.

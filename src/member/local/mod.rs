@@ -5,33 +5,41 @@
 
 mod file;
 mod folder;
+mod gauge;
+mod glance;
+mod handle;
+mod open_files;
+mod quirks;
 #[cfg(test)]
 mod tests;
 mod unsynced;
 mod watch;
 
-use std::fs::File;
-use std::io::{self, IoSliceMut};
-use std::num::NonZeroUsize;
+use std::io;
 use std::ops::Range;
 use std::os::fd::{AsFd, OwnedFd};
-use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Instant;
 
-use lru::LruCache;
 use parking_lot::Mutex;
 use rustix::fs::{
     self as sys, AtFlags, FallocateFlags, FlockOperation, Mode, OFlags, Stat, StatxFlags,
 };
-use rustix::io::{Errno, ReadWriteFlags};
-use rustix::process::{Resource, getrlimit};
+use rustix::io::Errno;
 
 use super::disk::Cached;
-use super::{Access, Backing, Buffer, Caching, Directory, Disk, FileName, Presence, vanished};
-use file::{label_in, open_regular, stat_in};
+use super::shortage::outlast_shortage;
+use super::{
+    Access, Backing, Buffer, Caching, Directory, Disk, FileName, Glance, Presence,
+    is_short_of_resources, is_shortage, vanished,
+};
+use file::{label_in, stat_in};
 use folder::{Folder, OPEN_FOLDER, base_name, beside, is_no_folder, names_in};
+use gauge::Gauge;
+use handle::Handle;
+use open_files::OpenFiles;
+use quirks::Quirks;
 use unsynced::Unsynced;
 use watch::{QUIET, Watch};
 
@@ -43,7 +51,12 @@ impl Directory for LocalDirectory {
     }
 
     fn open(&self, access: Access) -> io::Result<Arc<dyn Disk>> {
-        Ok(Arc::new(LocalDisk::open(&self.0, access)?))
+        let disk = outlast_shortage(|| LocalDisk::open(&self.0, access))?;
+        Ok(Arc::new(disk))
+    }
+
+    fn glance(&self, access: Access) -> Option<Glance> {
+        Some(glance::glance_at(&self.0, access))
     }
 }
 
@@ -52,6 +65,8 @@ struct LocalDisk {
     access: Access,
     backing: Backing,
     identity: (u64, u64),
+    quirks: Quirks,
+    gauge: Gauge,
     /// Once a directory is closed and removed, the next one made may get its inode number.
     birth: Option<(i64, u32)>,
     /// `None` once released.
@@ -63,20 +78,13 @@ struct Held {
     /// Carries the lock. Each change holds a reference, so a hung write keeps the member locked
     /// and cannot land after it has been readmitted.
     root: Arc<OwnedFd>,
-    files: LruCache<(FileName, Caching), Arc<File>>,
+    /// A small read of an open file needs no second thread, so many stay open.
+    files: OpenFiles,
 }
 
 struct Entries {
     watch: Watch,
     unsynced: Unsynced,
-}
-
-/// A small read of an open file needs no second thread, so as many stay open as the limit on
-/// descriptors allows for a volume of many members.
-fn no_open_files() -> LruCache<(FileName, Caching), Arc<File>> {
-    let limit = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
-    let capacity = (limit / 64).clamp(16, 1024) as usize;
-    LruCache::sparse(NonZeroUsize::new(capacity).unwrap_or(NonZeroUsize::MIN))
 }
 
 fn identity(stat: &Stat) -> (u64, u64) {
@@ -88,14 +96,6 @@ fn birth(directory: &OwnedFd) -> Option<(i64, u32)> {
     let stat = sys::statx(directory, "", AtFlags::EMPTY_PATH, StatxFlags::BTIME).ok()?;
     let is_known = stat.stx_mask & StatxFlags::BTIME.bits() != 0;
     is_known.then_some((stat.stx_btime.tv_sec, stat.stx_btime.tv_nsec))
-}
-
-/// Returns whether the filesystem knows how.
-fn fallocate(file: &File, flags: FallocateFlags, range: &Range<u64>) -> io::Result<bool> {
-    match sys::fallocate(file, flags, range.start, range.end - range.start) {
-        Err(Errno::OPNOTSUPP) => Ok(false),
-        outcome => Ok(outcome.map(|()| true)?),
-    }
 }
 
 impl LocalDisk {
@@ -111,6 +111,8 @@ impl LocalDisk {
             access,
             backing: Backing::of(root.as_fd())?,
             identity: identity(&sys::fstat(&root)?),
+            quirks: Quirks::of(&root)?,
+            gauge: Gauge::default(),
             birth: birth(&root),
             entries: Mutex::new(Entries {
                 watch: Watch::new(&root),
@@ -118,7 +120,7 @@ impl LocalDisk {
             }),
             held: Mutex::new(Some(Held {
                 root: Arc::new(root),
-                files: no_open_files(),
+                files: OpenFiles::new(),
             })),
         })
     }
@@ -148,23 +150,35 @@ impl LocalDisk {
         }
     }
 
-    fn open_file(&self, file: FileName, caching: Caching) -> Option<Arc<File>> {
-        self.held
-            .lock()
-            .as_mut()?
-            .files
-            .get(&(file, caching))
-            .cloned()
+    /// Runs something that opens files and may be repeated.
+    fn with_root<T>(&self, mut act: impl FnMut(&OwnedFd) -> io::Result<T>) -> io::Result<T> {
+        let mut is_repeat = false;
+        outlast_shortage(|| {
+            if std::mem::replace(&mut is_repeat, true) {
+                self.with_files(OpenFiles::take_all);
+            }
+            act(&*self.root()?)
+        })
     }
 
-    fn file(&self, file: FileName, caching: Caching) -> io::Result<Arc<File>> {
+    /// What `act` returns is closed after the mutex is free, since a close can block.
+    fn with_files<T>(&self, act: impl FnOnce(&mut OpenFiles) -> T) -> Option<T> {
+        self.held.lock().as_mut().map(|held| act(&mut held.files))
+    }
+
+    fn open_file(&self, file: FileName, caching: Caching) -> Option<Arc<Handle>> {
+        self.with_files(|files| files.get(file, caching))?
+    }
+
+    fn file(&self, file: FileName, caching: Caching) -> io::Result<Arc<Handle>> {
         if let Some(open) = self.open_file(file, caching) {
             return Ok(open);
         }
-        let root = self.root()?;
         let open = |flags| {
-            beside(&root, file, |at, name| {
-                open_regular(at, name, flags, caching)
+            self.with_root(|root| {
+                beside(root, file, |at, name| {
+                    Handle::open(at, name, flags, caching)
+                })
             })
         };
         if self.access == Access::Read {
@@ -172,26 +186,20 @@ impl LocalDisk {
         }
         match open(OFlags::RDWR) {
             Ok(opened) => Ok(self.remember(file, caching, opened)),
+            Err(error) if is_shortage(&error) => Err(error),
             // A disk that has turned read-only is still worth reading.
             Err(_) => Ok(Arc::new(open(OFlags::RDONLY)?)),
         }
     }
 
-    fn remember(&self, file: FileName, caching: Caching, opened: File) -> Arc<File> {
+    fn remember(&self, file: FileName, caching: Caching, opened: Handle) -> Arc<Handle> {
         let opened = Arc::new(opened);
-        let entry = Arc::clone(&opened);
-        // Closed after the mutex is free, since a close can block.
-        let _evicted = self
-            .held
-            .lock()
-            .as_mut()
-            .map(|held| held.files.push((file, caching), entry));
+        self.with_files(|files| files.insert(file, caching, Arc::clone(&opened)));
         opened
     }
 
     fn forget(&self, file: FileName) {
-        let _closed = [Caching::Cached, Caching::Direct]
-            .map(|caching| self.held.lock().as_mut()?.files.pop(&(file, caching)));
+        self.with_files(|files| files.take(file));
     }
 
     /// Runs a change to an existing file, under the lock.
@@ -199,14 +207,19 @@ impl LocalDisk {
         &self,
         file: FileName,
         caching: Caching,
-        act: impl FnOnce(&File) -> io::Result<T>,
+        act: impl FnOnce(&Handle) -> io::Result<T>,
     ) -> io::Result<T> {
         let _lock = self.locked_root()?;
-        act(&*self.file(file, caching)?).map_err(|error| match Errno::from_io_error(&error) {
+        let outcome = act(&*self.file(file, caching)?).inspect_err(|error| self.gauge.note(error));
+        outcome.map_err(|error| match Errno::from_io_error(&error) {
             // The file could only be opened for reading.
             Some(Errno::BADF) => Errno::ROFS.into(),
             _ => error,
         })
+    }
+
+    fn stat(&self, file: FileName) -> io::Result<Stat> {
+        self.with_root(|root| beside(root, file, |at, name| stat_in(at, name)))
     }
 
     fn confirm_in_place(&self, root: &OwnedFd) -> io::Result<()> {
@@ -215,8 +228,8 @@ impl LocalDisk {
             Err(Errno::NOENT | Errno::NOTDIR) => false,
             Err(errno) => return Err(errno.into()),
         };
-        if here && label_in(root).is_some() {
-            Ok(())
+        if here {
+            label_in(root).map(drop)
         } else {
             Err(vanished())
         }
@@ -228,19 +241,14 @@ impl LocalDisk {
             return;
         }
         entries.unsynced.doubt_folders();
-        let fresh = no_open_files();
-        let _closed = self
-            .held
-            .lock()
-            .as_mut()
-            .map(|held| std::mem::replace(&mut held.files, fresh));
+        self.with_files(OpenFiles::take_all);
     }
 
     /// Runs a change that may add entries to folders, on the way to `file`.
     fn add_entries<T>(
         &self,
         file: FileName,
-        add: impl FnOnce(&OwnedFd, &mut Vec<Folder>) -> io::Result<T>,
+        add: impl Fn(&OwnedFd, &mut Vec<Folder>) -> io::Result<T>,
     ) -> io::Result<T> {
         let root = self.locked_root()?;
         let mut entries = self.entries.lock();
@@ -257,12 +265,12 @@ impl LocalDisk {
             self.confirm_in_place(&root)?;
         }
         let mut changed = Vec::new();
-        let added = add(&root, &mut changed);
+        let added = self.with_root(|_| add(&root, &mut changed));
         entries.watch.accept(&root, &changed);
         for folder in changed {
             entries.unsynced.note_new_entry(folder);
         }
-        added
+        added.inspect_err(|error| self.gauge.note(error))
     }
 }
 
@@ -270,7 +278,10 @@ impl Disk for LocalDisk {
     fn create(&self, file: FileName) -> io::Result<()> {
         let created = self.add_entries(file, |root, changed| file::create(root, file, changed));
         self.forget(file);
-        self.remember(file, Caching::Direct, created?);
+        let created = self.remember(file, Caching::Direct, created?);
+        if matches!(file, FileName::Meta | FileName::Journal | FileName::Reserve) {
+            self.quirks.forbid_copy_on_write(&created);
+        }
         Ok(())
     }
 
@@ -293,62 +304,37 @@ impl Disk for LocalDisk {
         out: &mut [u8],
         caching: Caching,
     ) -> io::Result<usize> {
-        let file = self.file(file, caching)?;
-        let mut done = 0;
-        while done < out.len() {
-            let count = rustix::io::retry_on_intr(|| {
-                rustix::io::pread(&file, &mut out[done..], offset + done as u64)
-            })?;
-            done += count;
-            if count == 0 || !done.is_multiple_of(super::PAGE) {
-                break;
-            }
-        }
-        Ok(done)
+        self.file(file, caching)?.read(offset, out)
     }
 
     fn read_if_cached(&self, file: FileName, offset: u64, out: &mut [u8]) -> Cached {
-        let Some(file) = self.open_file(file, Caching::Cached) else {
-            return Cached::Unknown;
-        };
-        let length = out.len();
-        match rustix::io::preadv2(
-            &file,
-            &mut [IoSliceMut::new(out)],
-            offset,
-            ReadWriteFlags::NOWAIT,
-        ) {
-            Ok(count) if count == length => Cached::Hit,
-            Ok(1..) | Err(Errno::AGAIN) => Cached::Miss,
-            _ => Cached::Unknown,
+        if self.quirks.honours_nowait()
+            && let Some(open) = self.open_file(file, Caching::Cached)
+        {
+            open.read_if_cached(offset, out)
+        } else {
+            Cached::Unknown
         }
     }
 
     fn write(&self, file: FileName, offset: u64, data: &[u8], caching: Caching) -> io::Result<()> {
-        match self.change(file, caching, |file| file.write_all_at(data, offset)) {
-            // The device wants larger alignment, or a short write left the rest unaligned.
-            Err(error)
-                if caching == Caching::Direct && error.kind() == io::ErrorKind::InvalidInput =>
-            {
-                self.write(file, offset, data, Caching::Cached)
-            }
-            outcome => outcome,
-        }
+        self.change(file, caching, |open| open.write(offset, data))
     }
 
     fn sync(&self, file: FileName) -> io::Result<()> {
         let root = self.locked_root()?;
         let open = self.file(file, Caching::Direct);
-        open.as_ref().map_or(Ok(()), |open| open.sync_data())?;
-        self.entries.lock().unsynced.sync(&root)?;
+        // Never repeated, since a sync that fails may drop its data and succeed the next time.
+        let synced = open.as_ref().map_or(Ok(()), |open| open.sync_data());
+        synced.inspect_err(|error| self.gauge.note(error))?;
+        // Taken now, since a shortage closes the files that nobody holds.
+        let cached = self.open_file(file, Caching::Cached);
+        self.with_root(|_| self.entries.lock().unsynced.sync(&root))?;
         self.confirm_in_place(&root)?;
         // Whatever descriptor took the writes has to be the file that the name leads to.
-        let named = identity(&beside(&root, file, |at, name| stat_in(at, name))?);
-        for used in [Some(open?), self.open_file(file, Caching::Cached)]
-            .into_iter()
-            .flatten()
-        {
-            if identity(&sys::fstat(&used)?) != named {
+        let named = identity(&self.stat(file)?);
+        for used in [Some(open?), cached].into_iter().flatten() {
+            if identity(&sys::fstat(&**used)?) != named {
                 self.forget(file);
                 return Err(io::ErrorKind::NotFound.into());
             }
@@ -357,7 +343,7 @@ impl Disk for LocalDisk {
     }
 
     fn allocate(&self, file: FileName, range: Range<u64>) -> io::Result<()> {
-        let allocate = |open: &File| fallocate(open, FallocateFlags::empty(), &range);
+        let allocate = |open: &Handle| open.fallocate(FallocateFlags::empty(), &range);
         if self.change(file, Caching::Direct, allocate)? {
             return Ok(());
         }
@@ -374,7 +360,7 @@ impl Disk for LocalDisk {
 
     fn punch(&self, file: FileName, range: Range<u64>) -> io::Result<bool> {
         let flags = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
-        self.change(file, Caching::Direct, |file| fallocate(file, flags, &range))
+        self.change(file, Caching::Direct, |open| open.fallocate(flags, &range))
     }
 
     fn truncate(&self, file: FileName, length: u64) -> io::Result<()> {
@@ -383,8 +369,10 @@ impl Disk for LocalDisk {
 
     fn remove(&self, file: FileName) -> io::Result<()> {
         let root = self.locked_root()?;
+        let is_hidden_if_open = self.quirks.hides_unlinked_files();
         // Held open so that the slow part, freeing its blocks, comes after the mutex is free.
-        let _last_reference = self.file(file, Caching::Direct);
+        let _last_reference = (!is_hidden_if_open && !is_short_of_resources())
+            .then(|| self.file(file, Caching::Direct));
         let mut entries = self.entries.lock();
         // Only an erased member loses a label, and its folders are empty by then.
         let is_erasing = matches!(file, FileName::Label(_));
@@ -395,9 +383,12 @@ impl Disk for LocalDisk {
         };
         self.notice_disturbance(&root, &mut entries, &changing);
         self.forget(file);
-        let removed = beside(&root, file, |at, name| {
-            Ok(sys::unlinkat(at, name, AtFlags::empty())?)
-        });
+        let unlink = |at: &OwnedFd, name: &str| Ok(sys::unlinkat(at, name, AtFlags::empty())?);
+        let removed = self.with_root(|_| beside(&root, file, unlink));
+        if is_hidden_if_open {
+            // A close takes effect late, and the change that follows would look like another's.
+            folder::await_hidden_files(&root, Folder::of(file));
+        }
         if is_erasing {
             folder::remove_empty_folders(&root);
         }
@@ -412,15 +403,15 @@ impl Disk for LocalDisk {
     }
 
     fn length(&self, file: FileName) -> io::Result<u64> {
-        Ok(beside(&*self.root()?, file, |at, name| stat_in(at, name))?.st_size as u64)
+        Ok(self.stat(file)?.st_size as u64)
     }
 
     fn list_shards(&self) -> io::Result<Vec<u64>> {
-        folder::list_shards(&*self.root()?)
+        self.with_root(folder::list_shards)
     }
 
     fn is_empty(&self) -> io::Result<bool> {
-        for name in names_in(&*self.root()?)? {
+        for name in self.with_root(names_in)? {
             if !matches!(name?.as_str(), "." | ".." | "lost+found") {
                 return Ok(false);
             }
@@ -429,6 +420,7 @@ impl Disk for LocalDisk {
     }
 
     fn check(&self) -> io::Result<Presence> {
+        self.with_files(OpenFiles::take_excess);
         let root = self.root()?;
         self.confirm_in_place(&root)?;
         // Whoever holds the mutex may be waiting for the disk, and the next check will do.
@@ -447,12 +439,9 @@ impl Disk for LocalDisk {
     }
 
     fn space(&self) -> io::Result<Presence> {
-        let space = sys::fstatvfs(&*self.root()?)?;
         Ok(Presence {
-            total_bytes: space.f_blocks.saturating_mul(space.f_frsize),
-            free_bytes: space.f_bavail.saturating_mul(space.f_frsize),
             backing: self.backing,
-            ..Presence::default()
+            ..self.with_root(|root| self.gauge.read(root))?
         })
     }
 

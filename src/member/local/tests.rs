@@ -161,6 +161,30 @@ fn folders_that_someone_else_made_are_synced_at_their_first_use() {
 }
 
 #[test]
+fn the_reserve_becomes_a_shard_with_its_space_and_disturbs_nothing() {
+    let member = Member::with_shards([]);
+    let (disk, shard) = (&member.disk, FileName::Shard(FANNED));
+    disk.create(FileName::Reserve).unwrap();
+    disk.allocate(FileName::Reserve, 0..1 << 20).unwrap();
+    disk.prepare(shard).unwrap();
+    assert!(member.path("shards/ab").is_dir());
+    assert!(member.shards().is_empty());
+    disk.sync(FileName::Reserve).unwrap();
+
+    disk.rename(FileName::Reserve, shard).unwrap();
+    let unsynced = Vec::from_iter(disk.entries.lock().unsynced.folders.clone());
+    assert!(unsynced.contains(&Folder::Root) && unsynced.contains(&Folder::Bucket(0xab)));
+    disk.write(shard, 0, &[7; PAGE], Caching::Cached).unwrap();
+    disk.sync(shard).unwrap();
+    assert_eq!(disk.length(shard).unwrap(), 1 << 20);
+    assert_eq!(disk.check().unwrap().reserve_bytes, 0);
+    // The descriptor of the old name must not lead to the shard.
+    let error = disk.truncate(FileName::Reserve, 0).unwrap_err();
+    assert_eq!(error.kind(), io::ErrorKind::NotFound);
+    assert!(!member.is_found_disturbed());
+}
+
+#[test]
 fn a_lost_bucket_fails_the_sync_of_its_own_shards_alone() {
     let member = Member::with_shards([FLAT, FANNED]);
     fs::remove_dir_all(member.path("shards/ab")).unwrap();

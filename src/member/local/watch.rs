@@ -5,6 +5,8 @@ use std::io;
 use std::os::fd::OwnedFd;
 use std::time::{Duration, Instant, SystemTime};
 
+use rustix::fs::{FileType, Stat};
+
 use super::file::stat_in;
 use super::folder::{Folder, is_no_folder};
 
@@ -121,33 +123,30 @@ pub fn was_modified_lately(root: &OwnedFd) -> bool {
     })
 }
 
+/// Opens nothing, so that a lack of descriptors cannot look like a change.
 fn stamps(root: &OwnedFd, folders: &[Folder]) -> Vec<Stamp> {
-    let mut shards = None;
-    let stamp = |&folder: &Folder| match folder {
-        Folder::Root | Folder::Shards => stamp_in(root, folder),
-        Folder::Bucket(_) => match shards.get_or_insert_with(|| Folder::Shards.open_in(root)) {
-            Ok(shards) => stamp_in(shards, folder),
-            Err(error) => stamp_of_failure(error),
-        },
+    let shards = stat_in(root, &Folder::Shards.name());
+    let is_folder = |stat: &Stat| FileType::from_raw_mode(stat.st_mode) == FileType::Directory;
+    let stamp = |&folder: &Folder| match (folder, &shards) {
+        (Folder::Root, _) => stamp_of(&stat_in(root, &folder.name())),
+        (Folder::Shards, _) | (_, Err(_)) => stamp_of(&shards),
+        (_, Ok(stat)) if !is_folder(stat) => Stamp::Absent,
+        _ => {
+            let path = format!("{}/{}", Folder::Shards.name(), folder.name());
+            stamp_of(&stat_in(root, &path))
+        }
     };
     folders.iter().map(stamp).collect()
 }
 
-fn stamp_in(parent: &OwnedFd, folder: Folder) -> Stamp {
-    match stat_in(parent, &folder.name()) {
+fn stamp_of(found: &io::Result<Stat>) -> Stamp {
+    match found {
         Ok(stat) => u64::try_from(stat.st_mtime)
             .ok()
             .map(|seconds| Duration::new(seconds, stat.st_mtime_nsec as u32))
             .and_then(|since_1970| SystemTime::UNIX_EPOCH.checked_add(since_1970))
             .map_or(Stamp::Unreadable, Stamp::Modified),
-        Err(error) => stamp_of_failure(&error),
-    }
-}
-
-fn stamp_of_failure(error: &io::Error) -> Stamp {
-    if is_no_folder(error) {
-        Stamp::Absent
-    } else {
-        Stamp::Unreadable
+        Err(error) if is_no_folder(error) => Stamp::Absent,
+        Err(_) => Stamp::Unreadable,
     }
 }
