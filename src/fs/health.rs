@@ -5,13 +5,16 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::mpsc::{Receiver, TryRecvError};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use super::Volume;
+use super::last_look::{Basis, LastLook};
 use super::readmission::Sighting;
 use super::survey::Survey;
 use crate::member::verdict::Standing;
-use crate::member::{Directory, Link, Round, Traffic};
+use crate::member::{
+    Directory, Link, Round, Traffic, is_short_of_resources, is_shortage, log_shortage_if_over,
+};
 
 /// All counted in checks.
 const PROBE_INTERVAL: u32 = 2;
@@ -24,13 +27,16 @@ pub struct Watch {
     /// The links with a check under way, by address. The round keeps them alive.
     checking: BTreeSet<usize>,
     paused: usize,
+    /// The running time at which silent members last had an excuse.
+    last_excuse: Duration,
 }
 
 /// A directory that the user named. No other is ever opened.
 struct Place {
     directory: Arc<dyn Directory>,
     link: Option<Arc<Link>>,
-    probe: Option<Receiver<Sighting>>,
+    probe: Option<Receiver<(Sighting, Basis)>>,
+    last_look: LastLook,
     /// Checks until the next probe.
     wait: u32,
     /// Doubles each time the member fails, so that a dying disk is not readmitted over and over.
@@ -56,13 +62,14 @@ impl Volume {
     pub fn check_members(&self) {
         let mut watch = self.watch.lock();
         self.check_presence(&mut watch);
-        self.fail_hung_members();
+        self.fail_hung_members(&mut watch);
         if watch.paused == 0 {
-            self.probe_places(&mut watch.places);
+            watch.places.iter_mut().for_each(|place| self.probe(place));
         }
         drop(watch);
         self.update_room();
         self.drop_idle_readahead();
+        log_shortage_if_over();
     }
 
     pub fn occupancy(&self, path: &Path) -> Occupancy {
@@ -112,6 +119,7 @@ impl Volume {
             directory,
             link,
             probe: None,
+            last_look: LastLook::default(),
             wait: PROBE_INTERVAL,
             backoff: PROBE_INTERVAL,
             occupant: None,
@@ -167,7 +175,9 @@ impl Volume {
                             link.detach_if_dead(disk);
                         }
                         link.refresh(disk).inspect_err(|error| {
-                            if error.kind() != std::io::ErrorKind::NotConnected {
+                            if error.kind() != std::io::ErrorKind::NotConnected
+                                && !is_shortage(error)
+                            {
                                 link.fail(format!("cannot be examined: {error}"));
                             }
                         })
@@ -176,71 +186,63 @@ impl Volume {
         }
     }
 
-    /// When more than m are silent, failing them would only turn a wait into errors.
-    fn fail_hung_members(&self) {
-        let mut hung = self.members.readable_links();
-        hung.retain(|link| link.longest_wait() > self.host.fail_deadline);
-        let stalling = self
-            .members
-            .readable_links()
-            .iter()
-            .filter(|link| link.longest_wait() > self.host.fail_deadline / 2)
-            .count();
-        if stalling <= self.parity_count() {
-            for link in hung {
-                link.detach(format!("no answer for {} s", link.longest_wait().as_secs()));
+    /// When more than m are silent, failing them would only turn a wait into errors. They may be
+    /// spinning up one after another, so the last of them get a whole deadline from then.
+    fn fail_hung_members(&self, watch: &mut Watch) {
+        let (links, now) = (self.members.readable_links(), self.host.running_time());
+        let deadline = self.host.fail_deadline;
+        let stalling = links.iter().filter(|it| it.longest_wait() > deadline / 2);
+        if stalling.count() > self.parity_count() || is_short_of_resources() {
+            watch.last_excuse = now;
+        }
+        for link in links {
+            let waited = link.longest_wait();
+            if waited.min(now - watch.last_excuse) > deadline || waited > self.host.last_deadline()
+            {
+                link.detach(format!("no answer for {} s", waited.as_secs()));
             }
         }
     }
 
-    fn probe_places(&self, places: &mut [Place]) {
-        let mut any_readmitted = false;
-        for place in places.iter_mut() {
-            any_readmitted |= self.probe(place);
-        }
-        // With one more vote, a member that was set aside may be accepted.
-        for place in places.iter_mut().filter(|_| any_readmitted) {
-            if (place.link.as_ref()).is_some_and(|link| link.set_aside_as().is_some()) {
-                place.wait = 0;
-            }
-        }
-    }
-
-    /// Returns whether a member was readmitted for writing.
-    fn probe(&self, place: &mut Place) -> bool {
+    fn probe(&self, place: &mut Place) {
         if place.link.as_ref().is_some_and(|link| link.is_sound()) {
             // The backoff decays while the member stays healthy.
             place.backoff = (place.backoff - u32::from(self.host.random().is_multiple_of(4)))
                 .max(PROBE_INTERVAL);
             place.wait = place.backoff;
-            return false;
+            return;
         }
         if place.link.as_ref().is_none_or(|link| link.is_missing()) {
             place.wait = place.wait.min(PROBE_INTERVAL);
         }
         place.wait = place.wait.saturating_sub(1);
         if place.wait == 0 && place.probe.is_none() {
-            place.probe = Some(self.start_probe(&place.directory));
+            let known = place.last_look.known_glance(self.seats());
+            place.probe = self.start_probe(&place.directory, known);
         }
-        let sighting = match place.probe.as_ref().map(Receiver::try_recv) {
-            None | Some(Err(TryRecvError::Empty)) => return false,
-            Some(answer) => answer.unwrap_or(Sighting::Unclear),
+        let (sighting, basis) = match place.probe.as_ref().map(Receiver::try_recv) {
+            None | Some(Err(TryRecvError::Empty)) => return,
+            Some(answer) => answer.unwrap_or((Sighting::NoNews, Basis::default())),
         };
         (place.probe, place.wait) = (None, PROBE_INTERVAL);
+        if !matches!(sighting, Sighting::NoNews) {
+            place.last_look.note(basis);
+        }
         match sighting {
-            Sighting::Unclear => {}
+            Sighting::NoNews => {}
             Sighting::Nobody(occupant) if place.occupant.as_ref() == Some(&occupant) => {}
             Sighting::Nobody(occupant) => place.note_occupant(occupant),
             Sighting::Member(returned) => {
-                place.wait = place.backoff;
-                place.backoff = (2 * place.backoff).min(LONGEST_BACKOFF);
+                if returned.is_usable() {
+                    place.last_look = LastLook::default();
+                    place.wait = place.backoff;
+                    place.backoff = (2 * place.backoff).min(LONGEST_BACKOFF);
+                }
                 if let Some(link) = self.readmit(*returned) {
-                    place.occupant = None;
-                    return place.link.insert(link).is_sound();
+                    (place.link, place.occupant) = (Some(link), None);
                 }
             }
         }
-        false
     }
 }
 

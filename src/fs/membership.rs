@@ -14,7 +14,8 @@ use super::{Error, Refusal, State, Volume};
 use crate::member::label::{LabelError, erase_member};
 use crate::member::verdict::{Departure, Erasure, Ruling};
 use crate::member::{
-    Access, Directory, Disk, Host, Label, Link, Member, MemberId, Presence, Traffic, on_each,
+    Access, Directory, Disk, Host, Label, Link, Member, MemberId, Presence, Traffic, is_shortage,
+    on_each,
 };
 use crate::meta::format::{Config, MemberRecord};
 use crate::meta::key::{Key, Kind};
@@ -57,6 +58,7 @@ impl Newcomer {
                     label.member, label.volume
                 ))
             })?,
+            Err(LabelError::Io(error)) if is_shortage(&error) => return Err(failed(error)),
             Err(error) => {
                 let is_empty = matches!(error, LabelError::Absent) && disk.is_empty().map_err(failed)?;
                 Erasure::of_empty_directory(is_empty).ok_or_else(|| {

@@ -15,6 +15,7 @@ mod error;
 mod extended;
 mod flush;
 mod health;
+mod last_look;
 mod lookups;
 mod membership;
 mod namespace;

@@ -20,6 +20,7 @@ pub struct Options {
     /// Well under the 5 s that are promised, since a commit takes time too.
     pub commit_interval: Duration,
     pub slow_deadline: Duration,
+    /// Longer than a disk takes to spin up.
     pub fail_deadline: Duration,
     /// Added to every member I/O, for benchmarks.
     pub member_delay: Duration,
@@ -49,7 +50,7 @@ impl Default for Options {
             cache_bytes: 32 << 20,
             commit_interval: Duration::from_secs(2),
             slow_deadline: Duration::from_millis(500),
-            fail_deadline: Duration::from_secs(10),
+            fail_deadline: Duration::from_secs(25),
             member_delay: Duration::ZERO,
             mountpoint: None,
         }

@@ -3,15 +3,19 @@
 use std::sync::Arc;
 use std::sync::mpsc::Receiver;
 
-use super::survey::Found;
+use super::last_look::{Basis, Seat};
+use super::survey::{Found, Unusable};
 use super::{Occupancy, Volume};
+use crate::member::label::LabelError;
 use crate::member::verdict::{Lineage, Quorum, Ruling, Standing, Support};
-use crate::member::{Access, Directory, Label, Link, Member, Members, VolumeId};
+use crate::member::{
+    Access, Directory, Glance, Label, Link, Member, Members, VolumeId, is_shortage,
+};
 use crate::meta::Mirror;
 
 pub(super) enum Sighting {
-    /// Another program is at the directory.
-    Unclear,
+    /// The directory is unchanged, or cannot be judged just now.
+    NoNews,
     /// There is no member there that is wanted.
     Nobody(Occupancy),
     Member(Box<Returned>),
@@ -21,6 +25,12 @@ pub(super) struct Returned {
     found: Found,
     ruling: Ruling,
     write_error: Option<String>,
+}
+
+impl Returned {
+    pub fn is_usable(&self) -> bool {
+        self.ruling.is_accepted() && self.write_error.is_none()
+    }
 }
 
 /// What a probe needs of the volume. It runs on a thread of its own, since a disk may hang.
@@ -48,21 +58,49 @@ pub(super) fn support(members: &Members, mirror: &Mirror, parity: usize) -> Supp
 }
 
 impl Probe {
-    fn look_at(&self, directory: &Arc<dyn Directory>) -> Sighting {
+    /// Reads the directory, unless a glance shows it to be as it is `known`.
+    fn look_at(&self, directory: &Arc<dyn Directory>, known: Option<Glance>) -> (Sighting, Basis) {
         let quorum = self.mirror.quorum();
         let access = match quorum {
             Quorum::ReadOnly => Access::Read,
             _ => Access::Write,
         };
-        let occupied = |reason: &str| Sighting::Nobody(Occupancy::Other(reason.into()));
-        let mut found = match Found::at(directory, access) {
-            Ok(found) if found.disk.is_settled() => found,
-            Err(unusable) if unusable.is_vacant => return Sighting::Nobody(Occupancy::Vacant),
-            Err(unusable) if !unusable.is_locked() => {
-                return occupied(&unusable.error.to_string());
-            }
-            _ => return Sighting::Unclear,
+        let before = directory.glance(access);
+        let mut basis = Basis {
+            before,
+            after: before,
+            is_conclusive: true,
         };
+        if known.is_some() && known == before {
+            return (Sighting::NoNews, basis);
+        }
+        let sighting = match Found::at(directory, access) {
+            Ok(found) if found.disk.is_settled() => {
+                let (evidence, tip) = (&found.evidence, found.evidence.tip);
+                basis.is_conclusive = !evidence.has_unread_roots
+                    && !tip.is_some_and(|it| it.journal.has_unread_pages);
+                self.judge(found, quorum)
+            }
+            Err(unusable) if unusable.is_vacant => Sighting::Nobody(Occupancy::Vacant),
+            Err(unusable) if unusable.is_locked() || unusable.is_our_shortage() => Sighting::NoNews,
+            Err(Unusable { error, .. }) => {
+                basis.is_conclusive = !matches!(error, LabelError::Io(_));
+                Sighting::Nobody(Occupancy::Other(error.to_string()))
+            }
+            Ok(_) => Sighting::NoNews,
+        };
+        if matches!(&sighting, Sighting::Member(returned) if returned.write_error.is_some()) {
+            // If no glance shows why the write failed, none will show when it could succeed.
+            basis.is_conclusive = before.is_some_and(|glance| !glance.is_writable);
+            let both = before.zip(directory.glance(access));
+            basis.after =
+                both.map(|(before, Glance { contents, .. })| Glance { contents, ..before });
+        }
+        (sighting, basis)
+    }
+
+    fn judge(&self, mut found: Found, quorum: Quorum) -> Sighting {
+        let occupied = |reason: &str| Sighting::Nobody(Occupancy::Other(reason.into()));
         let id = found.label.member;
         let standing = self.lineage.judge(&found.evidence, self.mirror.held_by(id));
         let member = self.members.present_or_former(id);
@@ -84,8 +122,10 @@ impl Probe {
                 claim: Some(mount),
                 ..found.label.promising(self.epoch)
             };
-            let written = found.label.write(&*found.disk, ruling);
-            write_error = written.err().map(|error| format!("cannot write: {error}"));
+            write_error = match found.label.write(&*found.disk, ruling) {
+                Err(error) if is_shortage(&error) => return Sighting::NoNews,
+                written => written.err().map(|error| format!("cannot write: {error}")),
+            };
         }
         if write_error.is_some() || !ruling.is_accepted() {
             found.disk.release();
@@ -103,7 +143,24 @@ impl Volume {
         support(&self.members, &self.mirror, self.parity_count())
     }
 
-    pub(super) fn start_probe(&self, directory: &Arc<dyn Directory>) -> Receiver<Sighting> {
+    pub(super) fn seats(&self) -> Vec<Seat> {
+        let seat = |member: Arc<Member>| Seat {
+            member: member.id,
+            is_leaving: member.is_leaving(),
+            is_readable: member.readable_link().is_some(),
+            is_sound: member.sound_link().is_some(),
+            is_holder: self.mirror.is_holder(member.id),
+        };
+        let everyone = self.members.all().into_iter().chain(self.members.former());
+        everyone.map(seat).collect()
+    }
+
+    /// `None` if no thread can be had.
+    pub(super) fn start_probe(
+        &self,
+        directory: &Arc<dyn Directory>,
+        known: Option<Glance>,
+    ) -> Option<Receiver<(Sighting, Basis)>> {
         let probe = Probe {
             volume: self.id,
             epoch: self.epoch,
@@ -113,14 +170,15 @@ impl Volume {
             mirror: Arc::clone(&self.mirror),
         };
         let directory = Arc::clone(directory);
-        self.host.spawn(move || probe.look_at(&directory))
+        self.host
+            .try_spawn(move || probe.look_at(&directory, known))
     }
 
     /// Returns its new link, unless the one that it has is as good.
     pub(super) fn readmit(&self, returned: Returned) -> Option<Arc<Link>> {
+        let is_usable = returned.is_usable();
         let Returned { found, ruling, .. } = returned;
         let member = self.members.present_or_former(found.label.member)?;
-        let is_usable = ruling.is_accepted() && returned.write_error.is_none();
         let is_as_good = |link: Arc<Link>| {
             let is_here = *member.path.lock() == found.path();
             let is_news = is_here && link.standing() != Some(ruling.standing);

@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use super::{Error, Refusal};
 use crate::member::label::LabelError;
 use crate::member::verdict::{Evidence, Tip};
-use crate::member::{Access, Directory, Disk, Host, Label, Presence, is_absence};
+use crate::member::{Access, Directory, Disk, Host, Label, Presence, is_absence, is_shortage};
 use crate::meta::{JournalCopy, Root, Roots};
 
 /// `umount` returns before the old daemon has finished its last commit.
@@ -50,6 +50,10 @@ impl<E: Into<LabelError>> From<E> for Unusable {
 impl Unusable {
     pub fn is_locked(&self) -> bool {
         matches!(&self.error, LabelError::Io(error) if error.kind() == io::ErrorKind::WouldBlock)
+    }
+
+    pub fn is_our_shortage(&self) -> bool {
+        matches!(&self.error, LabelError::Io(error) if is_shortage(error))
     }
 }
 
@@ -145,8 +149,8 @@ impl Survey {
                     );
                     return Err(Error::new(Refusal::Busy, message));
                 }
-                Err(Unusable { error, .. }) if error.needs_newer_release() => {
-                    return Err(Error::other(format!("cannot use {name}: {error}")));
+                Err(it) if it.error.needs_newer_release() || it.is_our_shortage() => {
+                    return Err(Error::other(format!("cannot use {name}: {}", it.error)));
                 }
                 Err(unusable) => survey.unusable.push((directory.path().into(), unusable)),
             }

@@ -8,7 +8,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::{Result, Worker};
 use crate::fs::{Error, State};
-use crate::member::{Disk, Link, PAGE, Traffic, on_each};
+use crate::member::{Disk, Link, PAGE, Traffic, is_shortage, on_each};
 use crate::store::{Segment, SegmentId};
 
 /// Examining more files in one request would look like a hung disk.
@@ -66,10 +66,11 @@ impl Worker {
         for group in expected.chunks(FILES_PER_REQUEST) {
             let files: Vec<_> = group.iter().map(|segment| segment.id.file()).collect();
             let lengths = ask(link, Traffic::Read, move |link, disk| {
-                let lengths: Vec<_> = files
-                    .iter()
-                    .map(|&file| disk.length(file).unwrap_or(0))
-                    .collect();
+                let length = |&file| match disk.length(file) {
+                    Err(error) if !is_shortage(&error) => Ok(0),
+                    outcome => outcome,
+                };
+                let lengths = files.iter().map(length).collect::<io::Result<Vec<_>>>()?;
                 link.refresh(disk).map(|()| lengths)
             })?;
             for (segment, length) in group.iter().zip(lengths) {

@@ -25,10 +25,11 @@ impl Worker {
         let volume = &self.volume;
         let due = |segment: &Segment| -> u64 {
             let can_take = |&shard: &usize| {
-                volume
-                    .members
-                    .get(segment.members[shard])
-                    .is_some_and(|member| !member.is_leaving() && member.sound_link().is_some())
+                let member = volume.members.get(segment.members[shard]);
+                let staying = member.filter(|member| !member.is_leaving());
+                staying
+                    .and_then(|it| it.sound_link())
+                    .is_some_and(|link| !link.is_full())
             };
             shards_in(segment.owed)
                 .filter(can_take)

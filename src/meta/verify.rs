@@ -23,8 +23,9 @@ impl Mirror {
         let behind = |link: &Arc<Link>| {
             let replicas = self.replicas.lock();
             let replica = replicas.get(&link.label.member);
-            replica
-                .is_none_or(|replica| replica.cursor.is_some() || !Arc::ptr_eq(&replica.link, link))
+            replica.map_or(!link.is_full(), |replica| {
+                replica.cursor.is_some() || !Arc::ptr_eq(&replica.link, link)
+            })
         };
         if !self.members.sound_links().iter().any(behind) {
             return Ok(false);

@@ -19,6 +19,8 @@ mod project;
 mod races;
 mod refusals;
 mod sandbox;
+mod shortages;
+mod sleeping;
 mod space;
 mod stopping;
 mod survival;
