@@ -71,8 +71,13 @@ impl Volume {
         let (_no_change, mut commits) = (self.budget.write(), self.commits.lock());
         self.commit_locked(&mut commits)?;
         if is_due {
+            let before = self.mirror.used_bytes();
             self.free_pages(&mut commits, eagerness, packed_bytes)?;
-            density.bytes_per_record = Some(self.mirror.used_bytes() as f64 / self.record_count()?);
+            let bytes = self.mirror.used_bytes();
+            log::debug!(
+                "the metadata has gone from {before} to {bytes} bytes; packed: {packed_bytes:?}"
+            );
+            density.bytes_per_record = Some(bytes as f64 / self.record_count()?);
         }
         density.has_trimmed = true;
         if !self.trim_slack() {

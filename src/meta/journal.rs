@@ -40,6 +40,20 @@ pub(super) fn provide_journal(disk: &dyn Disk) -> io::Result<()> {
     disk.sync(FileName::Journal)
 }
 
+/// Writes over bad sectors from this page on, where no record is yet. Left there, they would cast
+/// doubt at every mount on what the member holds. Returns whether there were any.
+pub(super) fn repair_unused_journal(disk: &dyn Disk, page: u32) -> io::Result<bool> {
+    let offset = slot_offset(page);
+    let mut unused = Buffer::dirty(JOURNAL_BYTES - offset as usize);
+    let read = disk.read(FileName::Journal, offset, &mut unused, Caching::Direct);
+    if read.is_err() {
+        unused.fill(0);
+        disk.write(FileName::Journal, offset, &unused, Caching::Direct)?;
+        disk.sync(FileName::Journal)?;
+    }
+    Ok(read.is_err())
+}
+
 /// One member's journal, as it was read.
 pub struct JournalCopy(Unverified);
 

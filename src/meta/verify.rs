@@ -4,7 +4,7 @@ use std::io;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::journal::{JOURNAL_BYTES, provide_journal};
+use super::journal::{JOURNAL_BYTES, provide_journal, repair_unused_journal};
 use super::mirror::{Head, Mirror, Replica, Role, slot_offset};
 use super::pages::Pointer;
 use super::root::{ROOT_SLOTS, Roots};
@@ -118,20 +118,24 @@ impl Mirror {
     /// Checks the labels, the roots and that the files exist.
     fn verify_files(&self, head: &Head, links: &[Arc<Link>]) -> Vec<io::Result<u64>> {
         let slack_end = self.pages.read().slack_end;
+        let journal_end = head.journal.map(|(page, _)| page);
         let found = on_each(links, Traffic::Write, move |link, disk| {
-            let labels = link.repair_label(disk)?;
+            let mut repaired = link.repair_label(disk)?;
             link.spending_reserve(disk, || {
                 disk.create(FileName::Meta)
                     .and_then(|()| provide_journal(disk))
             })?;
+            if let Some(page) = journal_end {
+                repaired += u64::from(repair_unused_journal(disk, page)?);
+            }
             // A copy with no room for the slack is better than no copy.
             let _ = allocate_slots(disk, ROOT_SLOTS..slack_end);
             disk.sync(FileName::Meta)?;
-            Ok((labels, Roots::read(disk, link.label.volume)))
+            Ok((repaired, Roots::read(disk, link.label.volume)))
         });
         let mut replicas = self.replicas.lock();
         let note = |(link, found): (&Arc<Link>, io::Result<(u64, Roots)>)| {
-            let (labels, roots) = found?;
+            let (repaired, roots) = found?;
             let replica = replicas
                 .get_mut(&link.label.member)
                 .ok_or(io::ErrorKind::NotFound)?;
@@ -144,7 +148,7 @@ impl Mirror {
             if lost_root {
                 replica.role = Role::Complete;
             }
-            Ok(labels + u64::from(lost_root))
+            Ok(repaired + u64::from(lost_root))
         };
         links.iter().zip(found).map(note).collect()
     }

@@ -8,6 +8,7 @@ mod commands;
 mod crashes;
 mod disks;
 mod filesystems;
+mod full;
 mod growing;
 mod healing;
 mod kernel;

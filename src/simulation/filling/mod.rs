@@ -246,8 +246,11 @@ impl Filling {
             drive.set_greedy_neighbour(stays && drive.has_greedy_neighbour());
         }
         self.delete_one_in(1);
-        self.commit();
-        assert!(self.mount.settle_until(|_| true));
+        // The worker's own changes wait for the timer too.
+        for _ in 0..2 {
+            self.commit();
+            assert!(self.mount.settle_until(|_| true));
+        }
         let volume = &self.mount.volume;
         assert_eq!(volume.commit_error(), None);
         assert_eq!(volume.inode_count(), Ok(1));

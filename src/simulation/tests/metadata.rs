@@ -156,3 +156,14 @@ fn a_power_cut_while_recovering_from_a_killed_daemon_costs_no_member() {
         }
     }
 }
+
+#[test]
+fn a_scrub_writes_over_bad_sectors_in_the_journal() {
+    let machine = machine(2, 1, 3);
+    let mut mount = machine.mounted();
+    let spoil = Change::Write(200, Page::Unreadable);
+    (machine.hardware().drives[0].medium).tamper(FileName::Journal, &spoil);
+    assert_eq!(mount.repairs_of_a_scrub(), 1);
+    machine.restart(true);
+    assert!(machine.without(&[1]).mounted().volume.is_writable());
+}

@@ -3,6 +3,7 @@
 use super::support::machine;
 use crate::fs::Errno;
 use crate::jobs::Request;
+use crate::meta::format::InodeId;
 use crate::simulation::drive::Fault;
 use crate::simulation::machine::Machine;
 use crate::simulation::medium::Change;
@@ -69,7 +70,10 @@ fn assert_rebuild_outlasts_writers(begin: impl FnOnce(&Machine, &mut Mount)) {
     begin(&machine, &mut mount);
     let mut names = (0..).map(|index| format!("new{index}"));
     let refused = names.find(|name| mount.write_file(name).is_err()).unwrap();
-    mount.unlink(&refused);
+    // It may have been refused before it had a name.
+    let _ = mount
+        .volume
+        .remove(InodeId::ROOT, refused.as_bytes(), false);
     mount.volume.commit().unwrap();
     mount.await_health();
     assert!(machine.without(&[1]).mounted().files().len() > 300);
