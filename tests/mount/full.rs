@@ -76,7 +76,7 @@ fn a_program_that_takes_every_free_block_stops_no_commit_and_no_delete() {
     sandbox::run(|| {
         let volume = Volume::on_disks(&[64; 3], "");
         volume.unmount();
-        volume.mount("-o commit=1h");
+        volume.mount("commit=1h");
         store_noise("mnt/big", 40 * MIB, 1);
         sh("mkdir mnt/many; cd mnt/many; seq -f %0200g 2000 | xargs touch");
         write_noise("mnt/accepted", MIB, 2).unwrap();
@@ -117,7 +117,7 @@ fn an_image_that_fills_the_volume_can_be_overwritten_for_ever() {
         let mut expected = fs::read("mnt/image").unwrap();
         let image = File::options().write(true).open("mnt/image").unwrap();
         let mut random = fastrand::Rng::with_seed(1);
-        for _ in 0..blocks {
+        for _ in 0..sized(blocks / 2, 2 * blocks) {
             let offset = random.u64(..blocks) * 4096;
             let block = &mut expected[offset as usize..][..4096];
             block.fill(random.u8(..));
@@ -125,7 +125,9 @@ fn an_image_that_fills_the_volume_can_be_overwritten_for_ever() {
         }
         drop(image);
         sh("twillfs status mnt");
-        volume.remount_degraded();
+        volume.unmount();
+        sh("rm -r d0/* d1/*");
+        volume.mount("");
         assert!(fs::read("mnt/image").unwrap() == expected);
     });
 }
