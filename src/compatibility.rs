@@ -8,7 +8,6 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::sync::Arc;
 
-use serde::Serialize;
 use tempfile::TempDir;
 
 use crate::codec::Family;
@@ -18,15 +17,10 @@ use crate::fs::{
 };
 use crate::jobs::{JobKind, Jobs, Request, VolumeState};
 use crate::member::label::{FORMAT_VERSION, MAGIC};
-use crate::member::{
-    Access, Directory, Disk, Host, Label, LocalDirectory, MemberId, VolumeId, record,
-};
-use crate::meta::format::{
-    Counters, Damage, Entry, Extent, Inode, InodeId, Job, Listed, MemberRecord, Place, Referenced,
-    Task, Time,
-};
+use crate::member::{Access, Directory, Disk, Host, Label, LocalDirectory, MemberId, record};
+use crate::meta::format::{Damage, InodeId, Time};
 use crate::meta::key::{Key, Kind};
-use crate::store::{Address, Donor, Run, Segment, SegmentId};
+use crate::store::{Donor, Segment};
 
 const FROZEN: [&str; 2] = ["format-1.tar.gz", "format-2.tar.gz"];
 const MEMBER_COUNT: usize = 6;
@@ -363,133 +357,4 @@ fn a_newer_format_or_an_unknown_incompatible_feature_is_refused_and_a_compatible
         open_relabelled(|label| label.compatible_features = 1 << 40),
         Ok(())
     );
-}
-
-/// The expected bytes were worked out from docs/format.md.
-#[test]
-fn records_have_the_bytes_that_the_manual_gives() {
-    fn hex<T: Serialize>(value: &T) -> String {
-        let mut bytes = Vec::new();
-        record::encode_into(value, &mut bytes);
-        bytes.iter().map(|byte| format!("{byte:02x}")).collect()
-    }
-    let address = Address {
-        segment: SegmentId(1 << 32),
-        run: Run {
-            page: 250,
-            bytes: 251,
-        },
-        offset: 7,
-    };
-    let task = Task::Evacuate {
-        member: MemberId(3),
-        successor: Some(MemberId(4)),
-    };
-    let inode = Inode {
-        mode: 0o100644,
-        uid: 1,
-        gid: 2,
-        links: 3,
-        device: 4,
-        generation: 5,
-        size: 6,
-        mapped_bytes: 7,
-        modified: Time {
-            seconds: -2,
-            nanoseconds: 8,
-        },
-        trimming: true,
-        ..Inode::default()
-    };
-    let cases = [
-        (
-            hex(&Label::new(VolumeId([2, 3]), MemberId(4), 5, 6)),
-            "02 00 00 0203 04 05 06 00",
-        ),
-        (
-            hex(&MemberRecord {
-                id: MemberId(1),
-                token: 2,
-                path: b"/d".into(),
-                leaving: true,
-            }),
-            "01 02 022f64 01",
-        ),
-        (
-            hex(&Counters {
-                next_inode: 1,
-                next_cookie: 2,
-                inodes: 3,
-            }),
-            "01 02 03",
-        ),
-        (
-            hex(&inode),
-            "fba481 01 02 03 04 05 06 07 0000 0308 0000 00 01",
-        ),
-        (
-            hex(&Entry {
-                inode: InodeId(1),
-                cookie: 70_000,
-            }),
-            "01 fc70110100",
-        ),
-        (
-            hex(&Listed {
-                inode: InodeId(1),
-                kind: 8,
-                name: b"a".into(),
-            }),
-            "01 08 0161",
-        ),
-        (
-            hex(&Extent {
-                length: 9,
-                place: Place::Stored(address),
-            }),
-            "09 00 fd0000000001000000 fa fbfb00 07",
-        ),
-        (
-            hex(&Extent {
-                length: 9,
-                place: Place::Buffered { position: 2 },
-            }),
-            "09 01 02",
-        ),
-        (
-            hex(&Referenced {
-                run_bytes: 1,
-                length: 2,
-            }),
-            "01 02",
-        ),
-        (
-            hex(&Damage {
-                run_bytes: 9,
-                ranges: vec![1..2, 3..4],
-            }),
-            "09 02 0102 0304",
-        ),
-        (
-            hex(&Job {
-                task,
-                next: SegmentId(5),
-                end: SegmentId(6),
-                repaired_blocks: 7,
-                accepts_loss: true,
-            }),
-            "03 03 0104 05 06 07 01",
-        ),
-        (
-            hex(&[Task::Scrub, Task::Compact, Task::Reshape]),
-            "00 01 02",
-        ),
-        (
-            hex(&Key::reference(address, InodeId(256), 0).0.to_vec()),
-            "0f 08 050100000000 01fa 0107 020100 00",
-        ),
-    ];
-    for (found, expected) in cases {
-        assert_eq!(found, expected.replace(' ', ""));
-    }
 }

@@ -10,13 +10,15 @@ use tempfile::TempDir;
 use crate::codec::{Code, Codec, Family, PACKET_BYTES};
 use crate::member::verdict::{Ending, Erasure, MountId, RootId, Ruling};
 use crate::member::{
-    Access, Buffer, Caching, Directory, Host, Label, Link, LocalDirectory, Member, MemberId,
-    Members, PAGE, VolumeId, label, record,
+    Access, Buffer, Caching, Directory, FileName, Host, Label, Link, LocalDirectory, Member,
+    MemberId, Members, PAGE, VolumeId, label, record,
 };
 use crate::meta::format::{
-    Config, Entry, Extent, Inode, InodeId, Listed, MemberRecord, Place, RECORD_VERSION, Time,
+    Config, Counters, Damage, Entry, Extent, Inode, InodeId, Job, Listed, MemberRecord, Place,
+    RECORD_VERSION, Referenced, Task, Time,
 };
 use crate::meta::key::{Key, Kind, Part};
+use crate::meta::{self, JournalCopy, Root};
 use crate::store::{self, Address, Donor, Layout, Piece, Run, Segment, SegmentId, Store};
 
 const VOLUME: VolumeId = VolumeId([2, 3]);
@@ -92,15 +94,76 @@ fn segment() -> Segment {
     }
 }
 
+fn ending() -> Ending {
+    Ending {
+        last: RootId {
+            epoch: EPOCH,
+            commit: 40,
+            random: 9,
+        },
+        journal: 7,
+        records: 2,
+        is_closed: true,
+        unheard: vec![MEMBER],
+    }
+}
+
+/// The pages of a table of sealed records.
+fn sealed<const ROWS: usize>(heading: &str) -> [Vec<u8>; ROWS] {
+    let rows = <[_; ROWS]>::try_from(table(heading)).unwrap();
+    rows.map(|[_, sealed]| {
+        let mut page = bytes(sealed);
+        page.resize(PAGE, 0);
+        page
+    })
+}
+
+#[test]
+fn the_root_parses_as_the_page_says() {
+    let id = |epoch, commit, random| RootId {
+        epoch,
+        commit,
+        random,
+    };
+    let mut root = Root::genesis(VOLUME);
+    (root.id, root.settled) = (id(7, 41, 11), id(EPOCH, 39, 9));
+    (
+        root.journal,
+        root.length,
+        root.table.slot,
+        root.table.checksum,
+    ) = (7, 8192, 2, 5);
+    root.holders = vec![MemberId(1)];
+    root.held = [(MemberId(1), 40), (MEMBER, 30)].into();
+    (root.endings, root.absentees) = (vec![ending()], [MEMBER].into());
+    let [page] = sealed("A sealed root");
+    assert_eq!(Root::parse(&page), Some(root));
+}
+
+#[test]
+fn the_journal_record_is_replayed_as_the_page_says() {
+    let [second] = sealed("A sealed journal record");
+    let first = record::seal_bytes(b"twillJNL", &[7, 0, 0]);
+    let folder = TempDir::new().unwrap();
+    let directory = LocalDirectory(folder.path().into());
+    let disk = directory.open(Access::Write).unwrap();
+    disk.create(FileName::Journal).unwrap();
+    let pages = Buffer::copy_of(&[&first[..], &second].concat());
+    (disk.write(FileName::Journal, 0, &pages, Caching::Cached)).unwrap();
+    let changes = vec![
+        (
+            Key::of(Kind::Counters).0.to_vec().into(),
+            Some(vec![1, 1, 2, 3].into()),
+        ),
+        (Key::of(Kind::Orphan).number(FILE.0).0.to_vec().into(), None),
+    ];
+    let journal = JournalCopy::read(&*disk).unwrap();
+    assert_eq!(meta::replay(7, &[&journal]), (2, changes));
+}
+
 #[test]
 fn the_label_seals_and_parses_as_the_page_says() {
-    let [old, new] = <[_; 2]>::try_from(table("A sealed label"))
-        .unwrap()
-        .map(|[_, sealed]| {
-            let mut sealed = bytes(sealed);
-            sealed.resize(PAGE, 0);
-            sealed
-        });
+    let [old, new] = sealed("A sealed label");
     assert_eq!(Label::parse(&old).unwrap(), label());
     let claimed = Label {
         claim: Some(MountId {
@@ -160,16 +223,37 @@ fn keys_and_values_are_as_the_page_says() {
         }],
         ..segment()
     };
-    let ending = Ending {
-        last: RootId {
-            epoch: EPOCH,
-            commit: 40,
-            random: 9,
+    let buffered = Extent {
+        place: Place::Buffered { position: 2 },
+        ..extent
+    };
+    let referenced = Referenced {
+        run_bytes: ADDRESS.run.bytes,
+        length: extent.length,
+    };
+    let damage = Damage {
+        run_bytes: ADDRESS.run.bytes,
+        ranges: vec![1..2, 3..4],
+    };
+    let counters = Counters {
+        next_inode: 1,
+        next_cookie: 2,
+        inodes: 3,
+    };
+    let reshape = Job {
+        task: Task::Reshape,
+        next: SegmentId(5),
+        end: SegmentId(6),
+        repaired_blocks: 7,
+        accepts_loss: false,
+    };
+    let evacuation = Job {
+        task: Task::Evacuate {
+            member: MemberId(3),
+            successor: Some(MEMBER),
         },
-        journal: 7,
-        records: 2,
-        is_closed: true,
-        unheard: vec![MEMBER],
+        accepts_loss: true,
+        ..reshape
     };
     let of_root = |part| Key::of_inode(InodeId::ROOT, part);
     let records = [
@@ -189,11 +273,27 @@ fn keys_and_values_are_as_the_page_says() {
             encoded(&extent),
         ),
         (
+            Key::of_inode(FILE, Part::Extent).number(70_000),
+            encoded(&buffered),
+        ),
+        (Key::reference(ADDRESS, FILE, 70_000), encoded(&referenced)),
+        (
+            Key::of_segment(Kind::Damage, ADDRESS.segment).number(5),
+            encoded(&damage),
+        ),
+        (Key::of(Kind::Counters), encoded(&counters)),
+        (Key::of(Kind::Job).number(1), encoded(&reshape)),
+        (Key::of(Kind::Job).number(1), encoded(&evacuation)),
+        (
             Key::of_segment(Kind::Segment, ADDRESS.segment),
             encoded(&donated),
         ),
-        (Key::of(Kind::Ending).number(EPOCH.into()), encoded(&ending)),
+        (
+            Key::of(Kind::Ending).number(EPOCH.into()),
+            encoded(&ending()),
+        ),
     ];
+    assert_eq!(encoded(&[Task::Scrub, Task::Compact]), [0, 1]);
     let rows = table("Keys and values");
     assert_eq!(rows.len(), records.len());
     for ([what, page_key, page_value], (key, record)) in rows.into_iter().zip(records) {
@@ -206,7 +306,7 @@ fn keys_and_values_are_as_the_page_says() {
 }
 
 /// Reads the extent through a store whose one member has only this block and checksum.
-fn read_block(block: &[u8], checksum: &[u8]) -> Result<Vec<u8>, store::Error> {
+fn read_block(salt: u64, block: &[u8], checksum: &[u8]) -> Result<Vec<u8>, store::Error> {
     const BLOCK_OFFSET: usize = 24580;
     let mut shard = Buffer::zeroed(BLOCK_OFFSET.next_multiple_of(PAGE));
     let frame = [block, checksum].concat();
@@ -231,7 +331,7 @@ fn read_block(block: &[u8], checksum: &[u8]) -> Result<Vec<u8>, store::Error> {
     members.insert(member);
     let mut out = vec![0; block.len()];
     Store::new(VOLUME, EPOCH, members, host).read(vec![Piece {
-        segment: Arc::new(segment()),
+        segment: Arc::new(Segment { salt, ..segment() }),
         address: ADDRESS,
         out: &mut out,
     }])?;
@@ -240,11 +340,13 @@ fn read_block(block: &[u8], checksum: &[u8]) -> Result<Vec<u8>, store::Error> {
 
 #[test]
 fn the_store_accepts_the_checksum_on_the_page_and_no_other() {
-    let [_, _, checksum] = table("A block")[0];
-    let (block, mut checksum) = (Vec::from_iter(0..64), bytes(checksum));
-    assert_eq!(read_block(&block, &checksum), Ok(block.clone()));
-    checksum[0] ^= 1;
-    assert_eq!(read_block(&block, &checksum), Err(store::Error::Lost));
+    for [salt, _, _, checksum] in table("A block") {
+        let (salt, block, mut checksum) =
+            (numbers(salt)[0], Vec::from_iter(0..64), bytes(checksum));
+        assert_eq!(read_block(salt, &block, &checksum), Ok(block.clone()));
+        checksum[0] ^= 1;
+        assert_eq!(read_block(salt, &block, &checksum), Err(store::Error::Lost));
+    }
 }
 
 /// The store never shows its salt, so this follows the page's formulas.
@@ -262,15 +364,14 @@ fn the_salt_and_the_crc_on_the_page_lead_to_its_checksum() {
         ADDRESS.segment.0,
         ADDRESS.run.page.into(),
     ];
-    let salt = place.into_iter().fold(0, |salt, v| mix(salt ^ v));
-    let crc = crc_fast::crc32_iscsi(&Vec::from_iter(0..64));
-    let (shard, block) = (2, 1);
-    let checksum = crc ^ mix(salt ^ ((shard << 32) | block)) as u32;
-
-    let [page_salt, page_crc, page_checksum] = table("A block")[0];
-    assert_eq!(numbers(page_salt), [salt]);
-    assert_eq!(numbers(page_crc), [u64::from(crc)]);
-    assert_eq!(bytes(page_checksum), checksum.to_le_bytes());
+    let (crc, shard, block) = (crc_fast::crc32_iscsi(&Vec::from_iter(0..64)), 2, 1);
+    for [start, page_salt, page_crc, page_checksum] in table("A block") {
+        let salt = (place.into_iter()).fold(numbers(start)[0], |salt, v| mix(salt ^ v));
+        let checksum = crc ^ mix(salt ^ ((shard << 32) | block)) as u32;
+        assert_eq!(numbers(page_salt), [salt]);
+        assert_eq!(numbers(page_crc), [u64::from(crc)]);
+        assert_eq!(bytes(page_checksum), checksum.to_le_bytes());
+    }
 }
 
 #[test]

@@ -261,10 +261,12 @@ fn describe_last_scrub(status: &Status) -> String {
 /// For each problem, the command that mends it.
 pub fn advice(status: &Status, mountpoint: Option<&Path>) -> Vec<String> {
     let target = mountpoint.map_or("MOUNTPOINT".into(), |path| text::shell_word(path.display()));
+    let mount = |options, source| format!("mount{options} {} {target}", source::spell(source));
     let command = |step| match step {
-        Step::Mount { source, force } => {
-            let options = if force { " -o force" } else { "" };
-            format!("mount{options} {} {target}", source::spell(source))
+        Step::Mount { source, force } => mount(if force { " -o force" } else { "" }, source),
+        Step::NameMore { source } => mount("", source),
+        Step::Look { source, salvage } => {
+            mount(if salvage { " -o salvage" } else { " -o ro" }, source)
         }
         Step::Replace { old, in_place } => {
             let new = if in_place { "" } else { " NEW_DIR" };
@@ -284,10 +286,10 @@ pub fn advice(status: &Status, mountpoint: Option<&Path>) -> Vec<String> {
         Step::Scrub => format!("scrub {}", source::of_volume(status)),
         Step::Extract { source } => format!("extract {} --to DIR", source::spell(source)),
     };
-    let mut lines = Vec::new();
-    for advice in status.advice(mountpoint.is_some()) {
+    let (mut lines, mut is_mounted) = (Vec::new(), mountpoint.is_some());
+    for advice in status.advice(is_mounted) {
         lines.push(format!("{}:", text::plain(advice.purpose)));
-        if let (Step::Mount { .. }, Some(_)) = (&advice.step, mountpoint) {
+        if advice.step.mounts() && std::mem::replace(&mut is_mounted, true) {
             lines.push(format!("  twillfs unmount {target}"));
         }
         lines.push(format!("  twillfs {}", command(advice.step)));

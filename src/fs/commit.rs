@@ -6,7 +6,8 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::{Error, Volume};
-use crate::member::verdict::{Confirmed, Disposal};
+use crate::member::MemberId;
+use crate::member::verdict::{Confirmed, Proof, ShardFile};
 use crate::store::SegmentId;
 
 #[derive(Default)]
@@ -79,10 +80,22 @@ impl Volume {
         confirmed.ok_or_else(|| Error::other("the volume is read-only"))
     }
 
-    /// Leave to delete what was written to this segment and never referred to, if that is safe yet.
-    pub fn leftovers(&self, confirmed: Confirmed, segment: SegmentId) -> Option<Disposal> {
+    /// What gives leave to delete shard bytes.
+    pub fn proof(&self, confirmed: Confirmed) -> Proof<'_> {
         let everyone = self.members.sound_links().len() == self.members.all().len();
-        Disposal::of_leftovers(confirmed, &self.lineage, segment.epoch(), everyone)
+        Proof::new(confirmed, &self.lineage, everyone)
+    }
+
+    pub fn shard_file(&self, member: MemberId, id: SegmentId) -> ShardFile {
+        let segment = self.view(|state| state.segments.get(id));
+        let segment = segment.as_ref();
+        ShardFile {
+            member,
+            name: id.file(),
+            epoch: id.epoch(),
+            is_held: segment.is_some_and(|it| it.shard_on(member).is_some()),
+            is_donated: segment.is_some_and(|it| it.donors.iter().any(|it| it.member == member)),
+        }
     }
 
     pub fn commit_error(&self) -> Option<String> {

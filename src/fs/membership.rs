@@ -12,7 +12,7 @@ use std::time::{Duration, Instant};
 use super::survey::{Found, LOCK_POLL, LOCK_WAIT};
 use super::{Error, Refusal, State, Volume};
 use crate::member::label::{LabelError, erase_member};
-use crate::member::verdict::{Departure, Erasure, Ruling};
+use crate::member::verdict::{Confirmed, Departure, Erasure, Ruling};
 use crate::member::{
     Access, Directory, Disk, Host, Label, Link, Member, MemberId, Presence, Traffic, is_shortage,
     on_each,
@@ -192,12 +192,7 @@ impl Volume {
             return self.commit();
         };
         let confirmed = self.commit_before_deleting()?;
-        let departure = self.between_flushes(|_| {
-            self.view(|State { segments, .. }| {
-                Departure::decide(confirmed, segments.any_on(id), segments.is_donor(id))
-            })
-        });
-        match departure {
+        match self.departure(confirmed, id) {
             Departure::Stay => Err(Error::other(format!(
                 "{} still holds shards",
                 member.describe()
@@ -219,6 +214,14 @@ impl Volume {
                 Ok(())
             }
         }
+    }
+
+    fn departure(&self, confirmed: Confirmed, id: MemberId) -> Departure {
+        self.between_flushes(|_| {
+            self.view(|State { segments, .. }| {
+                Departure::decide(confirmed, segments.any_on(id), segments.is_donor(id))
+            })
+        })
     }
 
     fn erase(&self, member: &Member, link: &Arc<Link>, erasure: Erasure) {
@@ -246,6 +249,9 @@ impl Volume {
         if spent.is_empty() {
             return Ok(false);
         }
+        let confirmed = self.commit_before_deleting()?;
+        // Their files stay, since a former member is never written to.
+        spent.retain(|it| matches!(self.departure(confirmed, it.id), Departure::Erase(_)));
         self.change_config(|_| spent.iter().for_each(|it| self.members.remove(it.id)))?;
         for link in spent.iter().filter_map(|member| member.link()) {
             self.unwatch(&link);

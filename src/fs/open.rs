@@ -57,12 +57,13 @@ impl Volume {
 
         let strangers = apply_config(&config, &members, &survey);
         let hearing = Hearing::hold(
-            (&survey, &members),
+            (&survey, &members, &mirror),
             (root, records),
             endings.chain(root.endings.iter().cloned()).collect(),
-            config.layout.m(),
+            &config,
         );
         hearing.rule(&options)?;
+        let too_few = hearing.too_few(config.layout.m());
         let (lineage, support) = (hearing.lineage, hearing.support);
         for found in &survey.found {
             let link = members.sound_link(found.label.member).filter(is_in_step);
@@ -80,6 +81,10 @@ impl Volume {
             config,
             lineage,
         })?;
+        let has_every_segment = volume.view(|state| volume.has_every_segment(state));
+        if !volume.options.salvage && volume.has_too_few_members(has_every_segment) {
+            return Err(too_few);
+        }
         let formats = survey.found.iter().map(|found| found.label.format);
         let is_old = formats.max().is_some_and(|format| format < FORMAT_VERSION);
         volume.watch_named(&directories, &strangers, survey);
@@ -90,7 +95,7 @@ impl Volume {
             match begun.and_then(|()| volume.begin_writing(quorum)) {
                 Ok(proof) => confirmed = Some(proof),
                 Err(error) => log::warn!(
-                    "the volume is read-only: {error}; bring members back and remount, or use `-o force` if the others are gone for good"
+                    "the volume is read-only: {error}; bring members back and remount, or use `-o force` if the others are gone for good. It overwrites members that are older than they should be, which `twillfs status` names"
                 ),
             }
         }
@@ -109,11 +114,10 @@ impl Volume {
     fn begin_writing(&mut self, quorum: Quorum) -> meta::Result<Confirmed> {
         // The epoch is promised on a majority, so that the roots of every later mount sort after ours.
         self.write_labels();
-        let votes = self.members.staying().into_iter().filter(|member| {
-            let link = member.sound_link();
+        let promised = self.mirror.tally_under(quorum, |member| {
+            let link = self.members.sound_link(member);
             link.is_some_and(|link| quorum == Quorum::AnyMember || is_in_step(&link))
         });
-        let promised = quorum.confirm(votes.count(), self.members.staying().len());
         promised.ok_or(meta::Error::NoMajority)?;
 
         let mount = MountId {
@@ -133,6 +137,7 @@ impl Volume {
         (self.members.sound_links().iter()).for_each(|link| link.claim(mount));
         self.write_labels();
         self.read_only = false;
+        (self.members.all().iter()).for_each(|member| self.warn_if_overwritten(member));
         Ok(confirmed)
     }
 
@@ -165,7 +170,7 @@ fn is_in_step(link: &Arc<Link>) -> bool {
     link.standing() == Some(Standing::InStep)
 }
 
-fn unreadable(error: meta::Error) -> Error {
+pub(super) fn unreadable(error: meta::Error) -> Error {
     Error::new(
         Refusal::TooFewMembers,
         format!("cannot open the volume: {error}; name more of its members"),

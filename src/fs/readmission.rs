@@ -53,7 +53,8 @@ pub(super) fn support(members: &Members, mirror: &Mirror, parity: usize) -> Supp
             set_aside => set_aside,
         }
     };
-    let voters: Vec<_> = members.staying().iter().map(standing).collect();
+    let voter = |member: &Arc<Member>| (standing(member), mirror.attendance(member.id));
+    let voters: Vec<_> = members.staying().iter().map(voter).collect();
     Support::count(&voters, &[], parity)
 }
 
@@ -109,6 +110,7 @@ impl Probe {
                 return occupied("it belongs to another volume");
             }
             None if standing == Standing::Ahead => return Sighting::Nobody(Occupancy::Newer),
+            None if !standing.is_kin() => return occupied(&standing.to_string()),
             None => return occupied("it is no longer a member"),
             Some(member) if member.sound_link().is_some() => {
                 return occupied("it is a copy of a member that is online");
@@ -197,6 +199,7 @@ impl Volume {
             None => log::warn!("{} is back, and {}", member.describe(), ruling.standing),
         }
         member.attach(Arc::clone(&link));
+        self.warn_if_overwritten(&member);
         self.store.attention.raise();
         Some(link)
     }

@@ -93,8 +93,9 @@ impl Volume {
             };
             let is_known = self.view(|state| state.segments.get(last).is_some())
                 || (committed.get(&Key::of_segment(Kind::Segment, last))?).is_some();
-            if let Some(disposal) = self.leftovers(confirmed, last).filter(|_| !is_known) {
-                self.store.restore_reserve(link, last, disposal);
+            let file = self.shard_file(link.label.member, last);
+            if let Some(disposal) = self.proof(confirmed).leftover(file).filter(|_| !is_known) {
+                self.store.restore_reserve(link, disposal);
             }
         }
         Ok(())

@@ -7,12 +7,14 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::survey::Survey;
-use super::{Error, Options, Refusal};
-use crate::member::verdict::{Ending, Lineage, Objection, Opened, Ruling, Standing, Support};
+use super::survey::{Found, Survey};
+use super::{Error, Options, Refusal, State, Volume};
+use crate::member::verdict::{
+    Attendance, Ending, Lineage, Objection, Opened, Remains, Ruling, Standing, Support,
+};
 use crate::member::{Host, Link, Member, MemberId, Members};
-use crate::meta::Root;
 use crate::meta::format::{Config, MemberRecord};
+use crate::meta::{Mirror, Root};
 
 /// Links to all that was found, so that any of them can supply the metadata. None can be written yet.
 pub(super) fn attach_found(survey: &Survey, epoch: u32, host: &Arc<Host>) -> Arc<Members> {
@@ -37,14 +39,9 @@ pub(super) fn apply_config(config: &Config, members: &Members, survey: &Survey) 
     for member in members.all() {
         let mut records = config.members.iter().chain(&config.former_members);
         if !records.any(|record| (record.id, record.token) == (member.id, member.token)) {
-            let path = member.path.lock().clone();
-            log::warn!(
-                "{} is no longer a member of this volume and is ignored; take it out of the list of members",
-                path.display()
-            );
             member.link().inspect(|link| link.close());
             members.remove(member.id);
-            strangers.push(path);
+            strangers.push(member.path.lock().clone());
         }
     }
     let remembered = |record: &MemberRecord| PathBuf::from(OsStr::from_bytes(&record.path));
@@ -81,6 +78,11 @@ pub(super) struct Hearing<'a> {
     pub lineage: Lineage,
     pub support: Support,
     standings: BTreeMap<MemberId, Standing>,
+    /// The directories that hold no member of this history.
+    strangers: Vec<(&'a Found, Standing)>,
+    /// Those of them that joined another.
+    rivals: Vec<PathBuf>,
+    mirror: &'a Mirror,
     members: &'a Members,
     survey: &'a Survey,
     root: &'a Root,
@@ -88,10 +90,10 @@ pub(super) struct Hearing<'a> {
 
 impl<'a> Hearing<'a> {
     pub fn hold(
-        (survey, members): (&'a Survey, &'a Members),
+        (survey, members, mirror): (&'a Survey, &'a Members, &'a Mirror),
         (root, replayed_records): (&'a Root, u32),
         earlier: Vec<Ending>,
-        parity: usize,
+        config: &Config,
     ) -> Self {
         let ids = |is_leaving| -> Vec<_> {
             let all = members.all().into_iter();
@@ -113,19 +115,34 @@ impl<'a> Hearing<'a> {
                 .present_or_former(id)
                 .is_some_and(|it| it.link().is_some())
         };
-        let evidence = survey.found.iter().map(|found| found.evidence.clone());
-        let evidence: Vec<_> = evidence.filter(|it| is_known(it.member)).collect();
+        let (known, unknown): (Vec<_>, Vec<_>) =
+            (survey.found.iter()).partition(|found| is_known(found.label.member));
+        let evidence: Vec<_> = known.iter().map(|found| found.evidence.clone()).collect();
         let (lineage, standings) = Lineage::establish(earlier, &opened, &evidence);
+        let judge = |found: &'a Found| (found, lineage.judge(&found.evidence, None));
+        let strangers: Vec<_> = unknown.into_iter().map(judge).collect();
+        // Ids are never reused, so this history has either retired a stranger or never heard of it.
+        let has_retired = |id: MemberId| id.0 < config.next_member && members.get(id).is_none();
+        let rivals = strangers.iter().filter(|(found, standing)| {
+            *standing == Standing::Diverged && !has_retired(found.label.member)
+        });
+        let rivals: Vec<_> = rivals.map(|(found, _)| found.path().into()).collect();
+
         let standing = |id: &MemberId| standings.get(id).copied();
+        let voter = |id: &MemberId| (standing(id), mirror.attendance(*id));
+        let others = leaving.iter().filter_map(standing);
         let support = Support::count(
-            &voters.iter().map(standing).collect::<Vec<_>>(),
-            &leaving.iter().filter_map(standing).collect::<Vec<_>>(),
-            parity,
+            &Vec::from_iter(voters.iter().map(voter)),
+            &Vec::from_iter(others.chain(rivals.iter().map(|_| Standing::Diverged))),
+            config.layout.m(),
         );
         Self {
             lineage,
             support,
             standings,
+            strangers,
+            rivals,
+            mirror,
             members,
             survey,
             root,
@@ -146,41 +163,43 @@ impl<'a> Hearing<'a> {
             let link = self.members.present_or_former(id).and_then(|it| it.link());
             link.inspect(|link| link.rule(ruling));
         }
+        for (found, standing) in &self.strangers {
+            let path = found.path().display();
+            if standing.is_kin() {
+                log::warn!(
+                    "{path} is no longer a member of this volume and is ignored; take it out of the list of members"
+                );
+            } else {
+                log::warn!(
+                    "{path} is not a member of what is mounted, and is left as it is: {standing}; look at it alone with `-o salvage` before you reuse it"
+                );
+            }
+        }
         Ok(())
     }
 
-    fn paths(&self, is_wanted: impl Fn(Standing, bool) -> bool) -> Vec<PathBuf> {
+    fn paths(&self, is_wanted: impl Fn(&Found, Standing) -> bool) -> Vec<PathBuf> {
         let wanted = self.survey.found.iter().filter(|found| {
-            let (id, tip) = (found.label.member, found.evidence.tip);
-            let is_newest = tip.is_some_and(|tip| tip.id.mount() == self.root.id.mount());
+            let id = found.label.member;
             let standing = self.members.get(id).and(self.standings.get(&id));
-            standing.is_some_and(|&standing| is_wanted(standing, is_newest))
+            standing.is_some_and(|&standing| is_wanted(found, standing))
         });
         wanted.map(|found| found.path().into()).collect()
     }
 
     fn explain(&self, objection: Objection) -> Error {
-        let list = |paths: &[PathBuf]| {
-            let names: Vec<_> = paths.iter().map(|it| it.display().to_string()).collect();
-            names.join(", ")
-        };
         let (refusal, verb) = match objection {
-            Objection::TooFew => return self.too_few(),
-            Objection::Copied => {
-                let newer = self.paths(|standing, _| standing == Standing::InStep);
-                let message = format!(
-                    "these members are from two copies of the volume: {} lack changes that they had by the record on {}. Nothing has been changed; name the members of one copy only",
-                    list(&self.paths(|standing, _| standing == Standing::GoneBack)),
-                    list(&newer)
-                );
-                return Error::other(message).cured_without(newer);
-            }
+            Objection::Copied => return self.explain_copies(),
             Objection::Diverged => (Refusal::Other, "have diverged"),
             // More members may yet appear, and decide it.
             Objection::Undecided => (Refusal::TooFewMembers, "may have diverged"),
         };
-        let newest = self.paths(|standing, is_newest| standing.is_kin() && is_newest);
-        let others = self.paths(|standing, _| !standing.is_kin());
+        let newest = self.paths(|found, standing| {
+            let mount = found.evidence.tip.map(|tip| tip.id.mount());
+            standing.is_kin() && mount == Some(self.root.id.mount())
+        });
+        let mut others = self.paths(|_, standing| !standing.is_kin());
+        others.extend_from_slice(&self.rivals);
         let message = format!(
             "the members {verb}: {} cannot be shown to hold only what is known to {}. Nothing has been changed; look at each side alone with `-o ro`, mount the one to keep (with `-o force` if need be), and `replace` the others into new directories",
             list(&others),
@@ -190,7 +209,33 @@ impl<'a> Hearing<'a> {
         Error::new(refusal, message).cured_without(if is_outnumbered { newest } else { others })
     }
 
-    fn too_few(&self) -> Error {
+    fn explain_copies(&self) -> Error {
+        let in_step = |is_behind: bool| {
+            self.paths(|found, standing| {
+                let attendance = self.mirror.attendance(found.label.member);
+                standing == Standing::InStep && is_behind == (attendance == Attendance::Behind)
+            })
+        };
+        let (newer, behind) = (in_step(false), in_step(true));
+        let either = match list(&behind) {
+            none if none.is_empty() => none,
+            behind => format!(", and {behind} may be of either"),
+        };
+        let cause = format!(
+            "these members are from two copies of the volume: {} lack changes that they had by the record on {}{either}. Nothing has been changed; name the members of one copy only",
+            list(&self.paths(|_, standing| standing == Standing::GoneBack)),
+            list(&newer)
+        );
+        if self.support.favours_the_older() {
+            return Error::other(cause).cured_without(newer);
+        }
+        Error::other(format!(
+            "{cause}. If neither copy has enough left, `-o ro` shows the newer state, and `-o force` keeps it and overwrites the older"
+        ))
+    }
+
+    /// The refusal for when too few members are left.
+    pub fn too_few(&self, parity: usize) -> Error {
         let describe = |member: &Arc<Member>| match self.standings.get(&member.id) {
             None => Some(member.describe()),
             Some(standing) if standing.is_kin() => None,
@@ -202,11 +247,52 @@ impl<'a> Hearing<'a> {
             complaints => format!(" ({complaints})"),
         };
         let message = format!(
-            "{} members are missing, and the volume survives the loss of {}: {}{reasons}; bring them back, or get what is left with `-o salvage` or `twillfs extract`",
+            "{} members are missing, and the volume survives the loss of {parity}: {}{reasons}; bring them back, or get what is left with `-o salvage` or `twillfs extract`",
             missing.len(),
-            self.support.parity,
             missing.join(", ")
         );
         Error::new(Refusal::TooFewMembers, message)
+    }
+}
+
+fn list(paths: &[PathBuf]) -> String {
+    let names: Vec<_> = paths.iter().map(|it| it.display().to_string()).collect();
+    names.join(", ")
+}
+
+impl Volume {
+    fn is_present(&self, member: MemberId) -> bool {
+        let link = self.members.readable_link(member);
+        link.is_some_and(|link| link.standing().is_some_and(Standing::is_kin))
+    }
+
+    /// Whether enough of the members that each segment lies on are present.
+    pub fn has_every_segment(&self, state: &State) -> bool {
+        state.segments.spreads().all(|(spread, _)| {
+            let lost = spread.shards.iter().filter(|it| !self.is_present(it.0));
+            lost.count() <= spread.m
+        })
+    }
+
+    /// Takes no lock on the tables, which may be waiting for the members that are lost.
+    pub fn has_too_few_members(&self, has_every_segment: bool) -> bool {
+        let (present, lost): (Vec<_>, Vec<_>) =
+            (self.members.all().into_iter()).partition(|member| self.is_present(member.id));
+        let layout = self.config().layout;
+        let remains = Remains {
+            lost_voters: lost.iter().filter(|member| !member.is_leaving()).count(),
+            present_members: present.len(),
+            has_every_segment,
+            k: layout.k(),
+            m: layout.m(),
+        };
+        remains.are_too_few()
+    }
+
+    pub(super) fn warn_if_overwritten(&self, member: &Member) {
+        let ruling = member.sound_link().and_then(|link| link.ruling());
+        if let Some(warning) = ruling.filter(|_| !self.read_only).and_then(Ruling::warning) {
+            log::warn!("{} {warning}", member.describe());
+        }
     }
 }

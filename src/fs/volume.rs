@@ -11,6 +11,7 @@ use super::commit::Commits;
 use super::flush::Backlog;
 use super::health::Watch;
 use super::lookups::Lookups;
+use super::open::unreadable;
 use super::readahead::Streams;
 use super::space::Space;
 use super::{Errno, Error, Options, Result};
@@ -116,7 +117,7 @@ impl Volume {
         let store = Store::new(id, epoch, Arc::clone(&members), Arc::clone(&host));
         store.coder(&config.layout)?;
         let state = State {
-            segments: Segments::load(&mut tables, Arc::clone(&members))?,
+            segments: Segments::load(&mut tables, Arc::clone(&members)).map_err(unreadable)?,
             backlog: Backlog::replayed(&mut tables)?,
             lookups: Lookups::default(),
             step_extents: EXTENTS_PER_STEP,

@@ -18,6 +18,15 @@ pub enum Step {
         source: Vec<String>,
         force: bool,
     },
+    /// A plain mount that also names members which this one was not given. They may be gone.
+    NameMore {
+        source: Vec<String>,
+    },
+    /// A mount that writes nothing, to see what a later step would overwrite.
+    Look {
+        source: Vec<String>,
+        salvage: bool,
+    },
     Replace {
         old: String,
         in_place: bool,
@@ -37,6 +46,15 @@ pub enum Step {
     },
 }
 
+impl Step {
+    pub fn mounts(&self) -> bool {
+        matches!(
+            self,
+            Self::Mount { .. } | Self::NameMore { .. } | Self::Look { .. }
+        )
+    }
+}
+
 fn advice(purpose: impl Into<String>, step: Step) -> Advice {
     Advice {
         purpose: purpose.into(),
@@ -47,10 +65,19 @@ fn advice(purpose: impl Into<String>, step: Step) -> Advice {
 impl Status {
     /// In the order in which to take it.
     pub fn advice(&self, is_mounted: bool) -> Vec<Advice> {
-        if let Some(only) = self.advice_on_members_to_name() {
+        if let Some(only) = self.advice_on_wrong_members() {
             return vec![only];
         }
-        let mut steps = Vec::from_iter(self.advice_on_mounting(is_mounted));
+        let mut steps = Vec::from_iter(self.advice_on_unnamed());
+        if self.is_beyond_repair() {
+            let purpose = "Bring back any lost member that you can. Failing that, unmount and copy out what is left";
+            let source = self.standing.source.clone();
+            steps.push(advice(purpose, Step::Extract { source }));
+            return steps;
+        }
+        if steps.is_empty() || self.standing.needs_force {
+            steps.extend(self.advice_on_mounting(is_mounted));
+        }
         let lost: Vec<_> = self.members.iter().filter(|it| it.is_lost()).collect();
         let is_forcing = |it: &Advice| matches!(it.step, Step::Mount { force: true, .. });
         let will_be_restored = steps.iter().any(is_forcing);
@@ -75,44 +102,62 @@ impl Status {
         steps
     }
 
-    /// For when the members that this mount has are the wrong ones, or too few.
-    fn advice_on_members_to_name(&self) -> Option<Advice> {
-        let mount = |source| Step::Mount {
-            source,
-            force: false,
-        };
-        let voters = || self.members.iter().filter(|member| !member.leaving);
-        let beyond_force = voters().filter(|it| it.is_lost() && !it.yields_to_force());
-        // Members that shared a disk held different stripes, so more than m may be rebuilt.
-        let can_rebuild =
-            self.writable && self.standing.has_majority && self.standing.has_all_segments;
-        if self.standing.is_outdated {
+    fn advice_on_wrong_members(&self) -> Option<Advice> {
+        let (purpose, source) = if self.standing.is_outdated {
             let purpose = "A member that has come back is newer than this mount. Remount to use it";
-            Some(advice(purpose, mount(self.standing.source.clone())))
-        } else if self.standing.favours_the_older {
-            let is_newer = |path: &String| {
-                let mut newer = self.members.iter().filter(|member| !member.is_lost());
-                newer.any(|member| member.path == *path)
-            };
-            let mut source = self.standing.source.clone();
-            source.retain(|path| !is_newer(path));
-            let purpose = "These members are from two copies of the volume. Name those of one copy only; most are of the older one";
-            Some(advice(purpose, mount(source)))
-        } else if beyond_force.count() > self.m && !can_rebuild {
-            let purpose = "Bring back any lost member that you can. Failing that, unmount and copy out what is left";
-            let source = self.standing.source.clone();
-            Some(advice(purpose, Step::Extract { source }))
+            (purpose, self.standing.source.clone())
+        } else if !self.standing.older_copy.is_empty() {
+            let purpose = "These members are from two copies of the volume. Name those of one copy only; the older has enough here";
+            (purpose, self.standing.older_copy.clone())
         } else {
-            None
-        }
+            return None;
+        };
+        let force = false;
+        Some(advice(purpose, Step::Mount { source, force }))
     }
 
-    fn advice_on_mounting(&self, is_mounted: bool) -> Option<Advice> {
+    fn advice_on_unnamed(&self) -> Option<Advice> {
+        let (standing, unnamed) = (&self.standing, &self.standing.unnamed);
+        // With `force` the user has said that they are gone. That may not hold once data is at stake.
+        let is_at_stake =
+            self.state == VolumeState::Damaged || self.jobs.iter().any(|job| job.holdup.is_some());
+        if unnamed.is_empty() || (standing.is_forced && !is_at_stake) {
+            return None;
+        }
+        let purpose = format!(
+            "A member is used only if SOURCE names it, and it lacks {}. Unless that is gone, or is a half that you gave up, name it too",
+            unnamed.join(" and ")
+        );
+        let source = [&standing.source[..], unnamed].concat();
+        Some(advice(purpose, Step::NameMore { source }))
+    }
+
+    fn is_beyond_repair(&self) -> bool {
+        let (usable, lost): (Vec<_>, Vec<_>) =
+            (self.members.iter()).partition(|it| !it.is_lost() || it.yields_to_force());
+        let lost_voters = lost.iter().filter(|member| !member.leaving).count();
+        // Members that refuse writes are present, and yet no mount can use them.
+        self.standing.has_too_few_members || (lost_voters > self.m && usable.len() < self.k)
+    }
+
+    fn advice_on_mounting(&self, is_mounted: bool) -> Vec<Advice> {
         let is_unwell = |it: &MemberStatus| it.is_lost() || it.problem.is_some();
         let has_work = self.members.iter().any(is_unwell) || !self.jobs.is_empty();
-        let force = !self.standing.has_majority;
+        if self.writable || !(has_work || self.standing.is_held_read_only) {
+            return Vec::new();
+        }
+        let (source, force) = (self.standing.source.clone(), self.standing.needs_force);
+        let mount = Step::Mount { source, force };
+        let overwritten = self.paths_of(MemberStatus::yields_to_force);
         let purpose = match (is_mounted, force) {
-            _ if self.writable || !(has_work || self.standing.is_held_read_only) => return None,
+            (_, true) if !overwritten.is_empty() => {
+                let purpose = format!(
+                    "If there are other members, name them instead. Only if not, and you will give up any file that is only on {}, overwrite that from the newer state",
+                    overwritten.join(" and ")
+                );
+                let look = self.advice_on_looking().into_iter();
+                return look.chain([advice(purpose, mount)]).collect();
+            }
             (false, false) => "Mount the volume, so that it can heal",
             (true, false) if self.standing.is_held_read_only => {
                 "There are enough members to write again. Remount"
@@ -125,8 +170,25 @@ impl Status {
                 "A read-only mount cannot heal. Bring back the lost members, or only if they are gone for good"
             }
         };
-        let source = self.standing.source.clone();
-        Some(advice(purpose, Step::Mount { source, force }))
+        vec![advice(purpose, mount)]
+    }
+
+    /// A member with no root cannot be mounted alone.
+    fn advice_on_looking(&self) -> Option<Advice> {
+        let source =
+            self.paths_of(|it| it.yields_to_force() && it.set_aside != Some(SetAside::Rootless));
+        let purpose = format!(
+            "`force` overwrites {}, which may hold files that the others lack. Look there first, and copy out what you need",
+            source.join(" and ")
+        );
+        let voters = self.members.iter().filter(|it| !it.leaving).count();
+        let salvage = source.len() + self.m < voters;
+        (!source.is_empty()).then(|| advice(purpose, Step::Look { source, salvage }))
+    }
+
+    fn paths_of(&self, is_wanted: impl Fn(&MemberStatus) -> bool) -> Vec<String> {
+        let wanted = self.members.iter().filter(|member| is_wanted(member));
+        wanted.map(|member| member.path.clone()).collect()
     }
 
     fn advice_on_lost(&self, member: &MemberStatus) -> Advice {
@@ -158,8 +220,12 @@ impl Status {
         match job.holdup.as_ref()? {
             Holdup::Unanswered { leaving, silent } => {
                 let member = self.members.iter().find(|member| member.id == *leaving)?;
+                let condition = match self.standing.unnamed[..] {
+                    [] => "",
+                    _ => " once SOURCE names that",
+                };
                 let purpose = format!(
-                    "Bring back {silent}, and the job goes on by itself. Only if that cannot be done, give up the data that is unreadable now"
+                    "Bring back {silent}, and the job goes on by itself{condition}. Only if that cannot be done, give up the data that is unreadable now"
                 );
                 let (member, kind) = (self.name_of(member), job.kind);
                 Some(advice(purpose, Step::AcceptLoss { member, kind }))

@@ -1,7 +1,6 @@
 //! Compares a member's files with what it should hold: at mount, when it returns, and whenever
 //! another program has been at its directory.
 
-use std::collections::BTreeSet;
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -89,24 +88,23 @@ impl Worker {
         let repaired = ask(link, Traffic::Write, Link::repair_label)?;
         volume.mirror.repaired_pages.fetch_add(repaired, Relaxed);
 
-        let expected: BTreeSet<_> = expected.iter().map(|segment| segment.id).collect();
-        let listed = ask(link, Traffic::Read, |_, disk| disk.list_shards())?
+        let mut listed = ask(link, Traffic::Read, |_, disk| disk.list_shards())?;
+        listed.sort_unstable();
+        // A later segment may be in the middle of its first write.
+        let settled = listed
             .into_iter()
-            .map(SegmentId);
-        let mut strays: Vec<_> = listed
-            .filter(|id| *id < next_segment && !expected.contains(id))
-            .collect();
-        strays.sort_unstable();
+            .map(SegmentId)
+            .filter(|id| *id < next_segment);
+        let files = settled.map(|id| volume.shard_file(member, id));
+        let strays: Vec<_> = files.filter(|file| !file.is_wanted()).collect();
         if lost == 0 && strays.is_empty() {
             return Ok(());
         }
-        let confirmed = volume.commit_before_deleting()?;
-        for group in strays.chunk_by(|left, right| left.epoch() == right.epoch()) {
-            let links = std::slice::from_ref(link);
-            match volume.leftovers(confirmed, group[0]) {
-                Some(disposal) => volume.store.remove_shards(links, group.to_vec(), disposal),
-                None => self.has_spared_leftovers = true,
-            }
+        let proof = volume.proof(volume.commit_before_deleting()?);
+        let disposals: Vec<_> = strays.iter().filter_map(|&it| proof.leftover(it)).collect();
+        self.has_spared_leftovers |= disposals.len() < strays.len();
+        for group in disposals.chunks(FILES_PER_REQUEST) {
+            (volume.store).remove_shards(std::slice::from_ref(link), group.to_vec());
         }
         Ok(())
     }

@@ -15,6 +15,8 @@ const FINISHED_KEPT: usize = 64;
 #[derive(Default)]
 pub struct Board {
     pub unfinished: BTreeMap<u64, Running>,
+    /// The unfinished jobs of a volume that is open only for reading.
+    suspended: Vec<JobStatus>,
     finished: VecDeque<JobStatus>,
     last_id: u64,
     pub catch_up: Option<Progress>,
@@ -149,12 +151,18 @@ impl Board {
         let mut board = Self::default();
         for ([id], job) in volume.with(|state| state.tables.all(&Key::of(Kind::Job)))? {
             board.last_id = id.min(1 << 62);
-            if !volume.read_only {
-                board.begin(volume, id, job, bytes_left(volume, &job));
-            }
+            board.begin(volume, id, job, bytes_left(volume, &job));
         }
-        if !volume.read_only {
-            board.resume_abandoned(volume);
+        board.resume_abandoned(volume);
+        if volume.read_only {
+            let waiting = "it goes on when the volume is mounted for writing";
+            let suspend = |status| JobStatus {
+                waiting: Some(waiting.into()),
+                ..status
+            };
+            board.suspended = board.statuses().into_iter().map(suspend).collect();
+            board.unfinished.clear();
+            board.hold_room(volume);
         }
         Ok(board)
     }
@@ -303,7 +311,8 @@ impl Board {
             .queue()
             .into_iter()
             .map(|(id, running)| running.status(id));
-        catch_up.into_iter().chain(jobs).collect()
+        let suspended = self.suspended.iter().cloned();
+        catch_up.into_iter().chain(jobs).chain(suspended).collect()
     }
 
     pub fn status(&self, id: u64) -> Option<JobStatus> {

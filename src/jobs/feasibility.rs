@@ -30,11 +30,8 @@ impl Jobs {
             .iter()
             .filter(|member| member.sound_link().is_some())
             .count();
-        let needed = layout.width().max(if self.volume.options.force {
-            0
-        } else {
-            remaining.len() / 2 + 1
-        });
+        let votes = self.volume.mirror.quorum().votes_needed(remaining.len());
+        let needed = layout.width().max(votes.unwrap_or_default());
         if online >= needed {
             return Ok(());
         }

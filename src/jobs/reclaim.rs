@@ -10,7 +10,6 @@ use super::damage::clear_damage;
 use super::{Result, Worker};
 use crate::fs::State;
 use crate::member::PAGE;
-use crate::member::verdict::Disposal;
 use crate::meta::key::{Key, Kind};
 use crate::meta::{self, Reference};
 use crate::store::{Run, Segment, SegmentId, merged};
@@ -133,9 +132,12 @@ impl Worker {
                     .store(true, std::sync::atomic::Ordering::Relaxed)
             });
         })?;
-        let ids = dead.iter().map(|segment| segment.id).collect();
-        let disposal = Disposal::of_superseded(confirmed);
-        self.volume.store.remove_shards(&links, ids, disposal);
+        let (volume, proof) = (&self.volume, self.volume.proof(confirmed));
+        let files = links.iter().flat_map(|link| {
+            (dead.iter()).map(|segment| volume.shard_file(link.label.member, segment.id))
+        });
+        let disposals = files.filter_map(|file| proof.superseded(file));
+        volume.store.remove_shards(&links, disposals.collect());
         self.volume.update_room();
         Ok(())
     }
@@ -243,21 +245,17 @@ impl Worker {
         if segment.trimmed && tidied.pages >= segment.pages.max(end_page) {
             return Ok(tidied);
         }
-        let (volume, mut dead) = (&self.volume, gaps(segment, live));
-        let confirmed = volume.commit_before_deleting()?;
-        let superseded = Disposal::of_superseded(confirmed);
-        let tail = if segment.trimmed {
-            Some(superseded)
-        } else {
-            volume.leftovers(confirmed, segment.id)
-        };
-        match tail {
-            Some(disposal) => volume.store.truncate(segment, end_page, disposal),
-            None => dead.extend(Some(end_page..segment.end_page).filter(|it| !it.is_empty())),
-        }
-        tidied.trimmed = tail.is_some();
+        let volume = &self.volume;
+        let pages_of = |&run: &Run| run.page..run.page + segment.run_pages(run);
+        let trimming = volume.proof(volume.commit_before_deleting()?).all_but(
+            segment.id.file(),
+            &Vec::from_iter(live.iter().map(pages_of)),
+            segment.end_page,
+            (!segment.trimmed).then_some(segment.id.epoch()),
+        );
+        tidied.trimmed = trimming.end().is_some();
         // Where holes cannot be made, the gaps stay as dead space, and go when the rest is moved.
-        if !dead.is_empty() && !volume.store.punch(segment, dead, superseded) {
+        if !volume.store.trim(segment, trimming) {
             tidied.pages = end_page;
         }
         Ok(tidied)
@@ -299,13 +297,4 @@ impl Worker {
                 .sum::<u64>();
         }
     }
-}
-
-/// The pages before and between the live runs.
-fn gaps(segment: &Segment, runs: &[Run]) -> Vec<Range<u32>> {
-    let ends = std::iter::once(0).chain(runs.iter().map(|&run| run.page + segment.run_pages(run)));
-    ends.zip(runs)
-        .map(|(end, next)| end..next.page)
-        .filter(|gap| !gap.is_empty())
-        .collect()
 }

@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::{Holdup, Result, Worker};
 use crate::fs::Error;
-use crate::member::verdict::{Disposal, Handover};
+use crate::member::verdict::Handover;
 use crate::member::{Backing, MemberId};
 use crate::store::{Donor, Mending, Room, Segment, SegmentId, choose, rooms, shards_in};
 
@@ -146,8 +146,10 @@ impl Worker {
         self.save(moved);
         let staying = members.get(from).filter(|old| !old.is_leaving());
         if let Some(old) = staying.and_then(|old| old.sound_link()) {
-            let disposal = Disposal::of_superseded(self.volume.commit_before_deleting()?);
-            self.volume.store.remove_shards(&[old], vec![id], disposal);
+            let volume = &self.volume;
+            let proof = volume.proof(volume.commit_before_deleting()?);
+            let disposal = proof.superseded(volume.shard_file(from, id));
+            volume.store.remove_shards(&[old], Vec::from_iter(disposal));
         }
         Ok(None)
     }

@@ -76,16 +76,23 @@ pub struct Status {
 pub struct MountStanding {
     /// The named directories that another mount should name too.
     pub source: Vec<String>,
-    /// A mount could write without `force`.
-    pub has_majority: bool,
+    /// Where lost members were last seen that this mount was not given, and so never looks for.
+    #[serde(default)]
+    pub unnamed: Vec<String>,
+    #[serde(default)]
+    pub needs_force: bool,
+    #[serde(default)]
+    pub is_forced: bool,
     /// Writing was asked for, and was not allowed when the volume was opened.
     pub is_held_read_only: bool,
     /// A member has turned up that is newer than what was opened.
     pub is_outdated: bool,
-    pub favours_the_older: bool,
-    /// Every segment can be read, however many members are lost.
+    /// The members of an older copy of the volume, if they are the ones to mount.
     #[serde(default)]
-    pub has_all_segments: bool,
+    pub older_copy: Vec<String>,
+    /// A mount would be refused for that.
+    #[serde(default)]
+    pub has_too_few_members: bool,
     /// The lost members whose paths look like the bare mountpoints of absent disks.
     #[serde(default)]
     pub unmounted_members: Vec<u32>,

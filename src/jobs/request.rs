@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
+use parking_lot::MutexGuard;
 use serde::{Deserialize, Serialize};
 
 use super::bare::Surroundings;
@@ -86,6 +87,22 @@ impl Jobs {
                 self.with_new_directories(&[path.into()], force, |new| begin(&new[0]))
             }),
         }
+    }
+
+    fn begin_request(&self) -> Result<MutexGuard<'_, ()>> {
+        let request = self.requests.lock();
+        if self.stopping.load(Relaxed) {
+            return Err(Error::other(
+                "the volume is being unmounted; mount it and repeat the command",
+            ));
+        }
+        Ok(request)
+    }
+
+    /// Returns once no request is being begun, and refuses all later ones.
+    pub fn end_requests(&self) {
+        self.stopping.store(true, Relaxed);
+        drop(self.requests.lock());
     }
 
     /// A job that is asked for again tries again at once.
@@ -224,7 +241,7 @@ impl Jobs {
 
     /// Starts a scrub or a compaction, or joins the one under way.
     fn sweep(&self, task: Task) -> Result<u64> {
-        let _request = self.requests.lock();
+        let _request = self.begin_request()?;
         if let Some((id, _)) = self.board.lock().doing(task) {
             return Ok(id);
         }
@@ -234,7 +251,7 @@ impl Jobs {
     }
 
     pub fn add(&self, directories: &[Arc<dyn Directory>]) -> Result<u64> {
-        let _request = self.requests.lock();
+        let _request = self.begin_request()?;
         let newcomers = directories
             .iter()
             .map(|directory| self.volume.examine_newcomer(directory));
@@ -246,7 +263,7 @@ impl Jobs {
     }
 
     pub fn replace(&self, old: &Member, new: &Arc<dyn Directory>) -> Result<u64> {
-        let _request = self.requests.lock();
+        let _request = self.begin_request()?;
         let evacuation = self.evacuation_of(old.id);
         if evacuation.is_some_and(|(id, _)| self.job(id).is_some_and(|it| it.waiting.is_none())) {
             return Err(Error::other(format!(
@@ -261,7 +278,7 @@ impl Jobs {
     }
 
     fn resume_replace(&self, old: &Member, successor: MemberId) -> Result<u64> {
-        let _request = self.requests.lock();
+        let _request = self.begin_request()?;
         if self.volume.members.staying().len() <= self.volume.config().layout.width()
             && !old.is_leaving()
         {
@@ -274,7 +291,7 @@ impl Jobs {
     }
 
     pub fn remove(&self, member: &Member) -> Result<u64> {
-        let _request = self.requests.lock();
+        let _request = self.begin_request()?;
         if let Some((id, _)) = self.evacuation_of(member.id) {
             return Ok(id);
         }
@@ -318,7 +335,7 @@ impl Jobs {
     }
 
     fn reshape(&self, k: Option<usize>, m: Option<usize>, code: Option<&str>) -> Result<u64> {
-        let _request = self.requests.lock();
+        let _request = self.begin_request()?;
         self.refuse_conflict()?;
         let current = self.volume.config().layout;
         let named = code

@@ -125,6 +125,7 @@ impl Service {
         // The user's data must not wait for a job to finish its step.
         let _ = volume.sync();
         helpers.drain(..).for_each(|helper| drop(helper.join()));
+        self.jobs.end_requests();
         let committed = volume.commit_finally();
         for (done, watcher) in self.watchers.lock().drain(..).rev() {
             done.raise();

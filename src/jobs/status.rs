@@ -1,7 +1,8 @@
 //! Works out the volume's health, from memory alone, so that it answers whatever the disks do.
 
 use std::cell::LazyCell;
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
@@ -13,7 +14,7 @@ use super::{
     Status, VolumeState, exposure,
 };
 use crate::fs::{Occupancy, State, Usage, Volume};
-use crate::member::verdict::{Quorum, Standing};
+use crate::member::verdict::{Attendance, Quorum, Standing};
 use crate::member::{Backing, Link, Member, MemberId};
 
 /// The tables stay locked during a repack, and while every copy of a page hangs.
@@ -28,6 +29,7 @@ pub struct Census {
     /// The same in physical disks, if any is shared.
     disk_tolerance: Option<usize>,
     unreadable: bool,
+    has_every_segment: bool,
     /// For each member with shards, how many are owed.
     owed: BTreeMap<MemberId, u64>,
 }
@@ -37,6 +39,7 @@ impl Census {
         let mut census = Self {
             usage: volume.usage_in(state),
             disk_tolerance: exposure::of_segments(volume, state),
+            has_every_segment: volume.has_every_segment(state),
             ..Self::default()
         };
         for (spread, count) in state.segments.spreads() {
@@ -95,11 +98,9 @@ impl Jobs {
             .iter()
             .filter(|member| !volume.mirror.is_holder(member.id))
             .count();
-        let absent = staying
-            .iter()
-            .filter(|member| member.readable_link().is_none())
-            .count();
-        let state = if census.unreadable || absent > m || !damaged_files.is_empty() {
+        let standing = standing(volume, &members, &census, &damaged_files);
+        let is_short = census.unreadable || standing.has_too_few_members;
+        let state = if is_short || !damaged_files.is_empty() {
             VolumeState::Damaged
         } else if commit_error.is_none()
             && members
@@ -134,7 +135,7 @@ impl Jobs {
             warnings: exposure::warnings(volume),
             writable: volume.is_writable(),
             commit_error,
-            standing: standing(volume, &members, &census),
+            standing,
             members,
             used_bytes: census.usage.used_bytes,
             metadata_bytes: census.usage.metadata_bytes,
@@ -152,32 +153,59 @@ impl Jobs {
     }
 }
 
-fn standing(volume: &Volume, members: &[MemberStatus], census: &Census) -> MountStanding {
-    let (support, mut source) = (volume.support(), volume.named_paths());
-    let mut is_outdated = members
-        .iter()
-        .any(|it| it.set_aside == Some(SetAside::Ahead));
+fn standing(
+    volume: &Volume,
+    members: &[MemberStatus],
+    census: &Census,
+    damaged_files: &[String],
+) -> MountStanding {
+    let support = volume.support();
+    let any_at = |path: &Path, is_it: &dyn Fn(&MemberStatus) -> bool| {
+        (members.iter()).any(|it| it.path == path.to_string_lossy() && is_it(it))
+    };
+    let mut source = volume.named_paths();
+    let is_outdated = source.iter().any(|path| {
+        volume.occupancy(path) == Occupancy::Newer
+            || any_at(path, &|it| it.set_aside == Some(SetAside::Ahead))
+    });
     source.retain(|path| match volume.occupancy(path) {
-        Occupancy::Member => true,
-        Occupancy::Newer => {
-            is_outdated = true;
-            true
-        }
-        Occupancy::Vacant => members.iter().any(|it| it.path == path.to_string_lossy()),
+        // A mount that names a diverged member is refused, even with force.
+        Occupancy::Member => !any_at(path, &|it| it.set_aside == Some(SetAside::Diverged)),
+        Occupancy::Newer => true,
+        Occupancy::Vacant => any_at(path, &|_| true),
         Occupancy::Unknown | Occupancy::Other(_) => false,
     });
+    let is_newer = |member: &MemberStatus| {
+        !member.is_lost() && volume.mirror.attendance(MemberId(member.id)) != Attendance::Behind
+    };
+    let favours_the_older = !volume.is_writable() && support.favours_the_older();
+    let older = source.iter().filter(|path| !any_at(path, &is_newer));
     MountStanding {
-        source: source
-            .iter()
-            .map(|it| it.to_string_lossy().into())
-            .collect(),
-        has_majority: support.has_majority(),
+        source: spelt(&source),
+        unnamed: spelt(&unnamed_paths(volume, !damaged_files.is_empty())),
+        needs_force: support.needs_force(),
+        is_forced: volume.options.force,
         is_held_read_only: volume.read_only && volume.options.quorum() != Quorum::ReadOnly,
         is_outdated,
-        favours_the_older: !volume.is_writable() && support.favours_the_older(),
-        has_all_segments: !census.unreadable,
+        older_copy: spelt(older.filter(|_| favours_the_older)),
+        has_too_few_members: volume.has_too_few_members(census.has_every_segment),
         unmounted_members: unmounted_members(volume, members),
     }
+}
+
+fn spelt<'a>(paths: impl IntoIterator<Item = &'a PathBuf>) -> Vec<String> {
+    let paths = paths.into_iter();
+    paths.map(|path| path.to_string_lossy().into()).collect()
+}
+
+/// A former member is missed only for the files that it might make whole.
+fn unnamed_paths(volume: &Volume, has_damage: bool) -> BTreeSet<PathBuf> {
+    let former = volume.members.former().into_iter().filter(|_| has_damage);
+    let everyone = volume.members.all().into_iter().chain(former);
+    let unseen = everyone.filter(|member| member.link().is_none());
+    let paths = unseen.map(|member| member.path.lock().clone());
+    let is_unnamed = |path: &PathBuf| volume.occupancy(path) == Occupancy::Unknown;
+    paths.filter(is_unnamed).collect()
 }
 
 fn unmounted_members(volume: &Volume, members: &[MemberStatus]) -> Vec<u32> {

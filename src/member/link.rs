@@ -110,6 +110,10 @@ impl Link {
         }
     }
 
+    pub fn ruling(&self) -> Option<Ruling> {
+        self.ruling.get().copied()
+    }
+
     pub fn standing(&self) -> Option<Standing> {
         self.ruling.get().map(|ruling| ruling.standing)
     }

@@ -5,7 +5,7 @@
 //! later majority includes a member that has it, and that member can show that it counted.
 //! A copy that misses any write loses its say until `verify` has been through all of it.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
@@ -16,7 +16,7 @@ use parking_lot::{Mutex, RwLock};
 use super::pages::{Page, Pages, Pointer, Sealed};
 use super::root::{self, Root, Roots};
 use super::{Error, Result};
-use crate::member::verdict::{Confirmed, Ending, MountId, Quorum, RootId};
+use crate::member::verdict::{Attendance, Confirmed, Ending, MountId, Quorum, RootId};
 use crate::member::{
     Buffer, Caching, Disk, FileName, Host, Link, MemberId, Members, PAGE, Round, Traffic, is_full,
     on_each, record,
@@ -61,6 +61,8 @@ pub struct Mirror {
     pub(super) replicas: Mutex<BTreeMap<MemberId, Replica>>,
     /// As the next root will record it. Apart from `head`, for those who must not wait for a commit.
     held: Mutex<BTreeMap<MemberId, u64>>,
+    /// As the last root has them, and apart from `head` for the same reason.
+    absentees: Mutex<BTreeSet<MemberId>>,
     quorum: Mutex<Quorum>,
     pub repaired_pages: AtomicU64,
     pub lost_pages: AtomicU64,
@@ -80,6 +82,7 @@ impl Mirror {
                 journal: None,
             }),
             held: Mutex::new(root.held),
+            absentees: Mutex::new(root.absentees),
             quorum: Mutex::new(Quorum::ReadOnly),
             repaired_pages: AtomicU64::new(0),
             lost_pages: AtomicU64::new(0),
@@ -140,6 +143,17 @@ impl Mirror {
         self.held.lock().get(&member).copied()
     }
 
+    pub fn attendance(&self, member: MemberId) -> Attendance {
+        let held = self.held.lock();
+        if held.get(&member) < held.values().max() {
+            Attendance::Behind
+        } else if self.absentees.lock().contains(&member) {
+            Attendance::CaughtUp
+        } else {
+            Attendance::Unbroken
+        }
+    }
+
     pub fn is_holder(&self, member: MemberId) -> bool {
         let replicas = self.replicas.lock();
         replicas
@@ -166,9 +180,18 @@ impl Mirror {
 
     /// Whether the members for which `counts` holds are enough to commit.
     pub fn tally(&self, counts: impl Fn(MemberId) -> bool) -> Option<Confirmed> {
-        let voters = self.members.staying();
+        self.tally_under(self.quorum(), counts)
+    }
+
+    pub fn tally_under(
+        &self,
+        quorum: Quorum,
+        counts: impl Fn(MemberId) -> bool,
+    ) -> Option<Confirmed> {
+        let mut voters = self.members.all();
+        voters.retain(|member| !member.is_leaving() || quorum.counts_leaving_members());
         let votes = voters.iter().filter(|member| counts(member.id)).count();
-        self.quorum().confirm(votes, voters.len())
+        quorum.confirm(votes, voters.len())
     }
 
     /// Makes all pages written so far durable, atomically, and starts an empty journal.
@@ -240,6 +263,9 @@ impl Mirror {
         head.root.held = self.held.lock().clone();
         let is_member = |id: &MemberId| self.members.get(*id).is_some();
         head.root.held.retain(|id, _| is_member(id));
+        let voters: Vec<_> = self.members.staying().iter().map(|it| it.id).collect();
+        head.root.note_absentees(&voters);
+        self.absentees.lock().clone_from(&head.root.absentees);
         let sealed = head.root.seal();
         let sealed = sealed.ok_or_else(|| Error::Invalid("its root is too large".into()))?;
         let confirmed = self.write_to(Role::Complete, move |link, disk| {

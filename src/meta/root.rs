@@ -3,7 +3,7 @@
 //! The first two pages of each member's `meta` file hold its two latest roots. A new root goes over
 //! the older one, so a write torn on every member at once still leaves the last commit.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 
 use serde::{Deserialize, Serialize};
@@ -38,6 +38,8 @@ pub struct Root {
     pub held: BTreeMap<MemberId, u64>,
     /// Those that are not in the table yet, oldest first. A mount's first commit puts them there.
     pub endings: Vec<Ending>,
+    /// The voters that have missed a root since the last one that all of them held.
+    pub absentees: BTreeSet<MemberId>,
 }
 
 /// What one member's two root pages hold.
@@ -63,6 +65,7 @@ impl Root {
             needs_majority: true,
             held: BTreeMap::new(),
             endings: Vec::new(),
+            absentees: BTreeSet::new(),
         }
     }
 
@@ -91,6 +94,16 @@ impl Root {
     pub(super) fn begin_mount(&mut self, mount: MountId, ending: Option<Ending>) {
         self.endings.extend(ending);
         (self.id.epoch, self.id.random) = (mount.epoch, mount.random);
+    }
+
+    /// For after `holders` has been set.
+    pub(super) fn note_absentees(&mut self, voters: &[MemberId]) {
+        let is_absent = |id: &MemberId| !self.holders.contains(id);
+        let has_missed = |id: &MemberId| is_absent(id) || self.absentees.contains(id);
+        self.absentees = match voters.iter().any(is_absent) {
+            true => voters.iter().copied().filter(has_missed).collect(),
+            false => BTreeSet::new(),
+        };
     }
 
     /// Forgets the oldest endings if need be. A member from that far back is then set aside.

@@ -1,10 +1,9 @@
-//! Frees shard bytes. Every call takes the proof that they are dead.
+//! Frees shard bytes. The verdict that each call takes says which.
 
-use std::ops::Range;
 use std::sync::Arc;
 
-use super::{Segment, SegmentId, Store};
-use crate::member::verdict::Disposal;
+use super::{Segment, Store};
+use crate::member::verdict::{Disposal, Trimming};
 use crate::member::{Link, PAGE, Traffic, on_each};
 
 fn offset_of(page: u32) -> u64 {
@@ -19,38 +18,33 @@ impl Store {
             .collect()
     }
 
-    /// Frees these page ranges of the segment, wherever it can be written. Returns false if the
-    /// filesystem of some member cannot do that.
-    pub fn punch(&self, segment: &Segment, dead: Vec<Range<u32>>, _: Disposal) -> bool {
-        let (links, file) = (self.sound_links_of(segment), segment.id.file());
+    /// Frees pages of the segment, wherever it can be written. Returns false if the filesystem of
+    /// some member cannot make holes.
+    pub fn trim(&self, segment: &Segment, trimming: Trimming) -> bool {
+        let (links, file) = (self.sound_links_of(segment), trimming.file());
         let punched = on_each(&links, Traffic::Write, move |link, disk| {
-            for pages in &dead {
-                if !disk.punch(file, offset_of(pages.start)..offset_of(pages.end))? {
-                    return Ok(false);
-                }
+            // Lengthening a short file would hide it from the audit.
+            if let Some(end) = trimming.end().map(offset_of)
+                && disk.length(file)? > end
+            {
+                disk.truncate(file, end)?;
             }
-            link.refresh(disk).map(|()| true)
+            let mut can_punch = true;
+            for hole in trimming.holes() {
+                let bytes = offset_of(hole.start)..offset_of(hole.end);
+                can_punch = can_punch && disk.punch(file, bytes)?;
+            }
+            link.refresh(disk).map(|()| can_punch)
         });
         punched.into_iter().flatten().all(|could| could)
     }
 
-    /// Frees all of the segment from page `end` on, wherever it can be written.
-    pub fn truncate(&self, segment: &Segment, end: u32, _: Disposal) {
-        let (links, file) = (self.sound_links_of(segment), segment.id.file());
-        on_each(&links, Traffic::Write, move |link, disk| {
-            // Lengthening a short file would hide it from the audit.
-            if disk.length(file)? > offset_of(end) {
-                disk.truncate(file, offset_of(end))?;
-            }
-            link.refresh(disk)
-        });
-    }
-
     /// Deletes shard files. One that stays behind is found by the member's next audit.
-    pub fn remove_shards(&self, links: &[Arc<Link>], segments: Vec<SegmentId>, _: Disposal) {
+    pub fn remove_shards(&self, links: &[Arc<Link>], disposals: Vec<Disposal>) {
         on_each(links, Traffic::Write, move |link, disk| {
-            for segment in &segments {
-                disk.remove(segment.file())?;
+            let member = link.label.member;
+            for file in disposals.iter().filter_map(|it| it.file_on(member)) {
+                disk.remove(file)?;
             }
             link.refresh(disk)
         });

@@ -176,7 +176,10 @@ impl Mender<'_> {
         if !copying {
             self.repaired_blocks[shard] += (bad.len() - lost.len()) as u64;
             let member = self.store.members.get(self.segment.members[shard]);
-            if let Some(member) = member.filter(|_| self.segment.owed >> shard & 1 == 0) {
+            // Rows that the member was never given are no fault of its disk.
+            let has_gaps = self.segment.owed >> shard & 1 == 1
+                || (self.segment.donors.iter()).any(|donor| usize::from(donor.shard) == shard);
+            if let Some(member) = member.filter(|_| !has_gaps) {
                 member.errors.checksum.fetch_add(bad.len() as u64, Relaxed);
             }
         }

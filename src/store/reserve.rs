@@ -87,10 +87,12 @@ impl Store {
     }
 
     /// Makes the reserve again of a shard file that nothing refers to.
-    pub fn restore_reserve(&self, link: &Arc<Link>, segment: SegmentId, _: Disposal) {
+    pub fn restore_reserve(&self, link: &Arc<Link>, disposal: Disposal) {
         let links = std::slice::from_ref(link);
         on_each(links, Traffic::Write, move |link, disk| {
-            disk.rename(segment.file(), FileName::Reserve)?;
+            if let Some(file) = disposal.file_on(link.label.member) {
+                disk.rename(file, FileName::Reserve)?;
+            }
             link.refresh(disk)
         });
     }

@@ -12,7 +12,7 @@ use super::stripe::{Source, encode_run};
 use super::{
     Address, Error, Layout, Room, Run, Segment, SegmentId, Store, placement, room, shards_in,
 };
-use crate::member::verdict::Disposal;
+use crate::member::verdict::{Disposal, Trimming};
 use crate::member::{Caching, Link, MemberId, PAGE, Round, Traffic, is_full};
 
 /// Runs on their way to the disks while the next is encoded.
@@ -126,13 +126,14 @@ impl Writer {
 
 /// Frees what a failed append wrote. On a full disk, the next attempt needs that very space.
 fn take_back(store: &Store, before: &Segment, purpose: Purpose) {
-    let (links, disposal) = (store.sound_links_of(before), Disposal::of_failed_append());
+    let (links, file) = (store.sound_links_of(before), before.id.file());
+    let disposal = |link: &Arc<Link>| Disposal::of_failed_append(link.label.member, file);
     if purpose == Purpose::LastResort {
-        (links.iter()).for_each(|link| store.restore_reserve(link, before.id, disposal));
+        (links.iter()).for_each(|link| store.restore_reserve(link, disposal(link)));
     } else if before.end_page == 0 {
-        store.remove_shards(&links, vec![before.id], disposal);
+        store.remove_shards(&links, links.iter().map(disposal).collect());
     } else {
-        store.truncate(before, before.end_page, disposal);
+        store.trim(before, Trimming::of_failed_append(file, before.end_page));
     }
     // The audit removes any file that resisted.
     for link in links {

@@ -160,7 +160,7 @@ fn disk_tolerance_follows_the_shards_and_the_majority() {
 }
 
 #[test]
-fn a_mounted_volume_is_rebuilt_after_one_disk_took_more_than_m_members() {
+fn a_volume_is_mounted_and_rebuilt_after_one_disk_took_more_than_m_members() {
     sandbox::run(|| {
         small_disks("shared a b c");
         let volume = volume_in("shared/1 shared/2 a b c", "-k 2 -m 1");
@@ -168,7 +168,9 @@ fn a_mounted_volume_is_rebuilt_after_one_disk_took_more_than_m_members() {
         assert_eq!(tolerances(), [1, 1]);
         sh("rm -r shared/*");
         eventually("the loss shows", || members_in_trouble().len() == 2);
-        let report = exits(4, "twillfs status mnt").stdout;
+        exits(3, "twillfs status mnt");
+        volume.remount();
+        let report = exits(3, "twillfs status mnt").stdout;
         for command in report.lines().filter(|it| it.starts_with("  twillfs ")) {
             sh(command);
         }

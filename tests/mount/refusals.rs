@@ -49,9 +49,7 @@ fn create_refuses_repeated_nested_and_used_directories() {
             ("a b y", "/y"),
         ] {
             let script = format!("twillfs create {source}");
-            let code = attempt(&script).code;
-            assert!(matches!(code, 1 | 2), "{script}");
-            refuses_harmlessly(code, &script, &[word]);
+            refuses_harmlessly(1, &script, &[word]);
         }
         exits(1, "test -e a");
         sh("mkdir -p fresh/lost+found; twillfs create a b fresh");
@@ -70,9 +68,7 @@ fn mount_refuses_a_bad_mountpoint() {
             ("plain", "not a directory"),
         ] {
             let script = format!("twillfs mount top/a top/b top/c {mountpoint}");
-            let code = attempt(&script).code;
-            assert!(matches!(code, 1 | 2), "{script}");
-            refuses_harmlessly(code, &script, &[word]);
+            refuses_harmlessly(1, &script, &[word]);
         }
         refuses_harmlessly(1, "twillfs mount top/{a,b,c}", &["mountpoint comes last"]);
         refuses_harmlessly(2, "twillfs mount top/a:top/b:top/c", &["no mountpoint"]);

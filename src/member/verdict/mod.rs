@@ -7,7 +7,8 @@
 //! | --- | --- | --- | --- |
 //! | May this member be written? | [`Lineage`], [`Support`] | [`Ruling`] | its label and its link |
 //! | Does this commit count? | [`Quorum`] | [`Confirmed`] | whatever reuses metadata slots |
-//! | May these shard bytes go? | [`Confirmed`] | [`Disposal`] | removing, punching, truncating |
+//! | May this shard file go? | [`Proof`] | [`Disposal`] | removing, renaming |
+//! | Which of its pages may go? | [`Proof`] | [`Trimming`] | punching, truncating |
 //! | May this shard be moved? | [`Handover`] | the same | the jobs |
 //! | May this member go? | [`Departure`] | [`Erasure`] | erasing a directory |
 
@@ -19,6 +20,6 @@ mod quorum;
 mod tests;
 
 pub use ancestry::{Evidence, Journal, Lineage, Opened, Standing, Tip};
-pub use disposal::{Departure, Disposal, Erasure, Handover};
+pub use disposal::{Departure, Disposal, Erasure, Handover, Proof, ShardFile, Trimming};
 pub use format::{Ending, MountId, RootId};
-pub use quorum::{Confirmed, Objection, Quorum, Ruling, Support};
+pub use quorum::{Attendance, Confirmed, Objection, Quorum, Remains, Ruling, Support};

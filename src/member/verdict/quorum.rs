@@ -2,8 +2,12 @@
 
 use super::{Erasure, Standing};
 
+fn majority_of(voters: usize) -> usize {
+    voters / 2 + 1
+}
+
 pub(super) fn is_majority(votes: usize, voters: usize) -> bool {
-    votes > voters / 2
+    votes >= majority_of(voters)
 }
 
 /// How many members a write needs in order to count.
@@ -20,40 +24,79 @@ pub enum Quorum {
 pub struct Confirmed(());
 
 impl Quorum {
-    pub fn confirm(self, votes: usize, voters: usize) -> Option<Confirmed> {
-        let is_met = match self {
-            Self::ReadOnly => false,
-            Self::Majority => is_majority(votes, voters),
-            Self::AnyMember => votes > 0,
-        };
-        is_met.then_some(Confirmed(()))
+    /// `None` if no number of votes will do.
+    pub fn votes_needed(self, voters: usize) -> Option<usize> {
+        match self {
+            Self::ReadOnly => None,
+            Self::Majority => Some(majority_of(voters)),
+            Self::AnyMember => Some(1),
+        }
     }
+
+    /// Every voter may be a new disk that has died, while those that they replace hold everything.
+    pub fn counts_leaving_members(self) -> bool {
+        self == Self::AnyMember
+    }
+
+    pub fn confirm(self, votes: usize, voters: usize) -> Option<Confirmed> {
+        (votes >= self.votes_needed(voters)?).then_some(Confirmed(()))
+    }
+}
+
+/// Whether a member has missed a commit since all voters last had one.
+///
+/// One that has may be an original, which a copy of the others went on without. It cannot be told
+/// from one that was merely away, and catching it up takes it from the originals' set.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Attendance {
+    Unbroken,
+    CaughtUp,
+    Behind,
 }
 
 /// How the voters stand towards the mounted history.
 #[derive(Clone, Copy, Debug)]
 pub struct Support {
-    pub voters: usize,
-    /// Present, and in step or already being brought back into step.
-    pub votes: usize,
-    pub gone_back: usize,
-    /// Absent, or possibly of another history.
-    pub lacking: usize,
-    pub has_unproven: bool,
-    pub has_diverged: bool,
+    voters: usize,
+    /// Present, and in step.
+    votes: usize,
+    /// Those of the votes that are behind, and those that have been.
+    behind: usize,
+    caught_up: usize,
+    gone_back: usize,
+    has_unproven: bool,
+    has_diverged: bool,
     /// The losses that the volume survives.
-    pub parity: usize,
+    parity: usize,
 }
 
 /// Why a set of members is not mounted together.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Objection {
     Diverged,
-    /// More members are older than they should be than the volume could lose.
+    /// More members may be of an older copy of the volume than that copy could lose.
     Copied,
     /// With no majority, nothing says which side of a possible divergence is the volume.
     Undecided,
-    TooFew,
+}
+
+/// What is left of a volume. A member of another history counts as lost.
+#[derive(Clone, Copy, Debug)]
+pub struct Remains {
+    pub lost_voters: usize,
+    /// Those that are leaving too.
+    pub present_members: usize,
+    /// No segment has more shards on lost members than it can spare.
+    pub has_every_segment: bool,
+    pub k: usize,
+    pub m: usize,
+}
+
+impl Remains {
+    /// Members that are new, or that share a disk, hold different stripes. So more than m may go.
+    pub fn are_too_few(self) -> bool {
+        self.lost_voters > self.m && (!self.has_every_segment || self.present_members < self.k)
+    }
 }
 
 /// What may be done with one member.
@@ -65,59 +108,72 @@ pub struct Ruling {
 
 impl Support {
     /// Takes the standing of each voter, or `None` for one that is absent, and of the other members.
-    pub fn count(voters: &[Option<Standing>], others: &[Standing], parity: usize) -> Self {
-        let count = |is_it: fn(Standing) -> bool| {
-            let present = voters.iter().flatten();
-            present.filter(|&&standing| is_it(standing)).count()
-        };
-        let any = |wanted| {
-            voters
-                .iter()
-                .flatten()
-                .chain(others)
-                .any(|&it| it == wanted)
+    pub fn count(
+        voters: &[(Option<Standing>, Attendance)],
+        others: &[Standing],
+        parity: usize,
+    ) -> Self {
+        let standings = || voters.iter().filter_map(|voter| voter.0);
+        let count = |wanted| standings().filter(|&it| it == wanted).count();
+        let any = |wanted| count(wanted) > 0 || others.contains(&wanted);
+        let votes_with = |attendance| {
+            let wanted = (Some(Standing::InStep), attendance);
+            voters.iter().filter(|&&voter| voter == wanted).count()
         };
         Self {
             voters: voters.len(),
-            votes: count(|standing| standing == Standing::InStep),
-            gone_back: count(|standing| standing == Standing::GoneBack),
-            lacking: voters.len() - count(Standing::is_kin),
+            votes: count(Standing::InStep),
+            behind: votes_with(Attendance::Behind),
+            caught_up: votes_with(Attendance::CaughtUp),
+            gone_back: count(Standing::GoneBack),
             has_unproven: any(Standing::Unproven),
             has_diverged: any(Standing::Diverged),
             parity,
         }
     }
 
-    pub fn has_majority(&self) -> bool {
+    fn has_majority(&self) -> bool {
         is_majority(self.votes, self.voters)
     }
 
-    /// Whether the members that have gone back are likelier to be the volume than the newer ones.
+    /// A member that has gone back shows that there are two copies. Any that is behind may be of either.
+    fn older(&self) -> usize {
+        match self.gone_back {
+            0 => 0,
+            gone_back => gone_back + self.behind,
+        }
+    }
+
+    fn is_mixed(&self) -> bool {
+        self.older() > self.parity
+    }
+
+    /// Whether the older members can be mounted by themselves, and are likelier to be the volume.
     pub fn favours_the_older(&self) -> bool {
-        self.gone_back > self.parity || is_majority(self.gone_back, self.voters)
+        (self.is_mixed() || is_majority(self.gone_back, self.voters))
+            && self.voters - self.older() <= self.parity
+    }
+
+    pub fn needs_force(&self) -> bool {
+        !self.has_majority() || self.is_mixed()
     }
 
     /// Only a divergence stops a salvage.
     pub fn objection(&self, wanted: Quorum, is_salvage: bool) -> Option<Objection> {
+        let is_plain = wanted == Quorum::Majority;
         if self.has_diverged {
             Some(Objection::Diverged)
         } else if is_salvage {
             None
-        } else if self.gone_back > self.parity {
+        } else if self.is_mixed() && (is_plain || self.favours_the_older()) {
             Some(Objection::Copied)
-        } else if self.has_unproven && wanted == Quorum::Majority && !self.has_majority() {
-            Some(Objection::Undecided)
         } else {
-            (self.lacking > self.parity).then_some(Objection::TooFew)
+            (self.has_unproven && is_plain && !self.has_majority()).then_some(Objection::Undecided)
         }
     }
 
     pub fn allows_writing(&self, wanted: Quorum) -> bool {
-        match wanted {
-            // A member that `force` brings back into step is enough.
-            Quorum::AnyMember => self.lacking < self.voters,
-            _ => wanted.confirm(self.votes, self.voters).is_some(),
-        }
+        wanted == Quorum::AnyMember || wanted.confirm(self.votes, self.voters).is_some()
     }
 
     pub fn rule(&self, standing: Standing, quorum: Quorum) -> Ruling {
@@ -125,9 +181,10 @@ impl Support {
         let is_accepted = match standing {
             Standing::InStep => true,
             Standing::Rootless => is_forced || self.has_majority(),
-            // If these are the originals and we are the copy, they can spare no more than this.
             Standing::GoneBack => {
-                is_forced || (self.has_majority() && self.voters - self.votes <= self.parity)
+                // If it is an original and we are the copy, its set may lose all of these to us.
+                let taken = self.voters - self.votes + self.behind + self.caught_up;
+                is_forced || (self.has_majority() && taken <= self.parity)
             }
             Standing::Doubtful => is_forced,
             Standing::Ahead | Standing::Unproven | Standing::Diverged => false,
@@ -154,6 +211,12 @@ impl Ruling {
             standing,
             is_accepted: false,
         }
+    }
+
+    /// What the log says when a member that is not in step is written to.
+    pub fn warning(self) -> Option<String> {
+        let is_overwritten = self.is_accepted && self.standing != Standing::InStep;
+        is_overwritten.then(|| format!("is being overwritten from the others: {}", self.standing))
     }
 
     /// It may be brought up to date. Otherwise it is set aside, and never written.

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use super::Standing::*;
 use super::*;
-use crate::member::MemberId;
+use crate::member::{FileName, MemberId};
 
 const MARK: u64 = 77;
 const VOTERS: [MemberId; 3] = [MemberId(0), MemberId(1), MemberId(2)];
@@ -100,26 +100,65 @@ fn without_a_root_only_the_label_can_show_whose_a_member_is() {
     assert_eq!(claimed(None), Unproven);
 }
 
+const CURRENT: (Option<Standing>, Attendance) = (Some(InStep), Attendance::Unbroken);
+const GONE_BACK: (Option<Standing>, Attendance) = (Some(GoneBack), Attendance::Unbroken);
+
 #[test]
 fn no_more_members_are_brought_back_into_step_than_their_own_set_could_lose() {
-    let accepts = |gone_back: usize| {
-        let mut voters = vec![Some(InStep); 12];
-        voters[..gone_back].fill(Some(GoneBack));
+    let with = |odd: &[(Option<Standing>, Attendance)]| {
+        let mut voters = [CURRENT; 12];
+        voters[..odd.len()].copy_from_slice(odd);
         let support = Support::count(&voters, &[], 2);
-        let objection = support.objection(Quorum::AnyMember, false);
         (
             support.rule(GoneBack, Quorum::Majority).is_accepted(),
-            objection,
+            support.objection(Quorum::Majority, false),
         )
     };
-    assert_eq!(accepts(2), (true, None));
-    assert_eq!(accepts(3), (false, Some(Objection::Copied)));
+    let [behind, caught_up] =
+        [Attendance::Behind, Attendance::CaughtUp].map(|it| (Some(InStep), it));
+    let refused = (false, Some(Objection::Copied));
+    assert_eq!(with(&[GONE_BACK; 2]), (true, None));
+    assert_eq!(with(&[GONE_BACK; 3]), refused);
+    assert_eq!(with(&[GONE_BACK, behind]), (true, None));
+    assert_eq!(with(&[GONE_BACK, behind, behind]), refused);
+    assert_eq!(with(&[GONE_BACK, behind, caught_up]), (false, None));
+    assert_eq!(with(&[behind; 3]).1, None);
+}
+
+#[test]
+fn force_never_overwrites_older_members_that_can_be_mounted_by_themselves() {
+    let objection = |gone_back| {
+        let mut voters = [CURRENT; 6];
+        voters[..gone_back].fill(GONE_BACK);
+        Support::count(&voters, &[], 2).objection(Quorum::AnyMember, false)
+    };
+    assert_eq!(objection(3), None);
+    assert_eq!(objection(4), Some(Objection::Copied));
 }
 
 #[test]
 fn force_never_accepts_a_member_of_another_history() {
-    let support = Support::count(&[Some(InStep), Some(InStep), None], &[], 1);
+    let support = Support::count(&[CURRENT; 3], &[], 1);
     for standing in [Ahead, Unproven, Diverged] {
         assert!(!support.rule(standing, Quorum::AnyMember).is_accepted());
     }
+}
+
+#[test]
+fn a_file_goes_only_if_its_member_neither_holds_nor_donates_the_shard() {
+    let lineage = lineage(&[0, 1, 2], false);
+    let proof = Proof::new(Quorum::Majority.confirm(3, 3).unwrap(), &lineage, true);
+    let file = |is_held, is_donated| ShardFile {
+        member: VOTERS[0],
+        name: FileName::Shard(7),
+        epoch: 1,
+        is_held,
+        is_donated,
+    };
+    for wanted in [file(true, false), file(false, true)] {
+        assert!(proof.superseded(wanted).is_none() && proof.leftover(wanted).is_none());
+    }
+    let disposal = proof.leftover(file(false, false)).unwrap();
+    let files = VOTERS.map(|member| disposal.file_on(member));
+    assert_eq!(files, [Some(FileName::Shard(7)), None, None]);
 }

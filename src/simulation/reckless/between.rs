@@ -70,6 +70,8 @@ impl Reckless {
             40..45 => self.machine.hardware().strike(drive, Fault::Wiped),
             45..53 => self.rot(drive),
             53 => return self.mount_many_times(&set),
+            54..60 => return self.mix_in_a_partial_copy(&set),
+            60..65 => return self.give_up_too_soon(&set, drive),
             _ => return,
         }
         self.oracle.accept_harm(&self.machine);

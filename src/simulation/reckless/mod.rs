@@ -5,10 +5,12 @@
 //! after it, unless the user deleted it or gave it up with a flag.
 
 mod between;
+mod blunders;
 mod examiner;
 mod oracle;
 mod recovery;
 mod session;
+mod verdicts;
 
 use std::collections::BTreeSet;
 
@@ -39,7 +41,7 @@ const MOST_DRIVES: usize = 14;
 const SESSIONS: usize = 6;
 
 /// Each of these must happen in a long run, or it has not tested what it claims to.
-pub const REQUIRED_EVENTS: [&str; 26] = [
+pub const REQUIRED_EVENTS: [&str; 32] = [
     "faults: Moved",
     "faults: Unplugged",
     "faults: IoErrors",
@@ -49,6 +51,10 @@ pub const REQUIRED_EVENTS: [&str; 26] = [
     "more than m away",
     "copies of one drive",
     "copies of all drives",
+    "copies of most drives",
+    "members given up too soon",
+    "new drives that die",
+    "mounts: with more than m lost",
     "copies of a mounted volume",
     "mounts: mixed with a copy",
     "mounts: of a subset",
@@ -63,6 +69,8 @@ pub const REQUIRED_EVENTS: [&str; 26] = [
     "set aside: GoneBack",
     "set aside: Unproven",
     "advice: Mount",
+    "advice: NameMore",
+    "advice: Look",
     "advice: Replace",
     "advice: AcceptLoss",
     "recoveries",
@@ -108,8 +116,9 @@ pub fn simulate(seed: u64) -> Tally {
     };
     for left in (0..SESSIONS).rev() {
         let (named, force) = reckless.choose_mount();
-        if reckless.open(&named, force).is_ok() {
-            reckless.use_mount();
+        match reckless.open(&named, force) {
+            Ok(()) => reckless.use_mount(),
+            Err(refusal) => reckless.check_refusal(&named, &refusal),
         }
         if left == 0 || reckless.random.u32(..8) == 0 {
             reckless.recover(named);

@@ -1,6 +1,6 @@
 //! Holds each mount to the rule, by what the drives could yield before it and after it.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use super::Drives;
 use super::examiner::{Findings, Head, Names};
@@ -20,12 +20,14 @@ pub struct Oracle {
 /// What one mount was given, and did.
 #[derive(Default)]
 pub struct Conduct {
-    /// The named drives that could be opened.
+    pub named: Drives,
+    /// Those of them that could be opened.
     pub present: Drives,
     pub force: bool,
     pub had_io_errors: bool,
-    /// Unknown if the mount was refused or crashed.
-    pub voters: Option<usize>,
+    /// By their tokens. None are known if the mount was refused or crashed.
+    pub voters: Vec<u64>,
+    pub parity: usize,
     pub mount: Option<MountId>,
     pub files_at_start: Names,
     pub acknowledged: Names,
@@ -68,7 +70,7 @@ impl Oracle {
     pub fn check(&mut self, machine: &Machine, conduct: &Conduct) {
         let after = Findings::of(machine);
         self.deleted.extend(conduct.deleted.iter().cloned());
-        let follows_a_copy = self.follows_a_copy(machine, conduct);
+        let follows_a_copy = self.follows_a_copy(machine, conduct, &after);
         let is_given_up = |name: &String| {
             // Force takes pages that give errors to hold nothing.
             let is_forced_out = conduct.force && conduct.had_io_errors;
@@ -104,20 +106,33 @@ impl Oracle {
         (self.served.get(&opened.root.id.mount())).filter(|_| has_committed)
     }
 
-    /// Whether half of the voters are drives that the newest history went on without, using copies
-    /// of them. What was deleted there was not deleted from these.
-    fn follows_a_copy(&self, machine: &Machine, conduct: &Conduct) -> bool {
-        let (Some(served), Some(voters)) = (self.served_before(conduct), conduct.voters) else {
+    /// Whether the mount has taken its originals for stale members of a copy. What was deleted in
+    /// the copy was not deleted from them.
+    ///
+    /// A drive is left behind if the newest history went on with a copy of it. Either half of the
+    /// voters are, or one was overwritten although the originals could not spare all that are older.
+    fn follows_a_copy(&self, machine: &Machine, conduct: &Conduct, after: &Findings) -> bool {
+        let (Some(served), false) = (self.served_before(conduct), conduct.force) else {
             return false;
         };
-        let is_left_behind = |head: &Head, drive: usize| {
-            let last = machine.token_on(drive).and_then(|token| served.get(&token));
-            last.is_some_and(|&epoch| head.root.id.epoch < epoch)
-        };
-        let left_behind = self.findings.heads.iter().flat_map(|head| {
-            let present = head.drives.intersection(&conduct.present);
-            present.filter(|&&drive| is_left_behind(head, drive))
+        let newest_epoch = served.values().max().copied().unwrap_or_default();
+        let (mut older, mut left_behind) = (BTreeSet::new(), Drives::new());
+        for head in &self.findings.heads {
+            let epoch = head.root.id.epoch;
+            for &drive in head.drives.intersection(&conduct.named) {
+                let token = machine.token_on(drive);
+                if let Some(token) = token.filter(|it| conduct.voters.contains(it)) {
+                    older.extend((epoch < newest_epoch).then_some(token));
+                    let is_left_behind = served.get(&token).is_some_and(|&last| epoch < last);
+                    left_behind.extend(is_left_behind.then_some(drive));
+                }
+            }
+        }
+        let is_overwritten = after.heads.iter().any(|head| {
+            Some(head.root.id.mount()) == conduct.mount && !head.drives.is_disjoint(&left_behind)
         });
-        !conduct.force && 2 * left_behind.count() >= voters
+        let present = left_behind.intersection(&conduct.present).count();
+        (present > 0 && 2 * present >= conduct.voters.len())
+            || (is_overwritten && older.len() > conduct.parity)
     }
 }

@@ -3,10 +3,10 @@
 use std::path::Path;
 
 use super::examiner::{Findings, Head};
+use super::verdicts::is_short;
 use super::{Drives, MOST_DRIVES, Reckless};
 use crate::fs::Error;
 use crate::jobs::{Request, Status, Step, VolumeState};
-use crate::simulation::drive::Fault;
 use crate::simulation::machine::drive_at;
 
 const MOST_STEPS_OF_ADVICE: usize = 40;
@@ -30,54 +30,85 @@ impl Reckless {
         }
         self.machine.cure();
         let mut must_heal = false;
+        // Half of the operators take every drive that they did not name to be gone.
+        let mut tried: Drives = (0..self.drive_count() * self.random.usize(..2)).collect();
         for _ in 0..MOST_STEPS_OF_ADVICE {
-            if self.session.is_none() {
-                match self.open(&named, false) {
-                    Ok(()) => {}
-                    Err(refusal) if refusal.to_leave_out.is_empty() => {
-                        assert!(refusal.is_too_few_members() && !must_heal, "{refusal}");
-                        return self.count("beyond recovery");
-                    }
-                    Err(refusal) => {
-                        named = &named - &drives_at(&refusal.to_leave_out);
-                        must_heal = false;
-                        continue;
-                    }
+            let refusal = match self.session {
+                None => self.open(&named, false).err(),
+                Some(_) => None,
+            };
+            let (status, is_short) = match refusal {
+                Some(refusal) if !refusal.to_leave_out.is_empty() => {
+                    named = &named - &drives_at(&refusal.to_leave_out);
+                    must_heal = false;
+                    continue;
                 }
-            }
-            self.check_verdict();
-            let status = self.settle_fully();
+                Some(refusal) => {
+                    assert!(!must_heal, "{refusal}");
+                    self.check_refusal(&named, &refusal);
+                    let Some(inspected) = self.inspect(&named) else {
+                        assert!(refusal.is_too_few_members(), "{refusal}");
+                        return self.count("beyond recovery");
+                    };
+                    inspected
+                }
+                None => {
+                    self.check_verdict();
+                    named = self.session().named.clone();
+                    (self.settle_fully(), is_short(&self.session().mount))
+                }
+            };
             if status.state == VolumeState::Healthy && status.writable && status.jobs.is_empty() {
                 assert_eq!(status.tolerance, status.m, "{status:#?}");
                 return self.count("recoveries");
             }
-            let advice = status.advice(true).into_iter().next();
-            let step = advice
-                .unwrap_or_else(|| panic!("no advice: {status:#?}"))
-                .step;
-            if matches!(step, Step::Extract { .. }) {
-                assert!(!must_heal, "{status:#?}");
-                return self.count("beyond recovery");
-            }
+            let step = self.choose_step(&status, &mut tried);
+            let standing = &status.standing;
             // Once the mount has the right members and enough of them, nothing may go wrong.
-            must_heal |= !status.standing.is_outdated && !status.standing.favours_the_older;
-            named = self.session().named.clone();
+            must_heal = match step {
+                Step::Extract { .. } => {
+                    assert!(is_short && !must_heal, "{status:#?}");
+                    return self.count("beyond recovery");
+                }
+                Step::NameMore { .. } => false,
+                _ => must_heal || (!standing.is_outdated && standing.older_copy.is_empty()),
+            };
             match self.take(&status, step.clone(), &mut named) {
-                Err(refusal) if self.session.is_some() => panic!("{step:?}: {refusal}"),
+                Err(refusal) if must_heal => panic!("{step:?}: {refusal}"),
                 _ => {}
             }
         }
-        panic!(
-            "the advice never ends: {:#?}",
-            self.session().mount.jobs.status()
-        );
+        let status = self.session.as_ref().map(|it| it.mount.jobs.status());
+        panic!("the advice never ends: {status:#?}");
+    }
+
+    /// The first that changes anything. A drive that was to be named is named only once.
+    fn choose_step(&mut self, status: &Status, tried: &mut Drives) -> Step {
+        let advice = status.advice(self.session.is_some()).into_iter();
+        let steps: Vec<_> = advice.map(|it| it.step).collect();
+        let has_no_other_mount = !status.writable
+            && !(steps.iter()).any(|it| matches!(it, Step::Mount { .. } | Step::Extract { .. }));
+        for step in steps {
+            match &step {
+                Step::Look { .. } => self.count("advice: Look"),
+                Step::NameMore { source } => {
+                    let drives = drives_at(source);
+                    if !drives.is_subset(tried) || has_no_other_mount {
+                        tried.extend(drives);
+                        return step;
+                    }
+                }
+                _ => return step,
+            }
+        }
+        panic!("no advice: {status:#?}")
     }
 
     /// In the middle of the faults, where a step may fail.
     pub(super) fn take_any_advice(&mut self) {
         let status = self.session().mount.jobs.status();
         let step = self.random.choice(status.advice(true)).map(|it| it.step);
-        let is_within_mount = |step: &Step| !matches!(step, Step::Mount { .. } | Step::Scrub);
+        let is_within_mount = |step: &Step| !step.mounts() && *step != Step::Scrub;
         if let Some(step) =
             step.filter(|it| is_within_mount(it) && self.drive_count() < MOST_DRIVES)
         {
@@ -92,18 +123,17 @@ impl Reckless {
             "advice: {}",
             kind.split(' ').next().unwrap_or_default()
         ));
+        let step = match step {
+            Step::Mount { source, force } => return self.remount(&source, force, named),
+            Step::NameMore { source } => return self.remount(&source, false, named),
+            step => step,
+        };
         let jobs = self.session().mount.jobs.clone();
         let remove = |member, accept_loss| Request::Remove {
             member,
             accept_loss,
         };
         let started = match step {
-            Step::Extract { .. } => return Ok(()),
-            Step::Mount { source, force } => {
-                *named = drives_at(&source);
-                self.close();
-                return self.open(named, force);
-            }
             Step::Replace { old, in_place } => {
                 let new = (!in_place).then(|| self.new_drive());
                 let new = new.map(|drive| self.machine.directory(drive).path().into());
@@ -122,8 +152,15 @@ impl Reckless {
                 self.delete_damaged_files(status);
                 jobs.submit(Request::Scrub)
             }
+            _ => return Ok(()),
         };
         started.map(drop)
+    }
+
+    fn remount(&mut self, source: &[String], force: bool, named: &mut Drives) -> Result<(), Error> {
+        *named = drives_at(source);
+        self.close();
+        self.open(named, force)
     }
 
     fn delete_damaged_files(&mut self, status: &Status) {
@@ -139,7 +176,7 @@ impl Reckless {
         }
     }
 
-    fn settle(&mut self) -> Status {
+    pub(super) fn settle(&mut self) -> Status {
         let mount = &mut self.session().mount;
         (0..4).for_each(|_| mount.volume.check_members());
         let has_settled = mount.settle_until(|_| true);
@@ -157,47 +194,5 @@ impl Reckless {
             worker.step();
         }
         self.settle()
-    }
-
-    /// Once the drives hold still, `status` must agree with what reads and commits really do.
-    pub(super) fn check_verdict(&mut self) {
-        self.machine.disarm();
-        if (self.machine.hardware().drives.iter()).any(|drive| drive.has(Fault::IoErrors)) {
-            return;
-        }
-        self.settle();
-        let before = self.session().unreadable_files();
-        let status = self.settle();
-        let unreadable = &before & &self.session().unreadable_files();
-        let is_beyond_parity = |status: &Status| {
-            let unwell = status.members.iter().filter(|it| it.problem.is_some());
-            unwell.count() > 1
-        };
-        match status.state {
-            VolumeState::Damaged if status.damaged_files.is_empty() => {
-                assert!(is_beyond_parity(&status), "{status:#?}")
-            }
-            VolumeState::Damaged => {
-                let is_readable = |name: &&String| *name != "." && !unreadable.contains(*name);
-                let readable: Vec<_> = status.damaged_files.iter().filter(is_readable).collect();
-                assert!(readable.is_empty(), "{readable:?} can be read: {status:#?}");
-            }
-            _ => assert!(
-                unreadable.is_empty(),
-                "{unreadable:?} cannot be read: {status:#?}"
-            ),
-        }
-        let is_synced = self.write_and_sync();
-        let mount = &self.session().mount;
-        let (committed, after) = (mount.volume.commit(), mount.jobs.status());
-        assert_eq!(
-            committed.is_err(),
-            after.commit_error.is_some(),
-            "{after:#?}"
-        );
-        if after.state == VolumeState::Healthy && status.writable {
-            assert!(is_synced && committed.is_ok(), "{after:#?}");
-        }
-        assert!(status.writable || !is_synced, "{status:#?}");
     }
 }

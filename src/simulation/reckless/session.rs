@@ -73,6 +73,7 @@ impl Reckless {
         log::debug!("mounting {named:?}, with force: {force}");
         self.oracle.note_copies(&self.machine);
         let mut conduct = Conduct {
+            named: named.clone(),
             present: named.clone(),
             force,
             ..Conduct::default()
@@ -91,7 +92,13 @@ impl Reckless {
         });
         let mount = mounted?;
         let volume = &mount.volume;
-        conduct.voters = Some(volume.members.staying().len());
+        let voters = volume.members.staying();
+        conduct.voters = voters.iter().map(|member| member.token).collect();
+        conduct.parity = volume.config().layout.m();
+        let lost = voters.iter().filter(|it| it.link().is_none());
+        if lost.count() > conduct.parity {
+            self.count("mounts: with more than m lost");
+        }
         conduct.mount = volume.mount_id();
         if let Some(id) = conduct
             .mount
@@ -196,7 +203,7 @@ impl Reckless {
         self.write_and_sync();
     }
 
-    fn delete(&mut self) {
+    pub(super) fn delete(&mut self) {
         let files = self.session().files();
         if let Some((name, _)) = self.random.choice(files) {
             self.session().delete(&name);
@@ -252,26 +259,45 @@ impl Reckless {
         drive
     }
 
+    fn lose_new_drives(&mut self, drives: &Drives) {
+        self.count("new drives that die");
+        for &drive in drives {
+            self.machine.hardware().strike(drive, Fault::Unplugged);
+        }
+        if !self.machine.has_crashed() {
+            self.check_verdict();
+        }
+    }
+
     fn start_a_job(&mut self) {
         let jobs = self.session().mount.jobs.clone();
         let mut members = jobs.volume.members.all();
         self.random.shuffle(&mut members);
         let may_grow = jobs.volume.is_writable() && self.drive_count() + 2 <= MOST_DRIVES;
         let (k, m) = SHAPES[self.random.usize(..SHAPES.len())];
-        let request = match self.random.u32(..10) {
+        let request = match self.random.u32(..11) {
             0..5 if may_grow => {
-                let mut old_drives = Drives::new();
+                let (mut old_drives, mut new_drives) = (Drives::new(), Drives::new());
                 for old in members.iter().take(self.random.usize(1..=2)) {
                     let new = self.new_drive();
                     let started = jobs.replace(old, &self.machine.directory(new));
                     log::debug!("replacing member {} with drive {new}: {started:?}", old.id);
                     old_drives.extend(crate::simulation::machine::drive_at(&old.path.lock()));
+                    new_drives.insert(new);
                 }
                 // Jobs are short, so faults have to be aimed at them.
-                if self.random.bool() {
-                    self.strike(&old_drives);
+                match self.random.u32(..6) {
+                    0..3 => self.strike(&old_drives),
+                    3 => return self.lose_new_drives(&new_drives),
+                    _ => {}
                 }
                 return self.work();
+            }
+            10 if may_grow => {
+                let new_drives = Drives::from([self.new_drive(), self.new_drive()]);
+                let new = new_drives.iter().map(|&it| self.machine.directory(it));
+                let _ = jobs.add(&new.collect::<Vec<_>>());
+                return self.lose_new_drives(&new_drives);
             }
             5 => Request::Remove {
                 member: members[0].id.to_string(),

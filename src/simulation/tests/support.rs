@@ -1,6 +1,6 @@
 use crate::codec::Family;
 use crate::fs::{NewNode, Options, Origin, Result};
-use crate::jobs::{Request, VolumeState};
+use crate::jobs::{Request, Step, VolumeState};
 use crate::member::FileName;
 use crate::meta::format::InodeId;
 use crate::simulation::content::NOISE;
@@ -21,6 +21,17 @@ pub fn forced() -> Options {
         force: true,
         ..Options::default()
     }
+}
+
+pub fn salvage() -> Options {
+    Options {
+        salvage: true,
+        ..Options::default()
+    }
+}
+
+pub fn paths(drives: &[usize]) -> Vec<String> {
+    drives.iter().map(|it| format!("/drives/{it}")).collect()
 }
 
 /// Differs from name to name.
@@ -105,6 +116,11 @@ impl Mount {
     pub fn await_health(&mut self) {
         let is_healthy = |mount: &Self| mount.jobs.status().state == VolumeState::Healthy;
         assert!(self.settle_until(is_healthy), "{:#?}", self.jobs.status());
+    }
+
+    pub fn advice(&self) -> Vec<Step> {
+        let advice = self.jobs.status().advice(true);
+        advice.into_iter().map(|it| it.step).collect()
     }
 
     pub fn repairs_of_a_scrub(&mut self) -> u64 {

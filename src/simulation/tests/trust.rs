@@ -2,14 +2,14 @@
 
 use std::hash::Hasher;
 
-use super::support::{forced, machine};
+use super::support::{forced, machine, paths, salvage};
 use crate::fs::Options;
 use crate::jobs::{MemberState, SetAside, Step, VolumeState};
 use crate::member::FileName;
 use crate::simulation::drive::Fault;
 use crate::simulation::machine::Machine;
 use crate::simulation::medium::Change;
-use crate::simulation::mount::Mount;
+use crate::simulation::mount::{DRIVE_BYTES, Mount, read_only};
 
 fn only(machine: &Machine, drives: &[usize], options: Options) -> Mount {
     machine.restart(true);
@@ -27,9 +27,13 @@ fn refusal(machine: &Machine, drives: &[usize]) -> String {
 
 /// A volume with the file "precious", and after its drives a copy in which that has been deleted.
 fn with_used_copy(k: usize, m: usize) -> Machine {
+    with_used_copy_of(k + m, k, m)
+}
+
+fn with_used_copy_of(drive_count: usize, k: usize, m: usize) -> Machine {
     let machine = machine(k, m, k + m);
     machine.mounted().commit_file("precious");
-    let copies: Vec<_> = (0..k + m).map(|drive| machine.copy_drive(drive)).collect();
+    let copies: Vec<_> = (0..drive_count).map(|it| machine.copy_drive(it)).collect();
     let mount = only(&machine, &copies, Options::default());
     mount.unlink("precious");
     mount.commit_file("scratch");
@@ -52,6 +56,72 @@ fn one_disk_of_a_used_copy_of_a_mirror_gives_a_mount_that_writes_nothing() {
     let status = mount.jobs.status();
     assert_eq!(status.members[0].set_aside, Some(SetAside::GoneBack));
     assert_eq!(machine.hardware().trace.finish(), before);
+}
+
+#[test]
+fn originals_that_a_partial_copy_never_saw_are_not_taken_for_its_stale_members() {
+    for (k, m, mixed) in [(2, 1, &[3, 1, 2][..]), (4, 2, &[6, 7, 2, 3, 4, 5])] {
+        let machine = with_used_copy_of(k, k, m);
+        assert!(refusal(&machine, mixed).contains("two copies of the volume"));
+        assert!(machine.mount_only(mixed.to_vec(), forced()).is_err());
+        let (source, force) = (paths(&mixed[m..]), false);
+        let advice = only(&machine, mixed, salvage()).advice();
+        assert_eq!(advice, [Step::Mount { source, force }]);
+        let originals = only(&machine, &mixed[m..], Options::default());
+        assert_eq!(originals.files(), ["precious"]);
+    }
+}
+
+#[test]
+fn an_original_that_comes_late_is_spared_once_another_has_followed_the_copy() {
+    let machine = with_used_copy_of(2, 2, 1);
+    machine.strike(&[1], Fault::Moved);
+    // It comes late to the first mount, and is there from the start of the second.
+    for _ in 0..2 {
+        let mut mount = only(&machine, &[3, 1, 2], Options::default());
+        assert!(mount.settle_until(|_| true));
+        machine.cure();
+        let is_spared = |it: &Mount| it.jobs.status().members[1].set_aside.is_some();
+        assert!(mount.settle_until(is_spared));
+    }
+    assert_eq!(only(&machine, &[0, 1], read_only()).files(), ["precious"]);
+}
+
+#[test]
+fn force_is_advised_only_after_a_look_at_what_it_overwrites() {
+    let machine = with_used_copy(1, 1);
+    let (salvage, force) = (false, true);
+    let (alone, source) = (paths(&[0]), paths(&[0, 3]));
+    let look = Step::Look {
+        source: alone,
+        salvage,
+    };
+    let advice = only(&machine, &[0, 3], Options::default()).advice();
+    assert_eq!(advice, [look, Step::Mount { source, force }]);
+}
+
+#[test]
+fn originals_that_cannot_be_mounted_alone_rejoin_with_force() {
+    let machine = machine(4, 2, 6);
+    machine.mounted().commit_file("file");
+    for copy in (0..3).map(|drive| machine.copy_drive(drive)) {
+        for file in machine.shard_files(copy) {
+            (machine.hardware().drives[copy].medium).tamper(file, &Change::Remove);
+        }
+    }
+    let mut mount = only(&machine, &[6, 7, 8, 3, 4, 5], Options::default());
+    assert!(mount.settle_until(|it| it.jobs.status().state == VolumeState::Damaged));
+    mount.unmount().unwrap();
+
+    let originals = [0, 1, 2, 3, 4, 5];
+    assert!(refusal(&machine, &originals).contains("`-o force`"));
+    assert_eq!(only(&machine, &originals, read_only()).files(), ["file"]);
+    let (source, force) = (paths(&originals), true);
+    let advice = only(&machine, &originals, salvage()).advice();
+    assert_eq!(advice[1..], [Step::Mount { source, force }]);
+    only(&machine, &originals, forced()).await_health();
+    let mount = only(&machine, &originals[..4], Options::default());
+    assert_eq!(mount.files(), ["file"]);
 }
 
 fn forced_apart() -> Machine {
@@ -137,15 +207,8 @@ fn newer_members_that_return_to_a_stale_mount_ask_for_a_remount() {
     let is_ahead =
         |mount: &Mount| mount.jobs.status().members[2].set_aside == Some(SetAside::Ahead);
     assert!(mount.settle_until(is_ahead));
-    let steps = mount
-        .jobs
-        .status()
-        .advice(true)
-        .into_iter()
-        .map(|it| it.step);
-    let source = Vec::from_iter((0..3).map(|drive| format!("/drives/{drive}")));
-    let force = false;
-    assert_eq!(Vec::from_iter(steps), [Step::Mount { source, force }]);
+    let (source, force) = (paths(&[0, 1, 2]), false);
+    assert_eq!(mount.advice(), [Step::Mount { source, force }]);
 }
 
 #[test]
@@ -165,6 +228,31 @@ fn a_diverged_member_that_returns_is_shown_as_such_and_left_alone() {
         (MemberState::Failed, Some(SetAside::Diverged))
     );
     assert!(*machine.hardware().drives[1].file(FileName::Meta).unwrap() == theirs);
+}
+
+#[test]
+fn no_advised_mount_names_a_diverged_member() {
+    let machine = forced_apart();
+    drop(only(&machine, &[0], forced()));
+    machine.strike(&[1], Fault::Unplugged);
+    let mut mount = only(&machine, &[0, 1], Options::default());
+    machine.cure();
+    assert!(mount.settle_until(|mount| mount.jobs.status().members[1].set_aside.is_some()));
+    let (source, force) = (paths(&[0]), true);
+    assert_eq!(mount.advice()[0], Step::Mount { source, force });
+}
+
+#[test]
+fn the_successor_of_a_half_that_was_given_up_is_refused_with_it() {
+    let machine = forced_apart();
+    let mut mount = only(&machine, &[0], forced());
+    let new = machine.directory(machine.add_drive(DRIVE_BYTES));
+    let job = mount.jobs.replace(&mount.volume.members.all()[1], &new);
+    mount.finish(job.unwrap()).unwrap();
+    // While it is the older one, it is merely no longer a member.
+    only(&machine, &[0, 1, 2], Options::default()).await_health();
+    (0..4).for_each(|_| drop(only(&machine, &[1], forced())));
+    assert!(refusal(&machine, &[1, 2]).contains("have diverged: /drives/2"));
 }
 
 #[test]

@@ -1,7 +1,7 @@
 //! Jobs that meet data which they cannot read, or lose the member that they write to.
 
-use super::support::machine;
-use crate::jobs::{Holdup, Request, VolumeState};
+use super::support::{forced, machine, paths};
+use crate::jobs::{Holdup, JobKind, Request, Step, VolumeState};
 use crate::member::FileName;
 use crate::simulation::drive::Fault;
 use crate::simulation::machine::Machine;
@@ -47,6 +47,8 @@ fn replacements_wait_for_their_sources_across_a_mount_that_names_only_the_new_di
     machine.cure();
     let mut mount = machine.mount_only(2..5, Default::default()).unwrap();
     assert!(matches!(holdup(&mut mount), Holdup::Unanswered { .. }));
+    let source = paths(&[2, 3, 4, 0, 1]);
+    assert_eq!(mount.advice()[0], Step::NameMore { source });
     mount.unmount().unwrap();
 
     let mut mount = machine.mounted();
@@ -68,12 +70,129 @@ fn members_that_were_given_up_still_supply_their_data_and_are_never_erased() {
     mount.unmount().unwrap();
     machine.cure();
     assert_eq!(machine.mount(read_only()).unwrap().files(), ["file"]);
+    let mut mount = machine.mount_only(2..5, Default::default()).unwrap();
+    assert!(mount.settle_until(|_| true));
+    let source = paths(&[2, 3, 4, 0, 1]);
+    assert_eq!(mount.advice()[0], Step::NameMore { source });
+    mount.unmount().unwrap();
 
     let mut mount = machine.mounted();
     mount.await_health();
+    let members = mount.jobs.status().members;
+    assert!(members.iter().all(|member| member.checksum_errors == 0));
     assert!(mount.volume.members.former().is_empty());
     assert_eq!(machine.without(&[0, 1, 2]).mounted().files(), ["file"]);
     assert_eq!(machine.shard_files(0).len(), 1);
+}
+
+#[test]
+fn a_member_that_was_given_up_keeps_its_shards_whenever_it_returns() {
+    let before = machine(2, 1, 3);
+    for name in ["first", "second"] {
+        before.mounted().commit_file(name);
+    }
+    for file in before.shard_files(1) {
+        (before.hardware().drives[1].medium).tamper(file, &Change::Remove);
+    }
+    for steps in 1..6 {
+        let machine = before.without(&[0]);
+        let mut mount = machine.mounted();
+        begin_replace(&machine, &mount, 0);
+        assert!(matches!(holdup(&mut mount), Holdup::Unanswered { .. }));
+        let (member, accept_loss) = ("0".into(), true);
+        let request = Request::Remove {
+            member,
+            accept_loss,
+        };
+        mount.jobs.submit(request).unwrap();
+        for _ in 0..steps {
+            mount.worker.step();
+        }
+        machine.cure();
+        (0..4).for_each(|_| mount.volume.check_members());
+        mount.await_health();
+        assert_eq!(mount.files(), ["first", "second"]);
+    }
+}
+
+/// Does the replacements that `status` advises, until it has no more to say.
+fn replace_as_advised(machine: &Machine, mount: &mut Mount) {
+    while mount.settle_until(|_| true)
+        && let Some(step) = mount.advice().into_iter().next()
+    {
+        let Step::Replace { old, .. } = step else {
+            panic!("{step:?}");
+        };
+        let new = machine.directory(machine.add_drive(DRIVE_BYTES));
+        let path = Some(new.path().into());
+        let begun = (mount.jobs).replace_at(&old, path, false, &|_, begin| begin(&new));
+        begun.unwrap();
+    }
+    mount.await_health();
+}
+
+#[test]
+fn members_that_are_being_replaced_carry_the_volume_if_all_the_new_disks_die() {
+    for replaced in 2..=3 {
+        let machine = machine(2, 1, 3);
+        let mut mount = machine.mounted();
+        mount.commit_file("file");
+        for member in 0..replaced {
+            begin_replace(&machine, &mount, member);
+        }
+        machine.strike(&[3, 4, 5][..replaced], Fault::Wiped);
+        assert!(mount.settle_until(|_| true));
+        assert_eq!(mount.jobs.status().state, VolumeState::Degraded);
+        assert!(matches!(mount.advice()[0], Step::Mount { force: true, .. }));
+
+        machine.restart(true);
+        let mut mount = machine.mount(forced()).unwrap();
+        replace_as_advised(&machine, &mut mount);
+        assert_eq!(mount.files(), ["file"]);
+    }
+}
+
+#[test]
+fn more_than_m_members_may_be_lost_if_they_held_nothing() {
+    let machine = machine(2, 1, 3);
+    let mount = machine.mounted();
+    mount.commit_file("file");
+    let new = [0; 2].map(|_| machine.directory(machine.add_drive(DRIVE_BYTES)));
+    mount.jobs.add(&new).unwrap();
+    mount.unmount().unwrap();
+    let refusal = machine.without(&[0, 1]).refusal();
+    assert!(refusal.contains("2 members are missing"), "{refusal}");
+
+    machine.strike(&[3, 4], Fault::Wiped);
+    let mut mount = machine.mounted();
+    assert_eq!(mount.jobs.status().state, VolumeState::Degraded);
+    replace_as_advised(&machine, &mut mount);
+}
+
+#[test]
+fn a_read_only_mount_lists_the_unfinished_jobs_and_leaves_them_alone() {
+    let machine = machine(2, 1, 4);
+    let mount = machine.mounted();
+    mount.commit_file("file");
+    let (k, m, code) = (Some(3), None, None);
+    mount.jobs.submit(Request::Reshape { k, m, code }).unwrap();
+    mount.unmount().unwrap();
+    let mut mount = machine.mount(read_only()).unwrap();
+    assert!(mount.settle_until(|_| true));
+    let jobs = mount.jobs.status().jobs;
+    let jobs = jobs.iter().map(|job| (job.kind, job.waiting.is_some()));
+    assert_eq!(Vec::from_iter(jobs), [(JobKind::Reshape, true)]);
+}
+
+#[test]
+fn a_request_that_comes_during_the_unmount_is_refused_before_it_commits() {
+    let machine = machine(2, 1, 3);
+    let mount = machine.mounted();
+    mount.jobs.end_requests();
+    mount.unmount().unwrap();
+    let refusal = mount.jobs.submit(Request::Scrub).unwrap_err();
+    assert!(refusal.to_string().contains("being unmounted"), "{refusal}");
+    assert_eq!(mount.volume.commit_error(), None);
 }
 
 #[test]

@@ -96,9 +96,16 @@ fn half_a_mirror_mounts_read_only_with_half_of_a_copy_that_was_used_since() {
         let before = fingerprint("d0 twin/d1");
         sh("twillfs mount d0 twin/d1 mnt");
         refuses(1, "touch mnt/new", &["Read-only"]);
-        sh("twillfs unmount mnt");
+        let advice = exits(3, "twillfs status mnt").stdout;
+        let (look, _) = advice.split_once("twillfs mount -o force").unwrap();
+        assert!(look.contains("`force` overwrites"), "{advice}");
+        let commands = look.lines().filter(|it| it.starts_with("  twillfs "));
+        commands.take(2).for_each(|command| drop(sh(command)));
+        assert_noise("mnt/precious", MIB, 1);
         assert_eq!(fingerprint("d0 twin/d1"), before);
-        assert_holds("d0", "precious", 1);
+
+        sh("twillfs unmount mnt; twillfs mount -o force,log=log d0 twin/d1 mnt");
+        assert!(read("log").contains("d0) is being overwritten"));
     });
 }
 

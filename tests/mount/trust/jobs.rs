@@ -91,6 +91,10 @@ fn two_replaces_wait_for_old_disks_that_are_away_or_not_named() {
         await_waiting("replace", 2);
         sh("twillfs unmount mnt; twillfs mount d2 new? mnt");
         await_waiting("replace", 2);
+        let advice = exits(4, "twillfs status mnt").stdout;
+        let (first, _) = advice.split_once("--accept-loss").unwrap();
+        let names_them = |it: &str| it.contains("twillfs mount") && it.contains("/d0:");
+        assert!(first.lines().any(names_them), "{advice}");
 
         sh("twillfs unmount mnt; twillfs mount d{0..2} new? mnt");
         await_waiting("replace", 2);
