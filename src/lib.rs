@@ -15,6 +15,8 @@ mod fuse;
 #[cfg(feature = "filesystem")]
 mod jobs;
 #[cfg(feature = "filesystem")]
+mod lab;
+#[cfg(feature = "filesystem")]
 mod member;
 #[cfg(feature = "filesystem")]
 mod meta;

@@ -3,6 +3,7 @@
 use std::fmt::Display;
 
 use crate::jobs::VolumeState;
+use crate::{codec, lab};
 
 /// Scripts rely on these numbers.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -55,6 +56,25 @@ impl From<crate::fs::Error> for Failure {
             Self::usage(error)
         } else {
             Self::failed(error)
+        }
+    }
+}
+
+/// Bad parameters come from the command line. Anything else is our own failure.
+impl From<codec::Error> for Failure {
+    fn from(error: codec::Error) -> Self {
+        match error {
+            codec::Error::Parameters(_) => Self::usage(error),
+            _ => Self::failed(error),
+        }
+    }
+}
+
+impl From<lab::Error> for Failure {
+    fn from(error: lab::Error) -> Self {
+        match error {
+            lab::Error::Codec(error) => error.into(),
+            lab::Error::Failed(message) => Self::failed(message),
         }
     }
 }

@@ -25,7 +25,7 @@
 //! checksum, which is the caller's to keep.
 
 #![warn(missing_docs)]
-// The `code` and `bench` commands look deeper than the library's API does.
+// `lab` looks deeper than the library's API does.
 #![cfg_attr(not(feature = "filesystem"), allow(dead_code))]
 
 pub(crate) mod bitmatrix;

@@ -6,8 +6,8 @@ use std::path::Path;
 use libloading::Library;
 
 use super::race::{Entrant, Stripe, ensure_right};
-use crate::cli::Failure;
 use crate::codec::Isa;
+use crate::lab::Error;
 
 type GenerateMatrix = unsafe extern "C" fn(*mut u8, c_int, c_int);
 type InvertMatrix = unsafe extern "C" fn(*mut u8, *mut u8, c_int) -> c_int;
@@ -27,17 +27,17 @@ const RAID6_ALIGNMENT: usize = 64;
 /// # Safety
 ///
 /// `F` is its true type, and it is not called after `library` has gone.
-pub unsafe fn function<F: Copy>(library: &Library, name: &str) -> Result<F, Failure> {
+pub unsafe fn function<F: Copy>(library: &Library, name: &str) -> Result<F, Error> {
     // SAFETY: the caller's promise.
     unsafe { library.get::<F>(name.as_bytes()) }
         .map(|symbol| *symbol)
-        .map_err(Failure::failed)
+        .map_err(|error| Error::Failed(error.to_string()))
 }
 
-pub fn load(path: &Path) -> Result<Library, Failure> {
+pub fn load(path: &Path) -> Result<Library, Error> {
     // SAFETY: the user named this library in order to have its code run.
     unsafe { Library::new(path) }
-        .map_err(|error| Failure::failed(format!("cannot load {}: {error}", path.display())))
+        .map_err(|error| Error::Failed(format!("cannot load {}: {error}", path.display())))
 }
 
 pub struct IsaL {
@@ -52,7 +52,7 @@ pub struct IsaL {
 
 impl IsaL {
     /// With no tier, ISA-L picks its best path. With one, it is held to the matching path, without GFNI.
-    pub fn new(path: &Path, tier: Option<Isa>) -> Result<Self, Failure> {
+    pub fn new(path: &Path, tier: Option<Isa>) -> Result<Self, Error> {
         let suffix = match tier {
             None => "",
             Some(Isa::Avx512) => "_avx512",
@@ -89,7 +89,7 @@ impl IsaL {
         m: usize,
         lost: usize,
         data_bytes: usize,
-    ) -> Result<[Entrant<'_>; 2], Failure> {
+    ) -> Result<[Entrant<'_>; 2], Error> {
         let mut generator = vec![0; (k + m) * k];
         let mut inverse = vec![0; k * k];
         // SAFETY: each matrix has the size that the call is told.
@@ -137,7 +137,7 @@ impl IsaL {
         &self,
         stripes: &mut [Stripe],
         data_bytes: usize,
-    ) -> Result<Option<Entrant<'_>>, Failure> {
+    ) -> Result<Option<Entrant<'_>>, Error> {
         let (sources, targets) = &mut stripes[0];
         let count = sources.len() + targets.len();
         let (strips, bytes) = pointers(sources, targets);

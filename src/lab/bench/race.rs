@@ -3,9 +3,8 @@
 
 use std::time::{Duration, Instant};
 
-use crate::cli::Failure;
-use crate::cli::code::failure;
-use crate::codec::Error;
+use crate::codec;
+use crate::lab::Error;
 
 /// Short enough that most turns are never interrupted.
 const TURN_IN_CACHE: Duration = Duration::from_millis(1);
@@ -20,7 +19,7 @@ pub const STAGGER_BYTES: usize = 5 * 64;
 const PAGE_BYTES: usize = 4096;
 
 /// Codes one stripe: reads the first list of strips, and writes the second.
-pub type Coder<'a> = Box<dyn Fn(&[&[u8]], &mut [&mut [u8]]) -> Result<(), Error> + 'a>;
+pub type Coder<'a> = Box<dyn Fn(&[&[u8]], &mut [&mut [u8]]) -> Result<(), codec::Error> + 'a>;
 
 pub struct Entrant<'a> {
     pub name: String,
@@ -33,7 +32,7 @@ impl<'a> Entrant<'a> {
     pub fn new(
         name: impl ToString,
         data_bytes: usize,
-        coder: impl Fn(&[&[u8]], &mut [&mut [u8]]) -> Result<(), Error> + 'a,
+        coder: impl Fn(&[&[u8]], &mut [&mut [u8]]) -> Result<(), codec::Error> + 'a,
     ) -> Self {
         Self {
             name: name.to_string(),
@@ -55,7 +54,7 @@ pub struct Pool {
 
 impl Pool {
     /// One stripe, which stays in cache if it fits.
-    pub fn one_stripe(strip_count: usize, strip_bytes: usize) -> Result<Self, Failure> {
+    pub fn one_stripe(strip_count: usize, strip_bytes: usize) -> Result<Self, Error> {
         Self::new(strip_count, strip_bytes, STAGGER_BYTES, 0)
     }
 
@@ -65,7 +64,7 @@ impl Pool {
         strip_bytes: usize,
         stagger_bytes: usize,
         pool_bytes: usize,
-    ) -> Result<Self, Failure> {
+    ) -> Result<Self, Error> {
         let stride = strip_bytes.next_multiple_of(PAGE_BYTES) + stagger_bytes;
         let stripe_count = (pool_bytes / (strip_count * stride)).max(1);
         let bytes = random_bytes(stripe_count * strip_count * stride + PAGE_BYTES)?;
@@ -98,11 +97,11 @@ impl Pool {
     }
 }
 
-pub fn random_bytes(count: usize) -> Result<Vec<u8>, Failure> {
+pub fn random_bytes(count: usize) -> Result<Vec<u8>, Error> {
     let mut bytes = Vec::new();
     bytes
         .try_reserve_exact(count)
-        .map_err(|_| Failure::failed(format!("cannot allocate {count} bytes")))?;
+        .map_err(|_| Error::Failed(format!("cannot allocate {count} bytes")))?;
     bytes.resize(count, 0);
     fastrand::Rng::with_seed(count as u64).fill(&mut bytes);
     Ok(bytes)
@@ -113,7 +112,7 @@ pub fn race(
     entrants: &[Entrant],
     stripes: &mut [Stripe],
     duration: Duration,
-) -> Result<Vec<(String, f64)>, Failure> {
+) -> Result<Vec<(String, f64)>, Error> {
     let turn = if stripes.len() == 1 {
         TURN_IN_CACHE
     } else {
@@ -124,14 +123,14 @@ pub fn race(
         let start = Instant::now();
         for _ in 0..calls {
             let (sources, targets) = &mut stripes[next];
-            (entrant.coder)(sources, targets).map_err(failure)?;
+            (entrant.coder)(sources, targets)?;
             next = if next + 1 == stripes.len() {
                 0
             } else {
                 next + 1
             };
         }
-        Ok::<_, Failure>(start.elapsed())
+        Ok::<_, Error>(start.elapsed())
     };
     let mut calls = vec![1; entrants.len()];
     for (entrant, calls) in entrants.iter().zip(&mut calls) {
@@ -175,10 +174,10 @@ pub fn median(mut values: Vec<f64>) -> f64 {
 }
 
 /// A benchmark of a coder that gets the wrong answer would mean nothing.
-pub fn ensure_right(right: bool, name: &str) -> Result<(), Failure> {
+pub fn ensure_right(right: bool, name: &str) -> Result<(), Error> {
     if right {
         Ok(())
     } else {
-        Err(Failure::failed(format!("{name} gave the wrong bytes")))
+        Err(Error::Failed(format!("{name} gave the wrong bytes")))
     }
 }

@@ -6,10 +6,9 @@ use std::time::Duration;
 use rayon::{ThreadPool, ThreadPoolBuilder};
 
 use super::race::{Entrant, Pool, STRIP_BYTES, ensure_right, race};
-use super::report::{Report, Style, Table};
-use crate::cli::code::failure;
-use crate::cli::{Failure, size};
-use crate::codec::{Code, Codec, Error, Family, Options, Schedule, SplitEncoder};
+use super::report::{Report, ShowSize, Style, Table};
+use crate::codec::{self, Code, Codec, Family, Options, Schedule, SplitEncoder};
+use crate::lab::Error;
 
 const K: usize = 10;
 const M: usize = 4;
@@ -23,14 +22,16 @@ const LARGE_PACKET_BYTES: usize = 1024;
 
 const DATA_PARALLEL: &str = "data-parallel, iterative";
 
-pub fn run(duration: Duration) -> Result<Report, Failure> {
+pub fn run(duration: Duration, show_size: ShowSize) -> Result<Report, Error> {
     let core_count = std::thread::available_parallelism().map_or(1, usize::from);
     let pools = (0..=core_count.ilog2())
         .map(|power| ThreadPoolBuilder::new().num_threads(1 << power).build());
-    let pools: Vec<ThreadPool> = pools.collect::<Result<_, _>>().map_err(Failure::failed)?;
+    let pools: Vec<ThreadPool> = pools
+        .collect::<Result<_, _>>()
+        .map_err(|error| Error::Failed(error.to_string()))?;
     let mut report = Report::default();
     for strip_bytes in [STRIP_BYTES, 8 * STRIP_BYTES] {
-        let table = measure(&pools, strip_bytes, duration)?;
+        let table = measure(&pools, strip_bytes, duration, show_size)?;
         if let [Some(one), Some(two)] = [0, 1].map(|row| table.rows.get(row)?.get(DATA_PARALLEL)) {
             report.note(
                 &format!("two_threads_times_one_{}k", strip_bytes >> 10),
@@ -42,27 +43,29 @@ pub fn run(duration: Duration) -> Result<Report, Failure> {
     Ok(report)
 }
 
-fn measure(pools: &[ThreadPool], strip_bytes: usize, duration: Duration) -> Result<Table, Failure> {
+fn measure(
+    pools: &[ThreadPool],
+    strip_bytes: usize,
+    duration: Duration,
+    show_size: ShowSize,
+) -> Result<Table, Error> {
     let mut buffers = Pool::one_stripe(K + M, strip_bytes)?;
     let mut stripes = buffers.stripes(K, M);
     let mut entrants = Vec::new();
     for threads in pools {
-        for (entrant, reference) in encoders(threads, strip_bytes).map_err(failure)? {
+        for (entrant, reference) in encoders(threads, strip_bytes)? {
             let (data, parity) = &mut stripes[0];
             parity.iter_mut().for_each(|strip| strip.fill(0));
-            (entrant.coder)(data, parity).map_err(failure)?;
+            (entrant.coder)(data, parity)?;
             let parity: Vec<&[u8]> = parity.iter().map(|strip| &**strip).collect();
-            ensure_right(
-                reference.verify(data, &parity).map_err(failure)?,
-                &entrant.name,
-            )?;
+            ensure_right(reference.verify(data, &parity)?, &entrant.name)?;
             entrants.push(entrant);
         }
     }
     let speeds = race(&entrants, &mut stripes, duration)?;
     let title = format!(
         "Encoding cauchy {K}+{M}, {} strips in cache, GB/s of data",
-        size::format(strip_bytes as u64)
+        show_size(strip_bytes as u64)
     );
     let mut table = Table::new(title, "threads", Style::Lines, 1);
     for (threads, speeds) in pools.iter().zip(speeds.chunks(speeds.len() / pools.len())) {
@@ -72,7 +75,10 @@ fn measure(pools: &[ThreadPool], strip_bytes: usize, duration: Duration) -> Resu
 }
 
 /// Each with a codec to check it by.
-fn encoders(threads: &ThreadPool, strip_bytes: usize) -> Result<Vec<(Entrant<'_>, Codec)>, Error> {
+fn encoders(
+    threads: &ThreadPool,
+    strip_bytes: usize,
+) -> Result<Vec<(Entrant<'_>, Codec)>, codec::Error> {
     let code = Code::new(Family::Cauchy, K, M)?;
     let direct = Options {
         schedule: Some(Schedule::Direct),
@@ -110,7 +116,7 @@ fn batched<'a>(
     name: &str,
     threads: &'a ThreadPool,
     strip_bytes: usize,
-    encode: impl Fn(&[&[u8]], &mut [&mut [u8]]) -> Result<(), Error> + Sync + 'a,
+    encode: impl Fn(&[&[u8]], &mut [&mut [u8]]) -> Result<(), codec::Error> + Sync + 'a,
 ) -> Entrant<'a> {
     let calls = BATCH_BYTES / (K * strip_bytes);
     Entrant::new(name, calls * K * strip_bytes, move |data, parity| {

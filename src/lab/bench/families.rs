@@ -3,10 +3,9 @@
 use std::time::Duration;
 
 use super::race::{Entrant, Pool, STRIP_BYTES, race};
-use super::report::{Report, Style, Table};
-use crate::cli::code::failure;
-use crate::cli::{Failure, size};
-use crate::codec::{Code, Codec, Error, Family};
+use super::report::{Report, ShowSize, Style, Table};
+use crate::codec::{self, Code, Codec, Family};
+use crate::lab::Error;
 
 const SHAPES: [(usize, usize); 11] = [
     (2, 2),
@@ -25,16 +24,16 @@ const SHAPES: [(usize, usize); 11] = [
 /// A volume codes this much of each strip at a time.
 const BLOCK_BYTES: usize = 4096;
 
-pub fn run(duration: Duration) -> Result<Report, Failure> {
+pub fn run(duration: Duration, show_size: ShowSize) -> Result<Report, Error> {
     let mut report = Report::default();
     for strip_bytes in [STRIP_BYTES, BLOCK_BYTES] {
         let title = format!(
             "Encoding {} strips in cache, GB/s of data",
-            size::format(strip_bytes as u64)
+            show_size(strip_bytes as u64)
         );
         let mut table = Table::new(title, "shape", Style::Bars, 1);
         for (k, m) in SHAPES {
-            let entrants = entrants(k, m, strip_bytes).map_err(failure)?;
+            let entrants = entrants(k, m, strip_bytes)?;
             let mut pool = Pool::one_stripe(k + m, strip_bytes)?;
             table.push(
                 format!("{k}+{m}"),
@@ -46,7 +45,7 @@ pub fn run(duration: Duration) -> Result<Report, Failure> {
     Ok(report)
 }
 
-fn entrants<'a>(k: usize, m: usize, strip_bytes: usize) -> Result<Vec<Entrant<'a>>, Error> {
+fn entrants<'a>(k: usize, m: usize, strip_bytes: usize) -> Result<Vec<Entrant<'a>>, codec::Error> {
     let smallest_w = Code::new(Family::Cauchy, k, m)?.w();
     let mut codes = vec![("auto".to_string(), Code::auto(k, m)?)];
     for family in Family::ALL

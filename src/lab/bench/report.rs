@@ -1,70 +1,11 @@
-//! What a benchmark found, and its three forms: text, JSON and a chart.
+//! What a benchmark found, as text and as JSON.
 
 use std::fmt;
-use std::path::PathBuf;
-use std::time::Duration;
 
 use serde_json::{Map, Value, json};
 
-use super::chart;
-use crate::cli::Failure;
-use crate::cli::output::{print, print_json};
-
-/// The options that every benchmark has.
-#[derive(clap::Args)]
-pub struct Output {
-    /// Seconds to spend on each comparison
-    #[arg(long = "seconds", value_name = "SECONDS", default_value = "0.5", value_parser = parse_seconds)]
-    pub duration: Duration,
-    /// Print one JSON object
-    #[arg(long)]
-    json: bool,
-    /// Also draw a chart
-    #[arg(long, value_name = "FILE")]
-    svg: Option<PathBuf>,
-}
-
-fn parse_seconds(text: &str) -> Result<Duration, String> {
-    let seconds = text
-        .parse()
-        .ok()
-        .filter(|seconds| (0.0..=3600.0).contains(seconds));
-    seconds
-        .map(Duration::from_secs_f64)
-        .ok_or_else(|| "use a number from 0 to 3600".into())
-}
-
-impl Output {
-    pub fn write(&self, report: &Report) -> Result<(), Failure> {
-        if self.json {
-            let mut object = report.summary.clone();
-            object.insert(
-                "tables".into(),
-                report.tables.iter().map(Table::to_json).collect(),
-            );
-            print_json(&object)?;
-        } else {
-            report.tables.iter().try_for_each(print)?;
-            report
-                .summary
-                .iter()
-                .try_for_each(|(name, value)| match value {
-                    Value::String(text) => print(format!("{name}: {text}")),
-                    _ if value.is_f64() => {
-                        print(format!("{name}: {:.2}", value.as_f64().unwrap_or_default()))
-                    }
-                    _ => print(format!("{name}: {value}")),
-                })?;
-        }
-        let Some(path) = &self.svg else {
-            return Ok(());
-        };
-        let svg = chart::draw(&report.tables)
-            .map_err(|error| Failure::failed(format!("cannot draw the chart: {error}")))?;
-        std::fs::write(path, svg)
-            .map_err(|error| Failure::failed(format!("cannot write {}: {error}", path.display())))
-    }
-}
+/// How a title spells a number of bytes.
+pub type ShowSize = fn(u64) -> String;
 
 #[derive(Default)]
 pub struct Report {
@@ -76,6 +17,23 @@ impl Report {
     /// Adds a headline figure: a top-level field of the JSON.
     pub fn note(&mut self, name: &str, value: impl Into<Value>) {
         self.summary.insert(name.into(), value.into());
+    }
+
+    pub fn to_json(&self) -> Value {
+        let mut object = self.summary.clone();
+        let tables = self.tables.iter().map(Table::to_json).collect();
+        object.insert("tables".into(), tables);
+        object.into()
+    }
+
+    pub fn to_text(&self) -> String {
+        let notes = self.summary.iter().map(|(name, value)| match value {
+            Value::String(text) => format!("{name}: {text}"),
+            _ if value.is_f64() => format!("{name}: {:.2}", value.as_f64().unwrap_or_default()),
+            _ => format!("{name}: {value}"),
+        });
+        let tables = self.tables.iter().map(Table::to_string);
+        tables.chain(notes).collect::<Vec<_>>().join("\n")
     }
 }
 

@@ -1,19 +1,12 @@
 //! `twillfs bench`: the speed of the codec, and the experiments of the papers behind it.
 
-mod chart;
 mod codec;
-mod families;
-mod isa_l;
-mod jerasure;
 mod lt;
-mod race;
-mod report;
-mod scheduling;
-mod techniques;
-mod threads;
+mod output;
 
-use super::Failure;
-use report::Output;
+use super::{Failure, size};
+use crate::lab::bench::{families, scheduling, techniques, threads};
+use output::Output;
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -34,13 +27,13 @@ pub enum Command {
 impl Command {
     pub fn run(self) -> Result<(), Failure> {
         let (report, output) = match &self {
-            Self::Codec(arguments) => (codec::run(arguments), &arguments.output),
-            Self::Families(output) => (families::run(output.duration), output),
-            Self::Scheduling(output) => (scheduling::run(output.duration), output),
-            Self::Techniques(output) => (techniques::run(output.duration), output),
-            Self::Threads(output) => (threads::run(output.duration), output),
-            Self::Lt(arguments) => (lt::run(arguments), &arguments.output),
+            Self::Codec(arguments) => (arguments.measure()?, &arguments.output),
+            Self::Families(output) => (families::run(output.duration, size::format)?, output),
+            Self::Scheduling(output) => (scheduling::run(output.duration)?, output),
+            Self::Techniques(output) => (techniques::run(output.duration)?, output),
+            Self::Threads(output) => (threads::run(output.duration, size::format)?, output),
+            Self::Lt(arguments) => (arguments.measure()?, &arguments.output),
         };
-        output.write(&report?)
+        output.write(&report)
     }
 }

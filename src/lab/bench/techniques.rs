@@ -5,11 +5,10 @@ use std::time::Duration;
 
 use super::race::{Entrant, Pool, STRIP_BYTES, race};
 use super::report::{Report, Style, Table};
-use crate::cli::Failure;
-use crate::cli::code::{Matrix, failure};
 use crate::codec::code::{cauchy, field::Field};
 use crate::codec::search::{Method, Search};
-use crate::codec::{Code, Codec, Error, Family, Isa, Options, Order, Schedule};
+use crate::codec::{self, Code, Codec, Family, Isa, Options, Order, Schedule};
+use crate::lab::{Error, Matrix};
 
 /// The paper's shapes.
 const SHAPES: [(usize, usize); 5] = [(6, 2), (6, 3), (6, 4), (8, 4), (10, 6)];
@@ -27,7 +26,7 @@ const COMBINATIONS: [(&str, Matrix, Schedule); 8] = [
     ("BN+WM", Matrix::Normalised, Schedule::WeightedMatching),
 ];
 
-pub fn run(duration: Duration) -> Result<Report, Failure> {
+pub fn run(duration: Duration) -> Result<Report, Error> {
     let mut xors = Table::new("XORs for a cell", "shape", Style::Bars, 0);
     let mut searched = Table::new(
         "XORs for a cell under WM, by matrix",
@@ -49,8 +48,8 @@ pub fn run(duration: Duration) -> Result<Report, Failure> {
     );
     for (k, m) in SHAPES {
         let name = format!("{k}+{m}");
-        let shipped = Code::with_w(Family::Cauchy, k, m, W).map_err(failure)?;
-        let combined = combinations(&shipped).map_err(failure)?;
+        let shipped = Code::with_w(Family::Cauchy, k, m, W)?;
+        let combined = combinations(&shipped)?;
         xors.push(
             &name,
             combined
@@ -59,8 +58,7 @@ pub fn run(duration: Duration) -> Result<Report, Failure> {
         );
         searched.push(
             &name,
-            searches(&shipped, duration)
-                .map_err(failure)?
+            searches(&shipped, duration)?
                 .iter()
                 .map(|variant| (&variant.name, variant.xor_count)),
         );
@@ -78,18 +76,15 @@ pub fn run(duration: Duration) -> Result<Report, Failure> {
             race(&entrants, &mut pool.stripes(k, m), duration)
         };
         speeds.push(&name, race_variants(&combined)?);
-        hardware.push(
-            &name,
-            race_variants(&orders_and_tiers(&shipped).map_err(failure)?)?,
-        );
+        hardware.push(&name, race_variants(&orders_and_tiers(&shipped)?)?);
     }
     let mut report = Report::default();
     for mut table in [xors, searched, speeds, hardware] {
         table.push_geometric_means();
         report.tables.push(table);
     }
-    report.note("isa", Isa::choose(None).map_err(failure)?.to_string());
-    let (direct, scheduled) = uezato_matrix_xors().map_err(failure)?;
+    report.note("isa", Isa::choose(None)?.to_string());
+    let (direct, scheduled) = uezato_matrix_xors()?;
     report.note("uezato_matrix_direct_xors", direct);
     report.note("uezato_matrix_xors", scheduled);
     Ok(report)
@@ -107,7 +102,7 @@ impl Variant {
         code: Code,
         schedule: Schedule,
         options: Options,
-    ) -> Result<Self, Error> {
+    ) -> Result<Self, codec::Error> {
         let xor_count = schedule.apply(&code.encoding()?).xor_count() as f64;
         let codec = Codec::with_options(
             code,
@@ -124,14 +119,14 @@ impl Variant {
     }
 }
 
-fn combinations(shipped: &Code) -> Result<Vec<Variant>, Error> {
+fn combinations(shipped: &Code) -> Result<Vec<Variant>, codec::Error> {
     let variant = |&(name, matrix, schedule): &(_, Matrix, _)| {
         Variant::new(name, matrix.like(shipped)?, schedule, Options::default())
     };
     COMBINATIONS.iter().map(variant).collect()
 }
 
-fn searches(shipped: &Code, duration: Duration) -> Result<Vec<Variant>, Error> {
+fn searches(shipped: &Code, duration: Duration) -> Result<Vec<Variant>, codec::Error> {
     let evaluations = (duration.as_secs_f64() * EVALUATIONS_PER_SECOND) as usize;
     let search = |method| {
         Search {
@@ -155,7 +150,7 @@ fn searches(shipped: &Code, duration: Duration) -> Result<Vec<Variant>, Error> {
         .collect()
 }
 
-fn orders_and_tiers(shipped: &Code) -> Result<Vec<Variant>, Error> {
+fn orders_and_tiers(shipped: &Code) -> Result<Vec<Variant>, codec::Error> {
     let mut variants = Vec::new();
     for &isa in Isa::ALL.iter().rev().filter(|isa| isa.is_supported()) {
         let orders = [("", Order::Traditional), (", DWG", Order::DataGuided)];
@@ -181,7 +176,7 @@ fn orders_and_tiers(shipped: &Code) -> Result<Vec<Variant>, Error> {
 
 /// The XORs before and after scheduling of the 10+4 matrix over GF(2^8) with entries 2^(i·j), which
 /// Uezato brings from 755 to 385.
-fn uezato_matrix_xors() -> Result<(usize, usize), Error> {
+fn uezato_matrix_xors() -> Result<(usize, usize), codec::Error> {
     let (k, m, w) = (10, 4, 8);
     let field = Field::new(w);
     let power_of_two = |exponent| (0..exponent).fold(1, |power, _| field.multiply(power, 2));

@@ -8,9 +8,8 @@ use libloading::Library;
 
 use super::isa_l::{function, load, pointers};
 use super::race::{Entrant, Stripe, ensure_right, race};
-use crate::cli::Failure;
-use crate::cli::code::failure;
 use crate::codec::{Code, Codec, Family, Options};
+use crate::lab::Error;
 
 type Schedule = *mut *mut c_int;
 type GoodMatrix = unsafe extern "C" fn(c_int, c_int, c_int) -> *mut c_int;
@@ -41,7 +40,7 @@ pub struct Jerasure {
 }
 
 impl Jerasure {
-    pub fn new(path: &Path) -> Result<Self, Failure> {
+    pub fn new(path: &Path) -> Result<Self, Error> {
         let library = load(path)?;
         // SAFETY: the types are those of Jerasure's headers, and the library is kept beside them.
         unsafe {
@@ -61,7 +60,7 @@ impl Jerasure {
         &self,
         stripes: &mut [Stripe],
         duration: Duration,
-    ) -> Result<Option<Entrant<'_>>, Failure> {
+    ) -> Result<Option<Entrant<'_>>, Error> {
         let (data, parity) = &mut stripes[0];
         let (k, m, strip_bytes) = (data.len(), parity.len(), data[0].len());
         let w = (k + m).next_power_of_two().ilog2().max(2) as usize;
@@ -84,7 +83,7 @@ impl Jerasure {
             )
         };
         let coefficients: Vec<u8> = matrix.iter().map(|&entry| entry as u8).collect();
-        let code = Code::from_parts(Family::Cauchy, k, m, w, &coefficients).map_err(failure)?;
+        let code = Code::from_parts(Family::Cauchy, k, m, w, &coefficients)?;
 
         let mut entrants = Vec::new();
         for packet_bytes in PACKET_SIZES
@@ -109,7 +108,7 @@ impl Jerasure {
                 };
                 Ok(())
             });
-            (entrant.coder)(data, parity).map_err(failure)?;
+            (entrant.coder)(data, parity)?;
             let coded: Vec<&[u8]> = data
                 .iter()
                 .copied()
@@ -124,8 +123,7 @@ impl Jerasure {
                 },
             );
             ensure_right(
-                ours.and_then(|ours| ours.verify(&coded[..k], &coded[k..]))
-                    .map_err(failure)?,
+                ours.and_then(|ours| ours.verify(&coded[..k], &coded[k..]))?,
                 "Jerasure",
             )?;
             entrants.push(entrant);

@@ -5,12 +5,12 @@ use std::time::Duration;
 
 use super::race::{Entrant, Pool, STRIP_BYTES, ensure_right, race};
 use super::report::{Report, Style, Table};
-use crate::cli::Failure;
-use crate::cli::code::{Choice, Chosen, failure};
 use crate::codec::bitmatrix::xor_into;
 use crate::codec::kernel::{Geometry, Kernel};
 use crate::codec::schedule::{Equations, Term};
-use crate::codec::{Error, Family, Isa, Options, Order, Schedule};
+use crate::codec::{self, Family, Isa, Options, Order, Schedule};
+use crate::lab::Error;
+use crate::lab::choice::{Choice, Chosen};
 
 /// Eleven data strips, as in the paper.
 const K: usize = 11;
@@ -27,10 +27,10 @@ const CODES: [Choice; 6] = [
 /// What the DWG loop takes at a time. The paper's word is a machine word; today's is a cache line.
 const WORD_BYTES: usize = 64;
 
-pub fn run(duration: Duration) -> Result<Report, Failure> {
+pub fn run(duration: Duration) -> Result<Report, Error> {
     let mut report = Report::default();
     for choice in CODES {
-        let chosen = choice.resolve(K, None, None).map_err(failure)?;
+        let chosen = choice.resolve(K, None, None)?;
         let (k, m, w) = chosen.shape();
         let title = format!("Encoding {} {k}+{m}, w = {w}, GB/s of data", chosen.name());
         let mut table = Table::new(title, "packet bytes", Style::Lines, 1);
@@ -39,7 +39,7 @@ pub fn run(duration: Duration) -> Result<Report, Failure> {
         }
         report.tables.push(table);
     }
-    report.note("isa", Isa::choose(None).map_err(failure)?.to_string());
+    report.note("isa", Isa::choose(None)?.to_string());
     Ok(report)
 }
 
@@ -47,9 +47,9 @@ fn measure(
     chosen: &Chosen,
     packet_bytes: usize,
     duration: Duration,
-) -> Result<Vec<(String, f64)>, Failure> {
+) -> Result<Vec<(String, f64)>, Error> {
     let (k, m, w) = chosen.shape();
-    let equations = chosen.encoding().map_err(failure)?;
+    let equations = chosen.encoding()?;
     let mut geometry = Geometry::whole_strips(k, m, w, packet_bytes);
     if let Chosen::XCode { .. } = chosen {
         (geometry.inputs, geometry.outputs) = (0..w * w).partition(|packet| packet % w < k);
@@ -78,7 +78,7 @@ fn measure(
             packet_bytes,
             ..Options::default()
         };
-        let kernel = Kernel::new(&equations, geometry.clone(), &options).map_err(failure)?;
+        let kernel = Kernel::new(&equations, geometry.clone(), &options)?;
         entrants.push(Entrant::new(name, data_bytes, move |_, stripe| {
             kernel.run(&[], stripe)
         }));
@@ -93,7 +93,7 @@ fn measure(
             .iter_mut()
             .zip(blank.chunks(strip_bytes))
             .for_each(|(strip, blank)| strip.copy_from_slice(blank));
-        (entrant.coder)(&[], stripe).map_err(failure)?;
+        (entrant.coder)(&[], stripe)?;
         ensure_right(
             *expected.get_or_insert_with(|| stripe.concat()) == stripe.concat(),
             &entrant.name,
@@ -145,7 +145,7 @@ impl<'a> Loops<'a> {
         &self,
         stripe: &mut [&mut [u8]],
         algorithm: fn(&Self, &mut [&mut [u8]]),
-    ) -> Result<(), Error> {
+    ) -> Result<(), codec::Error> {
         let Geometry {
             w, packet_bytes, ..
         } = *self.geometry;

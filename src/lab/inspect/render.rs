@@ -1,7 +1,7 @@
 //! A code as text: its bitmatrix, its equations, or a C function.
 
-use super::Chosen;
 use crate::codec::schedule::{Equations, Term};
+use crate::lab::choice::Chosen;
 
 /// With gaps between the strips.
 pub(super) fn bitmatrix(rows: &[String], w: usize) -> String {

@@ -1,0 +1,6 @@
+//! Looking inside a code.
+
+mod render;
+mod report;
+
+pub use report::Report;
