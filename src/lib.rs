@@ -6,6 +6,8 @@ mod cli;
 mod compatibility;
 #[cfg(feature = "filesystem")]
 mod control;
+#[cfg(feature = "filesystem")]
+mod daemon;
 #[cfg(all(test, feature = "filesystem"))]
 mod format_vectors;
 #[cfg(feature = "filesystem")]
@@ -24,6 +26,8 @@ mod meta;
 mod simulation;
 #[cfg(feature = "filesystem")]
 mod store;
+#[cfg(feature = "filesystem")]
+mod text;
 
 #[cfg(feature = "filesystem")]
 #[doc(hidden)]

@@ -6,14 +6,11 @@ mod code;
 mod compact;
 mod config;
 mod create;
-mod daemon;
 mod demo;
 mod duration;
 mod extract;
 mod failure;
-mod hook;
 mod job;
-mod logging;
 mod manual;
 mod metrics;
 mod mount;
@@ -23,14 +20,12 @@ mod remove;
 mod replace;
 mod reshape;
 mod scrub;
-mod serve;
 mod settings;
 mod shape;
 mod size;
 mod source;
 mod status;
 mod target;
-mod text;
 mod umount_helper;
 mod unmount;
 
@@ -41,6 +36,8 @@ use std::process::ExitCode;
 use clap::{Parser, Subcommand};
 use rustix::process::{Resource, getrlimit, setrlimit};
 
+use crate::daemon::logging;
+use crate::text;
 use failure::{Exit, Failure};
 
 const AFTER_HELP: &str = "\

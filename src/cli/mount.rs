@@ -1,25 +1,18 @@
-//! `twillfs mount`, up to the point where the volume is open.
+//! `twillfs mount`
 
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
-use std::thread;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use super::config::Config;
-use super::hook::Hook;
-use super::serve::serve;
 use super::target::{Daemon, mount_at};
-use super::{Exit, Failure, daemon, logging, output, paths, source};
-use crate::jobs::{self, Event, EventKind, MemberState, Service};
+use super::{Exit, Failure, output, paths, source};
+use crate::daemon::{self, Hook, Patience, Stopped, logging};
+use crate::jobs::Service;
 use crate::{fs, fuse};
 
 /// How long fstab waits for enough members to mount at all, unless `wait` is set.
 const BOOT_WAIT: Duration = Duration::from_secs(15);
-/// `umount` returns before the daemon has made its last commit and released its locks.
-const LOCK_WAIT: Duration = Duration::from_secs(15);
-/// Each try locks the members that are free, which that daemon may need to readmit for its commit.
-const BUSY_PAUSE: Duration = Duration::from_secs(1);
-const RETRY_PAUSE: Duration = Duration::from_millis(200);
 
 const OPTIONS_HELP: &str = "\
 Mount options:
@@ -101,19 +94,23 @@ impl Arguments {
         logging::start_for_daemon(self.foreground, config.settings.log.as_deref())?;
         daemon::prepare_to_serve();
         let hook = Hook::start(config.settings.hook.clone(), Some(&mountpoint))?;
-        let patience = config.settings.wait.unwrap_or(if self.fstab {
+        let default_wait = if self.fstab {
             BOOT_WAIT
         } else {
             Duration::ZERO
-        });
-        let service = open(&config, &mountpoint, patience, &hook)?;
-        serve(
+        };
+        let service = open(&config, &mountpoint, default_wait, &hook)?;
+        let stopped = daemon::serve(
             service,
             &name.to_string_lossy(),
             &mountpoint,
             config.settings.flags,
             startup,
-        )
+        )?;
+        Ok(match stopped {
+            Stopped::Cleanly => Exit::Done,
+            Stopped::WithProblem => Exit::Failed,
+        })
     }
 }
 
@@ -160,11 +157,11 @@ fn prepare_mountpoint(mountpoint: &Path, config: &Config) -> Result<(), Failure>
     }
 }
 
-/// Opens the volume, waiting up to `patience` for members, and a while for an exiting daemon.
+/// Opens the volume, unless it is mounted already.
 fn open(
     config: &Config,
     mountpoint: &Path,
-    patience: Duration,
+    default_wait: Duration,
     hook: &Hook,
 ) -> Result<Service, Failure> {
     let options = || fs::Options {
@@ -177,36 +174,9 @@ fn open(
             "the volume is in use: it is already mounted at {place}"
         )));
     }
-    let started = Instant::now();
-    let is_incomplete = || match jobs::inspect(&config.members, options()) {
-        Ok(status) => status
-            .members
-            .iter()
-            .any(|member| member.state == MemberState::Missing),
-        Err(error) => error.is_too_few_members(),
+    let patience = Patience {
+        for_all: config.settings.wait.unwrap_or_default(),
+        for_enough: config.settings.wait.unwrap_or(default_wait),
     };
-    while started.elapsed() < config.settings.wait.unwrap_or_default() && is_incomplete() {
-        thread::sleep(RETRY_PAUSE);
-    }
-    loop {
-        match Service::start(&config.members, options(), hook.listener()) {
-            Err(error) if error.is_busy() && started.elapsed() < LOCK_WAIT => {
-                thread::sleep(BUSY_PAUSE)
-            }
-            Err(error) if error.is_too_few_members() && started.elapsed() < patience => {}
-            Err(error) if error.is_too_few_members() => {
-                // The worst loss of all must not be the one that the hook never hears of.
-                if let Ok(status) = jobs::inspect(&config.members, options()) {
-                    hook.listener()(Event {
-                        event: EventKind::RedundancyLost,
-                        message: error.to_string(),
-                        status,
-                    });
-                }
-                return Err(error.into());
-            }
-            opened => return Ok(opened?),
-        }
-        thread::sleep(RETRY_PAUSE);
-    }
+    Ok(daemon::open(&config.members, options, patience, hook)?)
 }

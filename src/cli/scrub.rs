@@ -3,9 +3,9 @@
 use std::path::PathBuf;
 
 use super::config::Config;
-use super::hook::Hook;
 use super::target::Target;
-use super::{Exit, Failure, daemon, job, output, status, text};
+use super::{Exit, Failure, job, output, status, text};
+use crate::daemon::{self, Hook};
 use crate::jobs::{JobReport, Request, Service, Status, VolumeState};
 
 #[derive(clap::Args)]

@@ -5,22 +5,22 @@
 
 use std::ffi::OsString;
 use std::path::Path;
-use std::process::{Command, ExitCode, Stdio};
+use std::process::{Command, ExitCode};
 
 use rustix::process::geteuid;
 
 use super::target::mount_at;
 use super::unmount::Stop;
 use super::{Failure, output};
+use crate::daemon::UMOUNT_HELPER;
 
-const PATH: &str = "/sbin/umount.fuse.twillfs";
 /// What umount(8) exits with when a mount is busy.
 const FAILED: u8 = 32;
 
 /// The arguments, if the program was run under the helper's name.
 pub fn arguments(words: &[OsString]) -> Option<&[OsString]> {
     let (program, arguments) = words.split_first()?;
-    (Path::new(program).file_name() == Path::new(PATH).file_name()).then_some(arguments)
+    (Path::new(program).file_name() == Path::new(UMOUNT_HELPER).file_name()).then_some(arguments)
 }
 
 pub fn run(arguments: &[OsString]) -> ExitCode {
@@ -54,29 +54,4 @@ fn unmount(arguments: &[OsString]) -> Result<u8, Failure> {
         stop.wait()?;
     }
     Ok(status.code().map_or(FAILED, |code| code as u8))
-}
-
-/// Makes `umount /absolute/path` find the helper, if that is installed.
-///
-/// Unless umount(8) has a record of the path, it takes the type from `statfs`, which only says
-/// "fuse". Ours has a source of its own, so that mount(8) still records the options from fstab.
-pub fn register(mountpoint: &Path) {
-    if !geteuid().is_root() || !Path::new(PATH).exists() {
-        return;
-    }
-    // `twillfs unmount` leaves the record behind.
-    let target = mountpoint.to_string_lossy().replace(' ', r"\040");
-    let records = std::fs::read_to_string("/run/mount/utab").unwrap_or_default();
-    if records.contains(&format!("SRC=twillfs TARGET={target} ")) {
-        return;
-    }
-    let recorded = Command::new("/bin/mount")
-        .args(["--fake", "--internal-only", "--no-canonicalize"])
-        .args(["-t", "fuse.twillfs", "-o", "x-twillfs", "twillfs"])
-        .arg(mountpoint)
-        .stderr(Stdio::null())
-        .status();
-    if !recorded.is_ok_and(|status| status.success()) {
-        log::debug!("mount(8) made no record of the mount, so umount(8) may not wait for it");
-    }
 }

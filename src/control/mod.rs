@@ -1,12 +1,11 @@
-//! The Unix socket between the commands and a running daemon.
+//! The Unix socket between the commands and a running daemon: its address, its messages and the
+//! client. The server is part of `daemon`.
 //!
 //! Only the daemon's user and root get through: the socket is in a private folder, and each end
 //! checks the other's credentials.
 
-mod address;
+pub mod address;
 mod client;
-mod protocol;
-mod server;
+pub mod protocol;
 
 pub use client::{Client, Error};
-pub use server::{Server, Watchers};

@@ -10,9 +10,9 @@ use std::{io, thread};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 
-use super::daemon::{self, Startup};
-use super::{Exit, Failure, umount_helper};
-use crate::control::{Server, Watchers};
+use super::readiness::{self, Startup};
+use super::server::{Server, Watchers};
+use super::utab;
 use crate::fuse::{Flags, Mount, MountEntry};
 use crate::jobs::Service;
 
@@ -29,13 +29,20 @@ enum Ending {
     Released(io::Result<()>),
 }
 
+pub enum Stopped {
+    Cleanly,
+    /// The log already says what it was.
+    WithProblem,
+}
+
+/// Returns once the mount has ended. An error means that it never began.
 pub fn serve(
     service: Service,
     name: &str,
     mountpoint: &Path,
     mut flags: Flags,
     startup: Option<Startup>,
-) -> Result<Exit, Failure> {
+) -> io::Result<Stopped> {
     let service = Arc::new(service);
     let status = service.status();
     (status.warnings.iter()).for_each(|warning| log::warn!("{warning}"));
@@ -46,9 +53,9 @@ pub fn serve(
     let (ending, endings) = mpsc::channel();
     let started = start(&service, name, mountpoint, &flags, ending);
     let (entry, server) = started.inspect_err(|_| drop(service.stop()))?;
-    umount_helper::register(mountpoint);
+    utab::register(mountpoint);
     log::info!("mounted {name} at {}", mountpoint.display());
-    daemon::notify("READY=1");
+    readiness::notify("READY=1");
     let is_foreground = startup.is_none();
 
     // A parent that has been interrupted reports a failure, so the mount must not stay.
@@ -59,7 +66,7 @@ pub fn serve(
     let announce_stop = || {
         // In the background, the socket is that of whichever service once ran `mount`.
         if is_foreground {
-            daemon::notify("STOPPING=1");
+            readiness::notify("STOPPING=1");
         }
     };
     let (served, mut watchers) = match ending {
@@ -95,11 +102,11 @@ pub fn serve(
         }
         (None, Ok(())) => {
             log::info!("unmounted {}", mountpoint.display());
-            return Ok(Exit::Done);
+            return Ok(Stopped::Cleanly);
         }
     };
     log::error!("{problem}");
-    Ok(Exit::Failed)
+    Ok(Stopped::WithProblem)
 }
 
 /// The kernel unmounts without asking, and that is no leave to give changes up. Only a signal is.

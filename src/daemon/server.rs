@@ -1,4 +1,5 @@
-//! The daemon's end. Each connection has a thread, so no caller can keep `status` waiting.
+//! The daemon's end of the control socket. Each connection has a thread, so no caller can keep
+//! `status` waiting.
 
 use std::io::{self, BufReader};
 use std::os::unix::net::{UnixListener, UnixStream};
@@ -8,8 +9,8 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
-use super::address;
-use super::protocol::{CALL_LIMIT_BYTES, Call, Refusal, Reply, receive, send};
+use crate::control::address;
+use crate::control::protocol::{CALL_LIMIT_BYTES, Call, Refusal, Reply, receive, send};
 use crate::fuse::{Connection, MountEntry};
 use crate::jobs::Service;
 

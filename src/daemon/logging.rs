@@ -9,7 +9,7 @@ use std::path::{Path, PathBuf};
 
 use log::Level;
 
-use super::text;
+use crate::text;
 
 /// Where records go besides standard error.
 enum Sink {

@@ -1,11 +1,11 @@
-//! Being a daemon: going into the background, telling systemd, and dying whole.
+//! Going into the background, and telling the parent or systemd once the mount is serving.
 
 use std::fs::File;
 use std::io::{self, PipeWriter, Read, Write};
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::net::{SocketAddr, UnixDatagram};
-use std::{env, panic, process};
+use std::{env, process};
 
 use rustix::process::{Pid, WaitOptions, waitpid};
 
@@ -43,25 +43,6 @@ impl Startup {
         rustix::stdio::dup2_stdout(&null)?;
         rustix::stdio::dup2_stderr(&null)?;
         self.0.write_all(&[0])
-    }
-}
-
-/// For any process that is about to open a volume for writing.
-pub fn prepare_to_serve() {
-    // A daemon that has lost a thread leaves requests unanswered for ever, while a crash costs
-    // only what was not yet committed.
-    panic::set_hook(Box::new(|panic| {
-        if crate::meta::panic_is_contained() {
-            return log::warn!("damaged metadata: {panic}");
-        }
-        log::error!("stopping on a bug; the volume is safe to mount again: {panic}");
-        process::abort();
-    }));
-    // Requests go to the threads in turn, so an arena each would hold the peak many times over.
-    #[cfg(target_env = "gnu")]
-    // SAFETY: this takes no pointer, and glibc locks its own settings.
-    unsafe {
-        libc::mallopt(libc::M_ARENA_MAX, 1);
     }
 }
 

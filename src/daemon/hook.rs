@@ -12,8 +12,8 @@ use std::time::{Duration, Instant};
 use rustix::fs::{MemfdFlags, memfd_create};
 use rustix::process::{Pid, Signal, kill_process_group};
 
-use super::text;
 use crate::jobs::Event;
+use crate::text;
 
 const QUEUE_LENGTH: usize = 256;
 /// Runs keep the order of their events, but a slow one delays the next by no more than this.
