@@ -29,8 +29,9 @@
 #![cfg_attr(not(feature = "filesystem"), allow(dead_code))]
 
 pub(crate) mod bitmatrix;
-pub(crate) mod code;
+mod code;
 mod coder;
+pub(crate) mod construction;
 mod decoder;
 mod error;
 pub(crate) mod kernel;
@@ -41,8 +42,9 @@ pub(crate) mod search;
 mod split;
 mod xcode;
 
-pub use code::{Code, Family};
+pub use code::Code;
 pub use coder::Codec;
+pub use construction::Family;
 pub use decoder::Decoder;
 pub use error::Error;
 pub use kernel::{Isa, Order};

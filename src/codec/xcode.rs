@@ -1,4 +1,4 @@
-use super::code::array::{is_prime, x_code};
+use super::construction::array::{is_prime, x_code};
 use super::decoder::Cache;
 use super::error::require;
 use super::kernel::{Geometry, Kernel};

@@ -1,14 +1,14 @@
 //! The twillfs mounts that the kernel lists. Finding one never touches it, so it works as well on
 //! a mount whose daemon is dead or stuck.
 
-use std::ffi::OsString;
-use std::os::unix::ffi::OsStringExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::{fmt, fs, io};
 
 use rustix::io::Errno;
 use rustix::mount::UnmountFlags;
+
+use crate::member::{Mount, MountTable};
 
 /// Names a mounted filesystem for as long as it lives. Its bind mounts share the number.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -117,69 +117,44 @@ impl MountEntry {
     }
 }
 
-/// The format is in proc_pid_mountinfo(5).
 fn parse(table: &[u8]) -> Vec<MountEntry> {
     let mut entries: Vec<MountEntry> = Vec::new();
-    for line in table.split(|&byte| byte == b'\n') {
-        let fields: Vec<&[u8]> = line.split(|&byte| byte == b' ').collect();
-        let Some(mountpoint) = fields.get(4).map(|field| unescape(field)) else {
-            continue;
-        };
-        entries.retain(|earlier| earlier.mountpoint != mountpoint);
-        entries.extend(parse_entry(&fields, mountpoint));
+    for mount in MountTable::parse(table).iter() {
+        entries.retain(|earlier| earlier.mountpoint != mount.mountpoint);
+        entries.extend(twillfs_entry(mount));
     }
     entries
 }
 
-fn parse_entry(fields: &[&[u8]], mountpoint: PathBuf) -> Option<MountEntry> {
-    let separator = fields.iter().position(|field| *field == b"-")?;
-    let [b"fuse.twillfs", _source, options] = fields[separator + 1..] else {
+fn twillfs_entry(mount: &Mount) -> Option<MountEntry> {
+    if mount.kind != "fuse.twillfs" {
         return None;
-    };
-    let (major, minor) = str::from_utf8(fields.get(2)?).ok()?.split_once(':')?;
-    let mut options = str::from_utf8(options).ok()?.split(',');
+    }
+    let (major, minor) = mount.device.to_str()?.split_once(':')?;
+    let mut options = mount.options.iter();
+    let owner = options.find_map(|option| option.to_str()?.strip_prefix("user_id="))?;
     Some(MountEntry {
-        mountpoint,
+        mountpoint: mount.mountpoint.clone(),
         device: Device {
             major: major.parse().ok()?,
             minor: minor.parse().ok()?,
         },
-        owner: options
-            .find_map(|option| option.strip_prefix("user_id="))?
-            .parse()
-            .ok()?,
+        owner: owner.parse().ok()?,
     })
-}
-
-/// The kernel writes a space, tab, newline or backslash as a backslash and three octal digits.
-fn unescape(mut field: &[u8]) -> PathBuf {
-    let mut bytes = Vec::new();
-    loop {
-        let (byte, rest) = match field {
-            [
-                b'\\',
-                high @ b'0'..=b'3',
-                middle @ b'0'..=b'7',
-                low @ b'0'..=b'7',
-                rest @ ..,
-            ] => ((high & 7) << 6 | (middle & 7) << 3 | low & 7, rest),
-            [byte, rest @ ..] => (*byte, rest),
-            [] => return OsString::from_vec(bytes).into(),
-        };
-        bytes.push(byte);
-        field = rest;
-    }
 }
 
 #[cfg(test)]
 mod tests {
+    use std::ffi::OsStr;
+    use std::os::unix::ffi::OsStrExt;
+
     use super::*;
 
     #[test]
     fn only_visible_twillfs_mounts_are_listed() {
         let table = b"\
 22 1 254:0 / / rw shared:1 - ext4 /dev/vda rw
-30 22 0:41 / /mnt/a\\040b rw,nosuid shared:7 master:2 - fuse.twillfs /x:/y rw,user_id=1000,group_id=7
+30 22 0:41 / /mnt/a\\040b\xff rw,nosuid shared:7 master:2 - fuse.twillfs /x:/y rw,user_id=1000,group_id=7
 31 22 0:42 / /mnt/hidden rw - fuse.twillfs /z rw,user_id=0,group_id=0
 32 31 0:43 / /mnt/hidden rw - tmpfs none rw
 33 22 0:44 / /mnt/other rw - fuse.sshfs host: rw,user_id=0,group_id=0
@@ -191,7 +166,7 @@ mod tests {
         assert_eq!(
             parse(table),
             [MountEntry {
-                mountpoint: "/mnt/a b".into(),
+                mountpoint: OsStr::from_bytes(b"/mnt/a b\xff").into(),
                 device,
                 owner: 1000
             }]

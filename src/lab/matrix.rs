@@ -1,6 +1,6 @@
 //! The Cauchy matrices that the papers compare.
 
-use crate::codec::code::{cauchy, field::Field};
+use crate::codec::construction::{cauchy, field::Field};
 use crate::codec::{self, Code, Family};
 
 #[derive(Clone, Copy, PartialEq)]

@@ -17,7 +17,9 @@ mod shortage;
 mod unverified;
 pub mod verdict;
 
-pub use backing::{Backing, MountTable, disk_tolerance, fstab_mountpoints, sharing_warnings};
+pub use backing::{
+    Backing, Mount, MountTable, disk_tolerance, fstab_mountpoints, sharing_warnings,
+};
 pub use buffer::Buffer;
 pub use disk::{
     Access, Caching, Directory, Disk, FileName, Glance, PAGE, Presence, is_absence, is_full,

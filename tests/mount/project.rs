@@ -1,71 +1,96 @@
 //! The source tree and its manual.
 
+mod imports;
+
 use std::fs;
 
 use crate::sandbox::{self, *};
+use imports::{Tree, circles, layer_of};
 
 const ROOT: &str = env!("CARGO_MANIFEST_DIR");
 /// From the top down.
-const LAYERS: [&str; 9] = [
-    "cli", "control", "fuse", "jobs", "fs", "meta", "store", "member", "codec",
+const LAYERS: [&str; 12] = [
+    "cli", "lab", "daemon", "control", "fuse", "jobs", "fs", "meta", "store", "member", "codec",
+    "text",
 ];
+/// Test code, which may drive every layer.
+const OUTSIDE_THE_LAYERS: [&str; 3] = ["compatibility", "format_vectors", "simulation"];
+/// The layers whose files still import each other in circles. The list may only shrink.
+const TANGLED: &[&str] = &["fs", "meta"];
 
-/// The first name of each path in `text` that starts with `prefix`, `{a, b::c}` groups included.
-fn roots_after<'a>(prefix: &str, text: &'a str) -> Vec<&'a str> {
-    let first_name = |path: &'a str| {
-        path.trim_start()
-            .split(|c: char| !c.is_alphanumeric() && c != '_')
-            .next()
-    };
-    let mut roots = Vec::new();
-    for (start, _) in text.match_indices(prefix) {
-        let path = &text[start + prefix.len()..];
-        roots.extend(first_name(path));
-        let mut depth = 0;
-        for (offset, character) in path.char_indices() {
-            depth += i32::from(character == '{') - i32::from(character == '}');
-            match (depth, character) {
-                (0, _) => break,
-                (1, '{' | ',') => roots.extend(first_name(&path[offset + 1..])),
-                _ => {}
-            }
-        }
-    }
-    roots.retain(|root| !root.is_empty());
-    roots
+fn source_tree() -> Tree {
+    // Test-only files may drive the layers above theirs.
+    let paths = sh(&format!(
+        "cd '{ROOT}/src'; find * -name '*.rs' ! -path '*/tests*' ! -path lib.rs ! -path main.rs"
+    ));
+    let read = |path| fs::read_to_string(format!("{ROOT}/src/{path}")).unwrap();
+    let layered = |path: &&str| !OUTSIDE_THE_LAYERS.contains(&layer_of(path));
+    Tree::new(paths.lines().filter(layered).map(|path| (path, read(path))))
 }
 
 #[test]
 fn no_import_goes_up_a_layer_and_only_fuse_names_fuser() {
-    assert_eq!(
-        roots_after("crate::", "crate::a::B; crate::{c::{D, e}, f}"),
-        ["a", "c", "f"]
-    );
-    for (rank, layer) in LAYERS.iter().enumerate() {
-        // Test-only files may drive the layers above theirs.
-        for path in sh(&format!(
-            "cd '{ROOT}/src'; find {layer} -name '*.rs' ! -path '*/tests*'"
-        ))
-        .lines()
-        {
-            let text = fs::read_to_string(format!("{ROOT}/src/{path}")).unwrap();
-            let code: Vec<_> = text
-                .lines()
-                .filter(|line| !line.trim_start().starts_with("//"))
-                .collect();
-            let code = code.join("\n");
-            let depth = path.matches('/').count() + usize::from(!path.ends_with("/mod.rs"));
-            let mut roots = roots_after("crate::", &code);
-            roots.extend(roots_after(&"super::".repeat(depth), &code));
-            for root in roots {
-                assert!(!LAYERS[..rank].contains(&root), "src/{path} imports {root}");
-            }
+    let tree = source_tree();
+    for path in tree.paths() {
+        let layer = layer_of(path);
+        let rank = LAYERS.iter().position(|known| *known == layer);
+        let rank = rank.unwrap_or_else(|| panic!("src/{path} is in no layer"));
+        let allowed = match layer {
+            "lab" => &["lab", "codec"],
+            // It is built without the rest.
+            "codec" => &["codec"][..],
+            _ => &LAYERS[rank..],
+        };
+        for named in tree.layers_named_by(path) {
             assert!(
-                *layer == "fuse" || !code.contains("fuser::"),
-                "src/{path} names fuser"
+                allowed.contains(&named) || !LAYERS.contains(&named),
+                "src/{path} imports {named}"
             );
         }
+        assert!(
+            layer == "fuse" || !tree.names_crate(path, "fuser"),
+            "src/{path} names fuser"
+        );
     }
+}
+
+#[test]
+fn the_files_of_a_layer_import_each_other_in_no_circle() {
+    let circles = circles(&source_tree());
+    let is_excused = |circle: &&Vec<String>| TANGLED.contains(&layer_of(&circle[0]));
+    let (excused, new): (Vec<_>, Vec<_>) = circles.iter().partition(is_excused);
+    println!("still to be broken: {excused:?}");
+    assert!(new.is_empty(), "each file imports the next: {new:?}");
+    for layer in TANGLED {
+        assert!(
+            excused.iter().any(|circle| layer_of(&circle[0]) == *layer),
+            "{layer} has no circle left, so take it off the list"
+        );
+    }
+}
+
+#[test]
+fn a_circle_is_found_however_its_imports_are_spelt() {
+    let circles_with = |front: &str, second: &str| {
+        let front = format!("mod one; mod two; pub use one::One as First; {front}");
+        let first = "use super::{Error, two::{self, Two}}; pub struct One;";
+        let files = [
+            ("a/mod.rs", &*front),
+            ("a/one.rs", first),
+            ("a/two.rs", second),
+        ];
+        circles(&Tree::new(files.map(|(path, text)| (path, text.into()))))
+    };
+    for second in ["use super::First;", "fn f() { g(crate::a::one::One) }"] {
+        assert_eq!(circles_with("", second), [["a/one.rs", "a/two.rs"]]);
+    }
+    assert_eq!(
+        circles_with("fn f(_: First) {}", ""),
+        [["a/mod.rs", "a/one.rs"]]
+    );
+    let harmless =
+        "/// [`super::First`]\nstruct Two; #[cfg(test)] mod tests { use crate::a::First; }";
+    assert!(circles_with("pub enum Error { Bad(First) }", harmless).is_empty());
 }
 
 /// The blocks of a page that are fenced as `language`.

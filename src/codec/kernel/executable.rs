@@ -2,7 +2,7 @@
 
 use std::io;
 
-use super::StripTable;
+use super::table::StripTable;
 
 pub(super) struct Executable {
     start: *mut libc::c_void,

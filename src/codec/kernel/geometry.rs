@@ -1,7 +1,7 @@
 //! Where a kernel's packets lie, and the checks that keep it inside them.
 
 use crate::codec::Error;
-use crate::codec::code::{MAX_K, MAX_M};
+use crate::codec::construction::shape::{MAX_K, MAX_M};
 
 /// The entry of the strip table that points at the room for intermediate results. Before it, there
 /// is room for a decoder that reads k strips and writes all k+m.

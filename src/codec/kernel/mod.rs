@@ -10,6 +10,7 @@ mod order;
 mod plan;
 mod portable;
 mod registers;
+mod table;
 mod threads;
 mod x86;
 
@@ -29,10 +30,7 @@ use executable::Executable;
 use geometry::{SCRATCH, WORD_BYTES};
 use portable::Interpreter;
 use registers::{Instruction, Memory};
-
-/// The start of each source strip, then of each target strip; and at `SCRATCH`, of the scratch slots.
-type StripTable = [*mut u8; SCRATCH + 1];
-const EMPTY_TABLE: StripTable = [std::ptr::null_mut(); SCRATCH + 1];
+use table::{EMPTY_TABLE, StripTable, fill_table};
 
 #[derive(Clone)]
 #[repr(C, align(64))]
@@ -228,16 +226,6 @@ impl Kernel {
         if !scratch.is_empty() {
             let _ = SPARE.try_with(|spare| spare.set(scratch));
         }
-    }
-}
-
-/// Returning a table would copy it, which takes as long as all the rest of a call's overhead.
-fn fill_table(table: &mut StripTable, sources: &[&[u8]], targets: &mut [&mut [u8]]) {
-    for (entry, source) in table.iter_mut().zip(sources) {
-        *entry = source.as_ptr().cast_mut();
-    }
-    for (entry, target) in table[sources.len()..].iter_mut().zip(targets) {
-        *entry = target.as_mut_ptr();
     }
 }
 

@@ -1,7 +1,7 @@
 //! The interpreter: for any CPU, any packet size, and hosts that forbid executable memory.
 
-use super::StripTable;
 use super::geometry::{Geometry, Place, WORD_BYTES};
+use super::table::StripTable;
 use crate::codec::schedule::Equations;
 
 struct Step {

@@ -3,7 +3,8 @@
 use fixedbitset::FixedBitSet;
 use rayon::prelude::*;
 
-use super::{EMPTY_TABLE, Kernel, StripTable, fill_table};
+use super::Kernel;
+use super::table::{EMPTY_TABLE, StripTable, fill_table};
 use crate::codec::Error;
 
 /// Less of each strip than this is coded sooner than another thread can be handed it.

@@ -56,7 +56,7 @@ impl<'a, B: AsRef<[u8]>> Decoder<'a, B> {
             data,
             block_bytes,
             scheduling,
-            peeler: Peeler::new(graph),
+            peeler: Peeler::new(graph.source_count, &graph.blocks),
             blocks,
             xor_count: 0,
             done: false,

@@ -44,7 +44,7 @@ impl Graph {
 
     /// Whether all the coded blocks together are enough to decode.
     pub fn is_decodable(&self) -> bool {
-        let mut peeler = Peeler::new(self);
+        let mut peeler = Peeler::new(self.source_count, &self.blocks);
         (0..self.blocks.len()).any(|index| {
             peeler.receive(index);
             peeler.is_complete()

@@ -2,8 +2,6 @@
 
 use std::collections::VecDeque;
 
-use super::Graph;
-
 /// A coded block had one unknown source left, and so gave it away.
 #[derive(Clone, Copy)]
 pub(super) struct Release {
@@ -12,7 +10,8 @@ pub(super) struct Release {
 }
 
 pub(super) struct Peeler<'a> {
-    graph: &'a Graph,
+    /// The sources of each coded block.
+    blocks: &'a [Vec<u32>],
     known: Vec<bool>,
     /// For each source, the blocks that were received while it was unknown.
     waiting: Vec<Vec<usize>>,
@@ -23,12 +22,12 @@ pub(super) struct Peeler<'a> {
 }
 
 impl<'a> Peeler<'a> {
-    pub fn new(graph: &'a Graph) -> Self {
+    pub fn new(source_count: usize, blocks: &'a [Vec<u32>]) -> Self {
         Self {
-            graph,
-            known: vec![false; graph.source_count],
-            waiting: vec![Vec::new(); graph.source_count],
-            unknown_counts: vec![0; graph.blocks.len()],
+            blocks,
+            known: vec![false; source_count],
+            waiting: vec![Vec::new(); source_count],
+            unknown_counts: vec![0; blocks.len()],
             releases: Vec::new(),
         }
     }
@@ -46,9 +45,7 @@ impl<'a> Peeler<'a> {
     }
 
     pub fn sources_of(&self, block: usize) -> impl Iterator<Item = usize> + use<'a> {
-        self.graph.blocks[block]
-            .iter()
-            .map(|&source| source as usize)
+        self.blocks[block].iter().map(|&source| source as usize)
     }
 
     /// Each block may be received once.

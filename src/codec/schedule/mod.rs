@@ -93,7 +93,7 @@ impl FromStr for Schedule {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::codec::code::field::Field;
+    use crate::codec::construction::field::Field;
     use crate::codec::{Code, Family};
 
     #[test]

@@ -2,7 +2,7 @@
 
 use fastrand::Rng;
 
-use crate::codec::code::field::Field;
+use crate::codec::construction::field::Field;
 
 /// Table look-ups that `Space::sparse` may spend: some hundredths of a second.
 const SPARSE_BUDGET: usize = 1 << 23;

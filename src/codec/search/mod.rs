@@ -4,9 +4,10 @@ mod candidate;
 
 use fastrand::Rng;
 
-use super::code::{cauchy, check_shape};
+use super::construction::cauchy;
+use super::construction::shape::check_shape;
 use super::kernel::Plan;
-use super::{Code, Error, Family, Isa, Order, Schedule};
+use super::{Error, Family, Isa, Order, Schedule};
 use candidate::{Candidate, Space};
 
 /// One line for each shape: k, m, w and the coefficients in hex. `scripts/matrix-table` writes it.
@@ -36,13 +37,13 @@ struct Scored {
 }
 
 /// The shipped matrix, or else the best that a fraction of a second finds.
-pub(super) fn default_code(k: usize, m: usize, w: usize) -> Result<Code, Error> {
+pub(super) fn default_matrix(k: usize, m: usize, w: usize) -> Result<Vec<u8>, Error> {
     let shape = format!("{k} {m} {w} ");
     if let Some(hex) = TABLE.lines().find_map(|line| line.strip_prefix(&shape)) {
         let bytes = (0..hex.len())
             .step_by(2)
             .filter_map(|at| u8::from_str_radix(hex.get(at..at + 2)?, 16).ok());
-        return Code::from_parts(Family::Cauchy, k, m, w, &bytes.collect::<Vec<u8>>());
+        return Ok(bytes.collect());
     }
     // An evaluation takes time in proportion to the pairs in the bitmatrix's rows.
     let evaluations = (1 << 21) / (m * w * (k * w).pow(2));
@@ -69,11 +70,12 @@ pub(crate) fn cost(matrix: &[u8], k: usize, w: usize) -> Result<usize, Error> {
 }
 
 impl Search {
-    pub fn run(&self, k: usize, m: usize, w: usize) -> Result<Code, Error> {
+    /// The best matrix found: m rows of k coefficients.
+    pub fn run(&self, k: usize, m: usize, w: usize) -> Result<Vec<u8>, Error> {
         check_shape(Family::Cauchy, k, m, w)?;
         if m == 1 || k == 1 {
             // Plain XOR and plain copies cannot be bettered.
-            return Code::from_parts(Family::Cauchy, k, m, w, &vec![1; k * m]);
+            return Ok(vec![1; k * m]);
         }
         let space = Space::new(k, m, w);
         let score = |candidate| {
@@ -87,7 +89,7 @@ impl Search {
             Method::Annealing => self.anneal(&space, &mut random, score),
             Method::Genetic => self.evolve(&space, &mut random, score),
         }?;
-        Code::from_parts(Family::Cauchy, k, m, w, &space.matrix(&best.candidate))
+        Ok(space.matrix(&best.candidate))
     }
 
     fn anneal(

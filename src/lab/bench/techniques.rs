@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::race::{Entrant, Pool, STRIP_BYTES, race};
 use super::report::{Report, Style, Table};
-use crate::codec::code::{cauchy, field::Field};
+use crate::codec::construction::{cauchy, field::Field};
 use crate::codec::search::{Method, Search};
 use crate::codec::{self, Code, Codec, Family, Isa, Options, Order, Schedule};
 use crate::lab::{Error, Matrix};
@@ -128,13 +128,14 @@ fn combinations(shipped: &Code) -> Result<Vec<Variant>, codec::Error> {
 
 fn searches(shipped: &Code, duration: Duration) -> Result<Vec<Variant>, codec::Error> {
     let evaluations = (duration.as_secs_f64() * EVALUATIONS_PER_SECOND) as usize;
+    let (k, m, w) = (shipped.k(), shipped.m(), shipped.w());
     let search = |method| {
-        Search {
+        let search = Search {
             method,
             seed: 0,
             evaluations,
-        }
-        .run(shipped.k(), shipped.m(), shipped.w())
+        };
+        Code::from_parts(Family::Cauchy, k, m, w, &search.run(k, m, w)?)
     };
     let codes = [
         ("normalised", Matrix::Normalised.like(shipped)?),

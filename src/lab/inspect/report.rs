@@ -107,8 +107,9 @@ impl Report {
             Some(w) => Code::with_w(Family::Cauchy, k, m, w),
             None => Code::new(Family::Cauchy, k, m),
         }?;
-        let found = search.run(k, m, default.w())?;
-        let cost = |code: &Code| search::cost(code.coefficients(), k, code.w());
+        let w = default.w();
+        let found = Code::from_parts(Family::Cauchy, k, m, w, &search.run(k, m, w)?)?;
+        let cost = |code: &Code| search::cost(code.coefficients(), k, w);
         let costs = SearchCosts {
             cost: cost(&found)?,
             default_cost: cost(&default)?,

@@ -19,7 +19,7 @@ use std::path::{Path, PathBuf};
 use parking_lot::Mutex;
 
 use filesystem::Filesystem;
-pub use mounts::{MountTable, fstab_mountpoints};
+pub use mounts::{Mount, MountTable, fstab_mountpoints};
 pub use sharing::{disk_tolerance, sharing_warnings};
 use sysfs::Sysfs;
 

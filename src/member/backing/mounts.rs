@@ -8,6 +8,8 @@ use std::path::{Path, PathBuf};
 
 pub struct Mount {
     id: OsString,
+    /// As `major:minor`.
+    pub device: OsString,
     pub mountpoint: PathBuf,
     pub kind: OsString,
     pub source: OsString,
@@ -26,12 +28,14 @@ impl MountTable {
         let mount = |line: &[u8]| {
             let mut fields = line.split(|&byte| byte == b' ');
             let id = unescape(fields.next()?);
-            let mountpoint = unescape(fields.nth(3)?).into();
+            let device = unescape(fields.nth(1)?);
+            let mountpoint = unescape(fields.nth(1)?).into();
             fields.find(|&field| field == b"-")?;
             let (kind, source) = (unescape(fields.next()?), unescape(fields.next()?));
             let options = fields.next()?.split(|&byte| byte == b',');
             Some(Mount {
                 id,
+                device,
                 mountpoint,
                 kind,
                 source,
@@ -39,6 +43,11 @@ impl MountTable {
             })
         };
         Self(lines(table).filter_map(mount).collect())
+    }
+
+    /// In the kernel's order, in which a mount comes after any that it hides.
+    pub fn iter(&self) -> impl Iterator<Item = &Mount> {
+        self.0.iter()
     }
 
     pub(super) fn of(&self, file: BorrowedFd<'_>) -> Option<&Mount> {

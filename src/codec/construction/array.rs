@@ -9,7 +9,7 @@ pub(crate) fn is_prime(number: usize) -> bool {
 }
 
 /// Corbett et al. The diagonals cross the row parity, which stands in the last column.
-pub(super) fn rdp(k: usize, w: usize) -> Checks {
+pub(crate) fn rdp(k: usize, w: usize) -> Checks {
     let mut checks = with_row_parity(k, 2, w);
     for (strip, column) in (0..k).map(|strip| (strip, strip)).chain([(k, w)]) {
         for packet in 0..w {
@@ -23,14 +23,14 @@ pub(super) fn rdp(k: usize, w: usize) -> Checks {
 }
 
 /// Blaum, Brady, Bruck and Menon.
-pub(super) fn evenodd(k: usize, w: usize) -> Checks {
+pub(crate) fn evenodd(k: usize, w: usize) -> Checks {
     let mut checks = with_row_parity(k, 2, w);
     add_adjusted_diagonals(&mut checks, k, 1, 1);
     checks
 }
 
 /// Huang and Xu: EVENODD, and a third parity along the opposite diagonals.
-pub(super) fn star(k: usize, w: usize) -> Checks {
+pub(crate) fn star(k: usize, w: usize) -> Checks {
     let mut checks = with_row_parity(k, 3, w);
     add_adjusted_diagonals(&mut checks, k, 1, 1);
     // Modulo w+1, a slope of w is a slope of -1.
@@ -39,7 +39,7 @@ pub(super) fn star(k: usize, w: usize) -> Checks {
 }
 
 /// Plank. Each strip's matrix is a rotation, with one extra bit in all but the first.
-pub(super) fn liberation(k: usize, w: usize) -> Checks {
+pub(crate) fn liberation(k: usize, w: usize) -> Checks {
     let mut checks = with_row_parity(k, 2, w);
     for strip in 0..k {
         for row in 0..w {
@@ -55,7 +55,7 @@ pub(super) fn liberation(k: usize, w: usize) -> Checks {
 
 /// Blaum and Roth's lowest-density code. Packets are numbered from 1, modulo the prime w+1; the row
 /// that a rotation would send to the absent packet 0 takes two others instead.
-pub(super) fn blaum_roth(k: usize, w: usize) -> Checks {
+pub(crate) fn blaum_roth(k: usize, w: usize) -> Checks {
     let prime = w + 1;
     let mut checks = with_row_parity(k, 2, w);
     for strip in 0..k {

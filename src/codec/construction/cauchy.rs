@@ -38,7 +38,7 @@ pub(crate) fn normalise(field: &Field, matrix: &mut [u8], k: usize) {
 ///
 /// Trying every square submatrix would take minutes at 32+8. By Roth and Seroussi's
 /// characterisation it is enough that the entrywise inverse has rank 2 and no singular 2 by 2 minor.
-pub(super) fn is_cauchy(field: &Field, matrix: &[u8], k: usize) -> bool {
+pub(crate) fn is_cauchy(field: &Field, matrix: &[u8], k: usize) -> bool {
     if matrix
         .iter()
         .any(|&entry| entry == 0 || usize::from(entry) >= field.size())

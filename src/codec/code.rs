@@ -1,19 +1,11 @@
-//! What the parity is. How it gets computed is the business of `schedule` and `kernel`.
+//! One code: a family, a shape and, for Cauchy codes, a matrix.
 
-pub(crate) mod array;
-pub(crate) mod cauchy;
-mod family;
-pub(crate) mod field;
-
-pub use family::Family;
-
-use super::error::{list, require};
+use super::construction::field::Field;
+use super::construction::shape::{check_shape, widths};
+use super::construction::{Family, array, cauchy};
+use super::error::require;
 use super::schedule::{Checks, Equations};
-use super::{Error, PACKET_BYTES};
-use field::Field;
-
-pub(crate) const MAX_K: usize = 32;
-pub(crate) const MAX_M: usize = 8;
+use super::{Error, PACKET_BYTES, search};
 
 /// An erasure code that adds m parity strips to k data strips, for k up to 32 and m up to 8.
 ///
@@ -42,10 +34,11 @@ impl Code {
     /// from a repeatable search of under a second.
     pub fn with_w(family: Family, k: usize, m: usize, w: usize) -> Result<Self, Error> {
         check_shape(family, k, m, w)?;
-        match family {
-            Family::Cauchy => super::search::default_code(k, m, w),
-            _ => Self::from_parts(family, k, m, w, &[]),
-        }
+        let coefficients = match family {
+            Family::Cauchy => search::default_matrix(k, m, w)?,
+            _ => Vec::new(),
+        };
+        Self::from_parts(family, k, m, w, &coefficients)
     }
 
     /// The fastest code for this shape. At present that is always the Cauchy code with the smallest w:
@@ -138,32 +131,4 @@ impl Code {
         self.checks()
             .solve_strips(self.data_strips(), self.parity_strips())
     }
-}
-
-/// The values of w that suit the shape: at least one, if the shape is possible at all.
-fn widths(family: Family, k: usize, m: usize) -> Result<Vec<usize>, Error> {
-    require!(
-        (1..=MAX_K).contains(&k),
-        "k must be from 1 to {MAX_K}, not {k}"
-    );
-    require!(
-        (1..=MAX_M).contains(&m),
-        "m must be from 1 to {MAX_M}, not {m}"
-    );
-    let fixed = family.fixed_parity_count().unwrap_or(m);
-    require!(
-        m == fixed,
-        "{family} needs m = {fixed}; for m = {m}, use cauchy or auto"
-    );
-    Ok(family.widths(k, m).collect())
-}
-
-pub(crate) fn check_shape(family: Family, k: usize, m: usize, w: usize) -> Result<(), Error> {
-    let widths = widths(family, k, m)?;
-    require!(
-        widths.contains(&w),
-        "{family} {k}+{m} cannot have w = {w}: use one of {}",
-        list(&widths)
-    );
-    Ok(())
 }
