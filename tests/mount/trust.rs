@@ -62,7 +62,9 @@ fn while_commits_fail_status_is_not_healthy_and_says_why() {
         await_healthy();
 
         // With no inode left for a shard file, the members work and yet take no data.
+        // A reserve would be renamed to one, so those go too.
         sh("mkdir disk/neighbour; ! touch disk/neighbour/{1..64}");
+        sh("for member in disk/d?; do mv $member/reserve disk/neighbour/${member#disk/}; done");
         write_noise("mnt/file", MIB, 1).unwrap();
         eventually("a commit fails", || {
             read("syslog").contains("cannot commit")
