@@ -158,7 +158,7 @@ impl Volume {
         self.mirror.trim()
     }
 
-    fn resting_slack(&self) -> Slack {
+    pub(super) fn resting_slack(&self) -> Slack {
         self.mirror.slack(Pending::default())
     }
 

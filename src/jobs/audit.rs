@@ -73,7 +73,11 @@ impl Worker {
                 link.refresh(disk).map(|()| lengths)
             })?;
             for (segment, length) in group.iter().zip(lengths) {
-                lost += u64::from(self.owe_if_short(segment, link, length)?);
+                // One that was owed before may be short because its rows cannot be rebuilt.
+                if self.owe_if_short(segment, link, length)? {
+                    self.attempted.remove(&segment.id);
+                    lost += 1;
+                }
             }
             // What is owed has to be known even while nothing can be committed.
             let _ = volume.commit_if_short_of_slack();
@@ -110,7 +114,7 @@ impl Worker {
     }
 
     /// Shard files only grow, so one from an old copy of the member is short too.
-    fn owe_if_short(&mut self, segment: &Segment, link: &Link, length: u64) -> Result<bool> {
+    fn owe_if_short(&self, segment: &Segment, link: &Link, length: u64) -> Result<bool> {
         let pages = length / PAGE as u64;
         let Some(shard) = segment
             .shard_on(link.label.member)
@@ -118,7 +122,6 @@ impl Worker {
         else {
             return Ok(false);
         };
-        self.attempted.remove(&segment.id);
         Ok(self.volume.with(
             |State {
                  tables, segments, ..

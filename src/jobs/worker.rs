@@ -171,7 +171,12 @@ impl Worker {
         {
             return false;
         }
-        chore(self).unwrap_or_else(|error| {
+        let outcome = chore(self).inspect(|&worked| {
+            if worked {
+                log::trace!("{name}");
+            }
+        });
+        outcome.unwrap_or_else(|error| {
             let message = error.to_string();
             let before = self
                 .resting

@@ -351,6 +351,7 @@ impl Mirror {
     /// Any member may supply a page, however stale it is, since the checksum decides.
     pub(super) fn read_slot(&self, pointer: Pointer) -> Result<Box<Page>> {
         let mut links = self.members.readable_links();
+        links.extend((self.members.former().iter()).filter_map(|it| it.readable_link()));
         links.sort_by_cached_key(|link| (link.is_slow(), !self.is_holder(link.label.member)));
         let offset = slot_offset(pointer.slot);
         let mut page = Box::new([0; PAGE]);

@@ -185,9 +185,23 @@ impl Medium {
     }
 
     pub fn sync(&mut self, name: FileName) {
-        self.unsynced.retain(|(changed, _)| *changed != name);
-        if let Some(file) = self.current.get(&name) {
-            self.durable.insert(name, file.clone());
+        let changes = self
+            .unsynced
+            .extract_if(.., |(changed, _)| *changed == name);
+        let (mut pages, mut is_reshaped) = (Vec::new(), false);
+        for (_, change) in changes {
+            match change {
+                Change::Write(index, _) => pages.push(index),
+                _ => is_reshaped = true,
+            }
+        }
+        match (self.current.get(&name), self.durable.get_mut(&name)) {
+            // Copying the whole file each time would take most of a run.
+            (Some(file), Some(durable)) if !is_reshaped => {
+                (pages.iter()).for_each(|&index| durable.set(index, file.page(index).clone()));
+            }
+            (Some(file), _) => drop(self.durable.insert(name, file.clone())),
+            (None, _) => {}
         }
     }
 

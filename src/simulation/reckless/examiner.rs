@@ -35,6 +35,17 @@ struct Examiner {
     verified: BTreeMap<(SegmentId, u64, Run, usize, usize), bool>,
 }
 
+impl std::fmt::Debug for Head {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        let (whole, known) = (self.whole_files(|_, _| true), self.files.keys());
+        let line = format!(
+            "{:?} on {:?}: {whole:?} of {known:?}",
+            self.root.id, self.drives
+        );
+        f.write_str(&line)
+    }
+}
+
 impl Head {
     /// The files that can be read in full from the drives for which `counts` holds.
     pub fn whole_files(&self, counts: impl Fn(&str, usize) -> bool) -> Names {

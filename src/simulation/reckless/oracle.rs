@@ -82,13 +82,19 @@ impl Oracle {
             let lost = before.difference(&after).filter(|it| !is_given_up(it));
             lost.cloned().collect()
         };
+        let is_opened = |head: &Head| !head.drives.is_disjoint(&conduct.present);
+        let opened = self.findings.whole_in_newest(is_opened, None);
+        // A stale member may still have such a file where it lay before, until it is caught up.
+        let damaged = &conduct.files_at_start - &opened;
         let before = &self.findings.whole_where_known() & &self.acknowledged;
-        let destroyed = lost(before, after.whole_files());
-        assert!(destroyed.is_empty(), "no drive yields {destroyed:?} now");
+        let destroyed = lost(&before - &damaged, after.whole_files());
+        let heads = &self.findings.heads;
+        assert!(
+            destroyed.is_empty(),
+            "no drive yields {destroyed:?} now; before, there were {heads:#?}"
+        );
 
         if let Some(mount) = conduct.mount {
-            let is_opened = |head: &Head| !head.drives.is_disjoint(&conduct.present);
-            let opened = self.findings.whole_in_newest(is_opened, None);
             let kept = &(&opened & &conduct.files_at_start) | &conduct.acknowledged;
             let is_ours = |head: &Head| head.root.id.mount() == mount;
             let dropped = lost(kept, after.whole_in_newest(is_ours, None));

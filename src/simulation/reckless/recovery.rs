@@ -167,9 +167,16 @@ impl Reckless {
         if status.damaged_files.is_empty() {
             return;
         }
-        let (findings, session) = (Findings::of(&self.machine), self.session());
+        let machine = self.machine.clone();
+        let (findings, session) = (Findings::of(&machine), self.session());
+        // A drive that joined another history may have been given the same id and the same shard.
+        let members = &session.mount.volume.members;
+        let everyone = members.all().into_iter().chain(members.former());
+        let tokens: Vec<_> = everyone.map(|member| Some(member.token)).collect();
+        let mut ours = session.named.clone();
+        ours.retain(|&drive| tokens.contains(&machine.token_on(drive)));
         let is_ours = |head: &Head| Some(head.root.id.mount()) == session.conduct.mount;
-        let whole = findings.whole_in_newest(is_ours, Some(&session.named));
+        let whole = findings.whole_in_newest(is_ours, Some(&ours));
         for name in &status.damaged_files {
             assert!(!whole.contains(name), "the advice is to delete {name}");
             session.delete(name);
