@@ -140,7 +140,7 @@ impl Volume {
 
     /// Finds the slack that the last mount left, which needs no free space.
     pub(super) fn recover_slack(&self) {
-        let resting = self.resting_slack().resting;
+        let resting = self.mirror.slack(meta::Pending::default()).resting;
         let grow =
             |share| (self.mirror).grow_slack(resting / share, Coverage::Majority, |_, _| true);
         let _ = [1, 2, 4].into_iter().any(grow);

@@ -158,7 +158,7 @@ impl Volume {
         self.mirror.trim()
     }
 
-    pub(super) fn resting_slack(&self) -> Slack {
+    fn resting_slack(&self) -> Slack {
         self.mirror.slack(Pending::default())
     }
 

@@ -6,7 +6,6 @@ use std::time::{Duration, Instant};
 use parking_lot::{Condvar, Mutex};
 
 use super::{Errno, Result, State, Volume};
-use crate::member::PAGE;
 use crate::store::{Room, capacity, spare_rooms};
 
 /// How long a write waits for some space to be reclaimed before it gets ENOSPC.
@@ -106,19 +105,15 @@ impl Volume {
     pub fn update_room(&self) {
         let rooms = spare_rooms(&self.members.staying());
         let layout = self.config.read().layout.clone();
-        // The slack grows with the metadata, and would otherwise take that from the margin later.
-        let slack = self.resting_slack();
-        let promised = (slack.resting.saturating_sub(slack.held) * PAGE) as u64;
-        let for_growth = |room: &Room| room.free_bytes.saturating_sub(promised);
-        let data_in = |free: &dyn Fn(&Room) -> u64| {
+        let data_in = |free: fn(&Room) -> u64| {
             let bytes = capacity(&layout, rooms.iter().map(free).collect());
             // Checksums and padding take the rest.
             bytes - bytes / 200
         };
         let space = &self.space;
         space.takes_data.store(rooms.len() >= layout.k(), Relaxed);
-        (space.room_bytes).store(data_in(&for_growth), Relaxed);
-        (space.overwrite_room_bytes).store(data_in(&|room| room.overwrite_bytes), Relaxed);
+        (space.room_bytes).store(data_in(|room| room.free_bytes), Relaxed);
+        (space.overwrite_room_bytes).store(data_in(|room| room.overwrite_bytes), Relaxed);
         let is_sound = |member| self.members.sound_link(member).is_some();
         let has_majority = self.mirror.tally(is_sound).is_some();
         self.space.has_majority.store(has_majority, Relaxed);

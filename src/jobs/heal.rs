@@ -141,10 +141,14 @@ impl Worker {
         let runs = self
             .volume
             .with(|state| state.tables.live_runs(segment.id))?;
-        Ok(self
-            .volume
-            .store
-            .mend(segment, &runs, mending, &mut || self.pacer.pause())?)
+        let pace = &mut || self.pacer.pause();
+        let mended = self.volume.store.mend(segment, &runs, mending, pace)?;
+        let members = &self.volume.members;
+        let is_present = |shard: usize| members.readable_link(segment.members[shard]).is_some();
+        if shards_in(mended.unanswered).any(is_present) {
+            self.doubted.entry(segment.id).or_default();
+        }
+        Ok(mended)
     }
 
     /// Only for closed segments, which no one else changes.

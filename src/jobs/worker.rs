@@ -44,6 +44,8 @@ pub struct Worker {
     pub(super) attempted: BTreeSet<SegmentId>,
     /// Those of them that a read has had checked again, which happens once between retries.
     pub(super) rechecked: BTreeSet<SegmentId>,
+    /// Segments with rows that were lost to errors, which may pass, and the retries since.
+    pub(super) doubted: BTreeMap<SegmentId, u64>,
     /// The version of the tables for which `damaged_files` was worked out.
     pub(super) damage_version: Option<u64>,
     /// The same for `move_off_damage`, and the segments that it has tried since the last retry.
@@ -102,6 +104,7 @@ impl Jobs {
             changed: BTreeMap::new(),
             attempted: BTreeSet::new(),
             rechecked: BTreeSet::new(),
+            doubted: BTreeMap::new(),
             damage_version: None,
             salvage_version: None,
             salvaged: BTreeSet::new(),
@@ -214,6 +217,14 @@ impl Worker {
             self.rechecked.clear();
             let damaged = self.damaged_segments().unwrap_or_default();
             self.attempted.retain(|segment| damaged.contains(segment));
+            self.doubted.retain(|segment, _| damaged.contains(segment));
+            for (&segment, retries) in &mut self.doubted {
+                *retries += 1;
+                // Ever more rarely, to spare a disk that is dying.
+                if retries.is_power_of_two() {
+                    self.volume.store.suspect(segment);
+                }
+            }
             let jobs = &mut self.jobs.board.lock().unfinished;
             jobs.values_mut().for_each(|job| job.is_parked = false);
         } else {

@@ -82,15 +82,23 @@ impl Filling {
                 let has_data = self.files[file].blocks[first..][..count]
                     .iter()
                     .all(Option::is_some);
-                let is_accepted = self.write(file, first, count);
-                // Otherwise the margin may have gone to names, or to copies of what a clone shared.
-                let usage = self.mount.volume.usage();
-                let is_all_data = usage.metadata_bytes < usage.used_bytes / 20
-                    && self.files.iter().all(|it| !it.is_shared);
-                let may_be_refused = !has_data || !is_all_data || self.has_had_neighbour;
-                assert!(is_accepted || may_be_refused, "an overwrite was refused");
+                if !self.write(file, first, count) && has_data && !self.has_had_neighbour {
+                    self.check_little_is_dead();
+                }
             }
         }
+    }
+
+    /// An overwrite may be refused only when the mover has next to nothing left to gain.
+    fn check_little_is_dead(&self) {
+        let usage = self.mount.volume.usage();
+        let stored = usage.used_bytes - usage.metadata_bytes;
+        let live_in = |file: &File| file.offset(file.blocks.iter().flatten().count());
+        let dead = stored.saturating_sub(self.files.iter().map(live_in).sum());
+        assert!(
+            dead < stored / 32 + (128 << 10),
+            "an overwrite was refused with {dead} of {stored} bytes dead"
+        );
     }
 
     /// Long, and in no order, so that the metadata is large and its changes are scattered.

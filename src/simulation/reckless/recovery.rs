@@ -10,7 +10,7 @@ use crate::jobs::{Request, Status, Step, VolumeState};
 use crate::simulation::machine::drive_at;
 
 const MOST_STEPS_OF_ADVICE: usize = 40;
-/// Longer than a waiting job rests.
+/// Longer than a waiting job rests, or rows that gave errors.
 const LONG_WAIT_STEPS: usize = 250;
 
 fn drives_at(paths: &[impl AsRef<Path>]) -> Drives {
@@ -196,6 +196,10 @@ impl Reckless {
         if self.settle().jobs.is_empty() {
             return self.session().mount.jobs.status();
         }
+        self.wait_long()
+    }
+
+    pub(super) fn wait_long(&mut self) -> Status {
         let worker = &mut self.session().mount.worker;
         for _ in 0..LONG_WAIT_STEPS {
             worker.step();

@@ -57,7 +57,9 @@ impl Reckless {
         if self.has_io_errors() {
             return;
         }
-        self.settle();
+        if !self.settle().damaged_files.is_empty() {
+            self.wait_long();
+        }
         let before = self.session().unreadable_files();
         let status = self.settle();
         let unreadable = &before & &self.session().unreadable_files();
