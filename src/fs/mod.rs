@@ -19,6 +19,7 @@ mod last_look;
 mod lookups;
 mod membership;
 mod namespace;
+mod older_copy;
 mod open;
 mod options;
 mod paths;

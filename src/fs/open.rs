@@ -55,7 +55,7 @@ impl Volume {
         let endings = tables.all::<1, Ending>(&Key::of(Kind::Ending));
         let endings = endings.map_err(unreadable)?.into_iter().map(|it| it.1);
 
-        let strangers = apply_config(&config, &members, &survey);
+        let strangers = apply_config(&config, &members, &survey, root);
         let hearing = Hearing::hold(
             (&survey, &members, &mirror),
             (root, records),
@@ -64,7 +64,7 @@ impl Volume {
         );
         hearing.rule(&options)?;
         let too_few = hearing.too_few(config.layout.m());
-        let (lineage, support) = (hearing.lineage, hearing.support);
+        let (lineage, support, older_copy) = (hearing.lineage, hearing.support, hearing.older_copy);
         for found in &survey.found {
             let link = members.sound_link(found.label.member).filter(is_in_step);
             link.inspect(|link| mirror.enrol(Arc::clone(link), &found.roots));
@@ -81,6 +81,7 @@ impl Volume {
             config,
             lineage,
         })?;
+        volume.older_copy = older_copy;
         let has_every_segment = volume.view(|state| volume.has_every_segment(state));
         if !volume.options.salvage && volume.has_too_few_members(has_every_segment) {
             return Err(too_few);

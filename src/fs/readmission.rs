@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::sync::mpsc::Receiver;
 
 use super::last_look::{Basis, Seat};
+use super::older_copy::OlderCopy;
 use super::survey::{Found, Unusable};
 use super::{Occupancy, Volume};
 use crate::member::label::LabelError;
@@ -44,7 +45,7 @@ struct Probe {
 }
 
 /// How the voters stand now.
-pub(super) fn support(members: &Members, mirror: &Mirror, parity: usize) -> Support {
+fn support(members: &Members, mirror: &Mirror, older: &OlderCopy, parity: usize) -> Support {
     let standing = |member: &Arc<Member>| {
         let link = member.readable_link()?;
         match link.set_aside_as() {
@@ -53,9 +54,9 @@ pub(super) fn support(members: &Members, mirror: &Mirror, parity: usize) -> Supp
             set_aside => set_aside,
         }
     };
-    let voter = |member: &Arc<Member>| (standing(member), mirror.attendance(member.id));
+    let voter = |member: &Arc<Member>| (standing(member), older.attendance(mirror, member.id));
     let voters: Vec<_> = members.staying().iter().map(voter).collect();
-    Support::count(&voters, &[], parity)
+    Support::count(&voters, &[], parity).with_retired(older.retired.len())
 }
 
 impl Probe {
@@ -116,7 +117,14 @@ impl Probe {
                 return occupied("it is a copy of a member that is online");
             }
             Some(_) if self.members.get(id).is_none() => Ruling::of_former_member(standing),
-            Some(_) => support(&self.members, &self.mirror, self.parity).rule(standing, quorum),
+            // What the mount found of an older copy says nothing of one that turns up later.
+            Some(_) => support(
+                &self.members,
+                &self.mirror,
+                &OlderCopy::default(),
+                self.parity,
+            )
+            .rule(standing, quorum),
         };
         let mut write_error = None;
         if let Some(mount) = self.lineage.writer().filter(|_| ruling.is_accepted()) {
@@ -142,7 +150,12 @@ impl Probe {
 
 impl Volume {
     pub fn support(&self) -> Support {
-        support(&self.members, &self.mirror, self.parity_count())
+        support(
+            &self.members,
+            &self.mirror,
+            &self.older_copy,
+            self.parity_count(),
+        )
     }
 
     pub(super) fn seats(&self) -> Vec<Seat> {

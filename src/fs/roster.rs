@@ -7,6 +7,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
+use super::older_copy::OlderCopy;
 use super::survey::{Found, Survey};
 use super::{Error, Options, Refusal, State, Volume};
 use crate::member::verdict::{
@@ -34,11 +35,33 @@ pub(super) fn attach_found(survey: &Survey, epoch: u32, host: &Arc<Host>) -> Arc
 }
 
 /// Makes `members` exactly those of the configuration. Returns the directories that hold others.
-pub(super) fn apply_config(config: &Config, members: &Members, survey: &Survey) -> Vec<PathBuf> {
+pub(super) fn apply_config(
+    config: &Config,
+    members: &Members,
+    survey: &Survey,
+    root: &Root,
+) -> Vec<PathBuf> {
+    let is_recorded = |id, token| {
+        let mut records = config.members.iter().chain(&config.former_members);
+        records.any(|record| (record.id, record.token) == (id, token))
+    };
+    let has_root = |found: &&Found| found.evidence.tip.is_some_and(|tip| tip.id == root.id);
+    let sources: Vec<_> = survey
+        .found
+        .iter()
+        .filter(has_root)
+        .map(|it| it.label)
+        .collect();
+    let is_orphaned = !sources.iter().any(|it| is_recorded(it.member, it.token));
     let mut strangers = Vec::new();
     for member in members.all() {
-        let mut records = config.members.iter().chain(&config.former_members);
-        if !records.any(|record| (record.id, record.token) == (member.id, member.token)) {
+        if is_recorded(member.id, member.token) {
+            continue;
+        }
+        if is_orphaned && sources.iter().any(|it| it.member == member.id) {
+            // It left with this very commit, and may be alone in having the metadata.
+            members.insert_former(member);
+        } else {
             member.link().inspect(|link| link.close());
             members.remove(member.id);
             strangers.push(member.path.lock().clone());
@@ -77,6 +100,7 @@ pub(super) fn apply_config(config: &Config, members: &Members, survey: &Survey) 
 pub(super) struct Hearing<'a> {
     pub lineage: Lineage,
     pub support: Support,
+    pub older_copy: OlderCopy,
     standings: BTreeMap<MemberId, Standing>,
     /// The directories that hold no member of this history.
     strangers: Vec<(&'a Found, Standing)>,
@@ -129,7 +153,9 @@ impl<'a> Hearing<'a> {
         let rivals: Vec<_> = rivals.map(|(found, _)| found.path().into()).collect();
 
         let standing = |id: &MemberId| standings.get(id).copied();
-        let voter = |id: &MemberId| (standing(id), mirror.attendance(*id));
+        let judged = known.iter().map(|&it| (it, standings[&it.label.member]));
+        let older_copy = OlderCopy::find(&Vec::from_iter(judged), &strangers);
+        let voter = |id: &MemberId| (standing(id), older_copy.attendance(mirror, *id));
         let others = leaving.iter().filter_map(standing);
         let support = Support::count(
             &Vec::from_iter(voters.iter().map(voter)),
@@ -138,7 +164,8 @@ impl<'a> Hearing<'a> {
         );
         Self {
             lineage,
-            support,
+            support: support.with_retired(older_copy.retired.len()),
+            older_copy,
             standings,
             strangers,
             rivals,
@@ -212,7 +239,7 @@ impl<'a> Hearing<'a> {
     fn explain_copies(&self) -> Error {
         let in_step = |is_behind: bool| {
             self.paths(|found, standing| {
-                let attendance = self.mirror.attendance(found.label.member);
+                let attendance = self.older_copy.attendance(self.mirror, found.label.member);
                 standing == Standing::InStep && is_behind == (attendance == Attendance::Behind)
             })
         };
@@ -222,7 +249,7 @@ impl<'a> Hearing<'a> {
             behind => format!(", and {behind} may be of either"),
         };
         let cause = format!(
-            "these members are from two copies of the volume: {} lack changes that they had by the record on {}{either}. Nothing has been changed; name the members of one copy only",
+            "these members are from two copies of the volume: {} lack changes that they had by the record on {}{either}. Nothing has been changed; name the members of one copy only, and leave out any that you have restored from a backup",
             list(&self.paths(|_, standing| standing == Standing::GoneBack)),
             list(&newer)
         );

@@ -83,6 +83,7 @@ impl Found {
             member: label.member,
             claim: label.claim,
             tip,
+            held: (roots.newest.as_ref()).map_or_else(Default::default, |root| root.held.clone()),
             has_unread_roots: roots.had_errors,
             is_blank: tip.is_none() && disk.list_shards().is_ok_and(|shards| shards.is_empty()),
         };

@@ -11,6 +11,7 @@ use super::commit::Commits;
 use super::flush::Backlog;
 use super::health::Watch;
 use super::lookups::Lookups;
+use super::older_copy::OlderCopy;
 use super::open::unreadable;
 use super::readahead::Streams;
 use super::space::Space;
@@ -42,6 +43,7 @@ pub struct Volume {
     pub commit_count: AtomicU64,
     pub journal_count: AtomicU64,
     pub space: Space,
+    pub older_copy: OlderCopy,
 
     pub(super) epoch: u32,
     pub(super) lineage: Arc<Lineage>,
@@ -140,6 +142,7 @@ impl Volume {
             commit_count: AtomicU64::new(0),
             journal_count: AtomicU64::new(0),
             space: Space::default(),
+            older_copy: OlderCopy::default(),
             epoch,
             lineage: Arc::new(lineage),
             parity_count: AtomicUsize::new(config.layout.m()),

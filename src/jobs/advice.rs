@@ -107,7 +107,7 @@ impl Status {
             let purpose = "A member that has come back is newer than this mount. Remount to use it";
             (purpose, self.standing.source.clone())
         } else if !self.standing.older_copy.is_empty() {
-            let purpose = "These members are from two copies of the volume. Name those of one copy only; the older has enough here";
+            let purpose = "These members are from two copies of the volume. Name those of one copy only. If you have restored some from a backup, leave those out; otherwise, the older copy has enough here";
             (purpose, self.standing.older_copy.clone())
         } else {
             return None;
@@ -125,7 +125,7 @@ impl Status {
             return None;
         }
         let purpose = format!(
-            "A member is used only if SOURCE names it, and it lacks {}. Unless that is gone, or is a half that you gave up, name it too",
+            "A member is used only if SOURCE names it, and it lacks {}. Do not name it if it is gone, or a half that you gave up, or if these members are copies and it is an original: it would be overwritten to match them. Otherwise, name it too",
             unnamed.join(" and ")
         );
         let source = [&standing.source[..], unnamed].concat();

@@ -100,7 +100,12 @@ impl Worker {
             .map(SegmentId)
             .filter(|id| *id < next_segment);
         let files = settled.map(|id| volume.shard_file(member, id));
-        let strays: Vec<_> = files.filter(|file| !file.is_wanted()).collect();
+        // One that is leaving keeps what it has handed over until all has been.
+        let is_staying = volume
+            .members
+            .get(member)
+            .is_some_and(|it| !it.is_leaving());
+        let strays: Vec<_> = files.filter(|it| is_staying && !it.is_wanted()).collect();
         if lost == 0 && strays.is_empty() {
             return Ok(());
         }

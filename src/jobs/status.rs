@@ -176,10 +176,15 @@ fn standing(
         Occupancy::Unknown | Occupancy::Other(_) => false,
     });
     let is_newer = |member: &MemberStatus| {
-        !member.is_lost() && volume.mirror.attendance(MemberId(member.id)) != Attendance::Behind
+        !member.is_lost()
+            && volume
+                .older_copy
+                .attendance(&volume.mirror, MemberId(member.id))
+                != Attendance::Behind
     };
     let favours_the_older = !volume.is_writable() && support.favours_the_older();
     let older = source.iter().filter(|path| !any_at(path, &is_newer));
+    let older = older.chain(&volume.older_copy.retired);
     MountStanding {
         source: spelt(&source),
         unnamed: spelt(&unnamed_paths(volume, !damaged_files.is_empty())),

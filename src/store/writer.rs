@@ -154,6 +154,10 @@ impl Open {
     fn new(store: &Store, layout: &Layout, purpose: Purpose) -> Result<Self, Error> {
         let candidates = candidates(store);
         let mut rooms = room::spare_rooms(&store.members.staying());
+        // Adding a member takes a commit, and that has to store what was accepted somewhere.
+        if rooms.len() < layout.k() && !matches!(purpose, Purpose::Move { .. }) {
+            rooms = room::spare_rooms(&store.members.all());
+        }
         if purpose == Purpose::LastResort {
             let link = |room: &Room| store.members.sound_link(room.member);
             let reserve = |room: &Room| link(room).map(|link| link.presence().reserve_bytes);

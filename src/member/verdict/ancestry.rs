@@ -18,6 +18,8 @@ pub struct Evidence {
     /// From its label: the last mount that may have written to it. Format 1 does not say.
     pub claim: Option<MountId>,
     pub tip: Option<Tip>,
+    /// The last root that each member had, by this one's newest.
+    pub held: BTreeMap<MemberId, u64>,
     /// Reading its roots gave errors, so it may have one that was not seen.
     pub has_unread_roots: bool,
     /// It has no root and no shard.
@@ -62,6 +64,13 @@ pub enum Standing {
     Unproven,
     /// It holds an acknowledged commit that this history lacks.
     Diverged,
+}
+
+impl Evidence {
+    /// Whether it records the other as holding more than that does. They are then not of one copy.
+    pub fn contradicts(&self, other: &Self) -> bool {
+        self.held.get(&other.member).copied() > other.tip.map(|tip| tip.id.commit)
+    }
 }
 
 impl Standing {

@@ -64,6 +64,8 @@ pub struct Support {
     behind: usize,
     caught_up: usize,
     gone_back: usize,
+    /// Named, and no members of this history any more, though they may be of an older copy.
+    retired: usize,
     has_unproven: bool,
     has_diverged: bool,
     /// The losses that the volume survives.
@@ -126,10 +128,15 @@ impl Support {
             behind: votes_with(Attendance::Behind),
             caught_up: votes_with(Attendance::CaughtUp),
             gone_back: count(Standing::GoneBack),
+            retired: 0,
             has_unproven: any(Standing::Unproven),
             has_diverged: any(Standing::Diverged),
             parity,
         }
+    }
+
+    pub fn with_retired(self, retired: usize) -> Self {
+        Self { retired, ..self }
     }
 
     fn has_majority(&self) -> bool {
@@ -151,7 +158,7 @@ impl Support {
     /// Whether the older members can be mounted by themselves, and are likelier to be the volume.
     pub fn favours_the_older(&self) -> bool {
         (self.is_mixed() || is_majority(self.gone_back, self.voters))
-            && self.voters - self.older() <= self.parity
+            && self.voters <= self.older() + self.retired + self.parity
     }
 
     pub fn needs_force(&self) -> bool {

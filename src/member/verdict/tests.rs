@@ -37,6 +37,7 @@ fn at(member: u32, id: RootId, mark: u64, records: u32) -> Evidence {
             settled,
             journal,
         }),
+        held: BTreeMap::new(),
         has_unread_roots: false,
         is_blank: false,
     }

@@ -73,6 +73,35 @@ fn originals_that_a_partial_copy_never_saw_are_not_taken_for_its_stale_members()
 }
 
 #[test]
+fn originals_that_a_healed_copy_has_replaced_still_count_for_their_own_set() {
+    let machine = with_used_copy_of(4, 4, 2);
+    let mut copy = only(&machine, &[6, 7, 8, 9], Options::default());
+    for old in &copy.volume.members.all()[4..] {
+        let new = machine.directory(machine.add_drive(DRIVE_BYTES));
+        let job = copy.jobs.replace(old, &new);
+        copy.finish(job.unwrap()).unwrap();
+    }
+    let mixed = [6, 1, 2, 3, 4, 5];
+    machine.restart(true);
+    assert!(machine.mount_only(mixed, forced()).is_err());
+    let (source, force) = (paths(&mixed[1..]), false);
+    let advice = only(&machine, &mixed, salvage()).advice();
+    assert_eq!(advice, [Step::Mount { source, force }]);
+}
+
+#[test]
+fn a_restored_member_and_one_that_was_unplugged_since_are_not_taken_for_a_copy() {
+    let machine = machine(2, 1, 3);
+    machine.mounted().commit_file("early");
+    let backup = machine.copy_drive(0);
+    only(&machine, &[0, 1, 2], Options::default()).commit_file("late");
+    drop(only(&machine, &[0, 1], Options::default()));
+    let mut mount = only(&machine, &[backup, 1, 2], Options::default());
+    mount.await_health();
+    assert_eq!(mount.files(), ["early", "late"]);
+}
+
+#[test]
 fn an_original_that_comes_late_is_spared_once_another_has_followed_the_copy() {
     let machine = with_used_copy_of(2, 2, 1);
     machine.strike(&[1], Fault::Moved);
