@@ -48,8 +48,8 @@ impl Volume {
             return Err(Errno(libc::EFBIG));
         }
         let effect = match new.size {
-            Some(_) => Effect::Frees,
-            None => Effect::Grows,
+            Some(size) if size <= self.attributes(id)?.inode.size => Effect::Frees,
+            _ => Effect::Grows,
         };
         let inode = self.change(effect, |state, now| {
             let mut inode = if new.size.is_some() {

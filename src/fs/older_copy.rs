@@ -1,6 +1,6 @@
 //! Which of the named directories may be of one older copy with the members that have gone back.
 
-use std::collections::BTreeSet;
+use std::collections::BTreeMap;
 use std::path::PathBuf;
 
 use super::survey::Found;
@@ -11,8 +11,8 @@ use crate::meta::Mirror;
 /// As it was at the mount. Empty if no member had gone back.
 #[derive(Clone, Default)]
 pub struct OlderCopy {
-    /// Members whose own roots show that they are not of it, however far behind they are.
-    witnesses: BTreeSet<MemberId>,
+    /// Those whose own roots show that they are not of it, however far behind they are.
+    pub witnesses: BTreeMap<MemberId, PathBuf>,
     /// Directories that may be of it, and that the newer copy has replaced.
     pub retired: Vec<PathBuf>,
 }
@@ -31,7 +31,9 @@ impl OlderCopy {
             .filter(|it| !fits(it));
         let retired = with(strangers, Standing::InStep).into_iter().filter(fits);
         Self {
-            witnesses: witnesses.map(|found| found.label.member).collect(),
+            witnesses: witnesses
+                .map(|it| (it.label.member, it.path().into()))
+                .collect(),
             retired: retired.map(|found| found.path().into()).collect(),
         }
     }
@@ -39,7 +41,7 @@ impl OlderCopy {
     /// What a member's absences say of it, unless its roots say better.
     pub fn attendance(&self, mirror: &Mirror, member: MemberId) -> Attendance {
         match mirror.attendance(member) {
-            Attendance::Behind if self.witnesses.contains(&member) => Attendance::Unbroken,
+            Attendance::Behind if self.witnesses.contains_key(&member) => Attendance::Unbroken,
             attendance => attendance,
         }
     }

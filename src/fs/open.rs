@@ -14,6 +14,10 @@ use crate::member::{Access, Directory, Host, Link, Traffic, on_each};
 use crate::meta::format::Config;
 use crate::meta::key::{Key, Kind};
 use crate::meta::{self, Database, Mirror, Tables};
+use crate::store::rooms;
+
+/// More than the first commit and the slack can take.
+const TIGHT_BYTES: u64 = 1 << 30;
 
 impl Volume {
     pub fn open(paths: &[PathBuf], options: Options) -> Result<Arc<Self>, Error> {
@@ -157,6 +161,10 @@ impl Volume {
     fn first_commit(&self, confirmed: Confirmed) {
         if self.view(|state| state.backlog.bytes()) > 0 {
             let _ = self.recover_reserves(confirmed);
+        }
+        // Looking costs a seek for each gap in the metadata, and with room it is not needed.
+        if (rooms(&self.members.all()).iter()).any(|room| room.free_bytes < TIGHT_BYTES) {
+            self.mirror.find_slack();
         }
         self.save_config(self.config());
         // A failure is logged, and shows in the status.

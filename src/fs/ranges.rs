@@ -58,7 +58,7 @@ impl Volume {
             .with(|state| state.tables.extents(id, &range, 1))?
             .pop();
         let splits = first.is_some_and(|it| it.start < range.start && range.end < it.end());
-        let effect = match how.zero && !splits {
+        let effect = match how.zero && how.keep_size && !splits {
             true => Effect::Frees,
             false => Effect::Grows,
         };

@@ -243,7 +243,12 @@ impl<'a> Hearing<'a> {
                 standing == Standing::InStep && is_behind == (attendance == Attendance::Behind)
             })
         };
-        let (newer, behind) = (in_step(false), in_step(true));
+        let (mut newer, behind) = (in_step(false), in_step(true));
+        // The newest root may be on a former member.
+        let witnesses = self.older_copy.witnesses.values();
+        newer.extend(Vec::from_iter(
+            witnesses.filter(|it| !newer.contains(it)).cloned(),
+        ));
         let either = match list(&behind) {
             none if none.is_empty() => none,
             behind => format!(", and {behind} may be of either"),

@@ -32,6 +32,8 @@ enum Eagerness {
 pub struct Density {
     /// The least since the last attempt to shrink it.
     bytes_per_record: Option<f64>,
+    /// That attempt was passed over, so the figure is not the least that can be had.
+    was_passed_over: bool,
     /// A crash may have left slack that this mount knows nothing of.
     has_trimmed: bool,
     version: u64,
@@ -72,7 +74,7 @@ impl Volume {
         self.commit_locked(&mut commits)?;
         if is_due {
             let before = self.mirror.used_bytes();
-            self.free_pages(&mut commits, eagerness, packed_bytes)?;
+            density.was_passed_over = !self.free_pages(&mut commits, eagerness, packed_bytes)?;
             let bytes = self.mirror.used_bytes();
             log::debug!(
                 "the metadata has gone from {before} to {bytes} bytes; packed: {packed_bytes:?}"
@@ -81,9 +83,9 @@ impl Volume {
         }
         density.has_trimmed = true;
         if !self.trim_slack() {
-            while self.commit_with(&mut commits, Packing::MoveDown)? {
-                self.grow_slack_at_need(self.resting_slack().resting);
-            }
+            while self.mirror.lower_slack(self.resting_slack().resting)
+                && self.commit_with(&mut commits, Packing::MoveDown)?
+            {}
             self.trim_slack();
         }
         self.update_room();
@@ -99,18 +101,20 @@ impl Volume {
         });
         let (usual, share) = match eagerness {
             Eagerness::Unasked => (densest.unwrap_or(USUAL_RECORD_BYTES), 4.0),
+            Eagerness::ForRoom if density.was_passed_over => return Ok(true),
             Eagerness::ForRoom => (densest.unwrap_or(0.0), 32.0),
             Eagerness::OnDemand => return Ok(true),
         };
         Ok(used - usual * records > (used / share).max(SMALL_METADATA_BYTES as f64 / 2.0))
     }
 
+    /// Returns false if that would take too long to be done unasked.
     fn free_pages(
         &self,
         commits: &mut Commits,
         eagerness: Eagerness,
         packed_bytes: Option<u64>,
-    ) -> Result<(), Error> {
+    ) -> Result<bool, Error> {
         // A record may take twice its size, and be in two new places at once.
         let needed = |packed| 4 * packed as usize / PAGE + self.resting_slack().resting;
         let has_room = |pages| self.grow_slack(pages, Coverage::EveryHolder, Room::metadata_bytes);
@@ -119,12 +123,11 @@ impl Volume {
         } else if eagerness != Eagerness::Unasked
             || self.database.length() <= LARGEST_UNASKED_RELEASE_BYTES
         {
-            while self.commit_with(commits, Packing::Release)? {
-                // The slots that came free may all lie beyond the slack.
-                self.trim_slack();
-            }
+            while self.commit_with(commits, Packing::Release)? {}
+        } else {
+            return Ok(false);
         }
-        Ok(())
+        Ok(true)
     }
 
     /// The middle of a commit. Returns whether there may be more to do.
@@ -148,7 +151,6 @@ impl Volume {
     /// Returns the slack to its resting size. False if a member can only shorten its file.
     fn trim_slack(&self) -> bool {
         let resting = self.resting_slack().resting;
-        // This takes up slots that have come free, before they are given away.
         self.mirror
             .grow_slack(resting, Coverage::Majority, |_, _| true);
         self.view(|state| {

@@ -22,6 +22,7 @@ use fuser::{
     StatxMask, TimeOrNow, WriteFlags,
 };
 
+use super::cache::PageCache;
 use super::caller::{MappedTimes, is_in_group};
 use super::reply::{self, Answer, Cached, attributes, file_type};
 use super::{Access, Flags};
@@ -34,6 +35,7 @@ use crate::meta::format::InodeId;
 
 pub struct Adapter {
     volume: Arc<Volume>,
+    cache: PageCache,
     mapped_times: MappedTimes,
     access: Access,
     /// Files bypass the kernel's page cache.
@@ -54,9 +56,10 @@ fn owner(owner: Owner) -> fs::Owner {
 }
 
 impl Adapter {
-    pub fn new(volume: Arc<Volume>, flags: &Flags) -> Self {
+    pub fn new(volume: Arc<Volume>, flags: &Flags, cache: PageCache) -> Self {
         Self {
             volume,
+            cache,
             access: flags.access,
             direct_io: flags.direct_io,
             mapped_times: MappedTimes::default(),
@@ -428,6 +431,7 @@ impl Filesystem for Adapter {
         if opened.0 & libc::O_DSYNC != 0 && (self.direct_io || opened.0 & libc::O_DIRECT != 0) {
             written = written.and_then(|()| Ok(self.volume.sync()?));
         }
+        let written = written.inspect_err(|_| self.cache.forget(node, offset, data.len() as u64));
         reply.answer(written.map(|()| data.len() as u32));
     }
 
@@ -587,7 +591,9 @@ impl Filesystem for Adapter {
             keep_size: mode & libc::FALLOC_FL_KEEP_SIZE != 0,
         };
         let dropped = self.drop_privileges(request, node);
-        reply.answer(dropped.and_then(|()| self.volume.allocate(id(node), offset, length, how)));
+        let done = dropped.and_then(|()| self.volume.allocate(id(node), offset, length, how));
+        // It may have failed after zeroing a part.
+        reply.answer(done.inspect_err(|_| self.cache.forget(node, offset, length)));
     }
 
     fn lseek(

@@ -1,6 +1,7 @@
 //! The kernel's side of a volume. This is the only layer that names a fuser type.
 
 mod adapter;
+mod cache;
 mod caller;
 mod mount;
 mod privileged;

@@ -11,6 +11,7 @@ use fuser::{Config, MountOption, Session, SessionACL};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
 use super::adapter::Adapter;
+use super::cache::PageCache;
 use super::privileged;
 use super::table::{Device, MountEntry};
 use crate::fs::Volume;
@@ -74,7 +75,9 @@ impl Mount {
         } else {
             "twillfs"
         };
-        let (adapter, config) = (Adapter::new(volume, flags), config(source, flags));
+        let cache = PageCache::default();
+        let adapter = Adapter::new(volume, flags, cache.clone());
+        let config = config(source, flags);
         let session = if privileged::is_needed(flags) {
             privileged::mount(source, mountpoint, flags, |device| {
                 Session::from_fd(adapter, device, config.acl, config)
@@ -83,6 +86,7 @@ impl Mount {
             Session::new(adapter, mountpoint, &config)
         }
         .map_err(|error| explain_refusal(mountpoint, &error))?;
+        cache.connect(session.notifier());
         let entry = MountEntry::at(mountpoint)?
             .ok_or_else(|| io::Error::other("the new mount is not in /proc/self/mountinfo"))?;
         raise_kernel_limits(entry.device);

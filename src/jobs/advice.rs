@@ -55,6 +55,9 @@ impl Step {
     }
 }
 
+/// A member with less than this free takes nothing more.
+const FULL_BYTES: u64 = 4 << 20;
+
 fn advice(purpose: impl Into<String>, step: Step) -> Advice {
     Advice {
         purpose: purpose.into(),
@@ -97,9 +100,21 @@ impl Status {
             let purpose = "Free some space on the members' disks, or add one";
             steps.push(advice(purpose, Step::Add));
         } else if self.state == VolumeState::Degraded && steps.is_empty() && self.jobs.is_empty() {
-            steps.push(advice("Restore full redundancy", Step::Scrub));
+            let scrub = || advice("Restore full redundancy", Step::Scrub);
+            steps.push(self.advice_on_full().unwrap_or_else(scrub));
         }
         steps
+    }
+
+    fn advice_on_full(&self) -> Option<Advice> {
+        let is_stuck = |it: &&MemberStatus| it.problem.is_some() && it.free_bytes < FULL_BYTES;
+        let member = self.members.iter().find(is_stuck)?;
+        let purpose = format!(
+            "Member {} has no room to catch up. Free some space on its disk, or move it to a larger one",
+            member.id
+        );
+        let (old, in_place) = (self.name_of(member), false);
+        Some(advice(purpose, Step::Replace { old, in_place }))
     }
 
     fn advice_on_wrong_members(&self) -> Option<Advice> {
@@ -137,7 +152,9 @@ impl Status {
             (self.members.iter()).partition(|it| !it.is_lost() || it.yields_to_force());
         let lost_voters = lost.iter().filter(|member| !member.leaving).count();
         // Members that refuse writes are present, and yet no mount can use them.
-        self.standing.has_too_few_members || (lost_voters > self.m && usable.len() < self.k)
+        let is_stuck = !self.writable || self.commit_error.is_some();
+        self.standing.has_too_few_members
+            || (is_stuck && lost_voters > self.m && usable.len() < self.k)
     }
 
     fn advice_on_mounting(&self, is_mounted: bool) -> Vec<Advice> {

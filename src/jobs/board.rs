@@ -83,12 +83,12 @@ pub fn repaired_blocks(volume: &Volume) -> u64 {
     volume.store.counters.repaired_blocks.load(Relaxed) + volume.mirror.repaired_pages.load(Relaxed)
 }
 
+/// On all members, with the metadata.
 pub fn used_bytes(volume: &Volume) -> u64 {
-    volume
-        .members
-        .all()
-        .iter()
-        .map(|member| member.used_bytes.load(Relaxed))
+    let metadata = volume.mirror.allocated_bytes();
+    let members = volume.members.all().into_iter();
+    members
+        .map(|it| it.used_bytes.load(Relaxed) + metadata)
         .sum()
 }
 

@@ -14,19 +14,14 @@ impl Worker {
         let Some(need) = self.volume.space.wanted() else {
             return Ok(false);
         };
-        let before = (self.footprint_bytes(), self.patch_count);
+        let before = (used_bytes(&self.volume), self.patch_count);
         // A patch frees nothing yet, but leaves dead space elsewhere and fewer records.
-        let has_helped = |it: &Self| it.footprint_bytes() < before.0 || it.patch_count > before.1;
+        let has_helped = |it: &Self| used_bytes(&it.volume) < before.0 || it.patch_count > before.1;
         let outcome = self.free_until(need, has_helped);
         self.volume.space.answer(has_helped(self));
         // Were this chore to rest after a failure, the next writer would get no answer.
         let _ = outcome.inspect_err(|error| log::debug!("making room: {error}"));
         Ok(true)
-    }
-
-    fn footprint_bytes(&self) -> u64 {
-        let copies = self.volume.members.all().len() as u64;
-        used_bytes(&self.volume) + copies * self.volume.mirror.allocated_bytes()
     }
 
     fn free_until(&mut self, need: Need, has_helped: impl Fn(&Self) -> bool) -> Result<()> {

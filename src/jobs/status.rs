@@ -183,8 +183,11 @@ fn standing(
                 != Attendance::Behind
     };
     let favours_the_older = !volume.is_writable() && support.favours_the_older();
-    let older = source.iter().filter(|path| !any_at(path, &is_newer));
+    let is_witness = |path| volume.older_copy.witnesses.values().any(|it| it == path);
+    let older = (source.iter()).filter(|&path| !any_at(path, &is_newer) && !is_witness(path));
     let older = older.chain(&volume.older_copy.retired);
+    let can_rebuild =
+        volume.is_writable() && census.has_every_segment && volume.commit_error().is_none();
     MountStanding {
         source: spelt(&source),
         unnamed: spelt(&unnamed_paths(volume, !damaged_files.is_empty())),
@@ -193,7 +196,7 @@ fn standing(
         is_held_read_only: volume.read_only && volume.options.quorum() != Quorum::ReadOnly,
         is_outdated,
         older_copy: spelt(older.filter(|_| favours_the_older)),
-        has_too_few_members: volume.has_too_few_members(census.has_every_segment),
+        has_too_few_members: !can_rebuild && volume.has_too_few_members(census.has_every_segment),
         unmounted_members: unmounted_members(volume, members),
     }
 }

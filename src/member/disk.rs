@@ -129,6 +129,9 @@ pub trait Disk: Send + Sync {
 
     fn length(&self, file: FileName) -> io::Result<u64>;
 
+    /// The next range from `offset` on that has been written and takes space. One that was only
+    /// allocated does not count.
+    fn written_from(&self, file: FileName, offset: u64) -> io::Result<Option<Range<u64>>>;
     fn list_shards(&self) -> io::Result<Vec<u64>>;
 
     fn is_empty(&self) -> io::Result<bool>;

@@ -118,6 +118,10 @@ where
         self.other().length(file)
     }
 
+    fn written_from(&self, file: FileName, offset: u64) -> io::Result<Option<Range<u64>>> {
+        self.other().written_from(file, offset)
+    }
+
     fn list_shards(&self) -> io::Result<Vec<u64>> {
         self.other().list_shards()
     }

@@ -16,6 +16,7 @@ mod probe;
 mod root;
 mod segments;
 mod slack;
+mod slots;
 mod tables;
 mod verify;
 

@@ -4,12 +4,12 @@
 //! that the root means or it fails, even if it is a well-formed older page in the same slot.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::ops::Range;
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
 use super::root::ROOT_SLOTS;
+use super::slots::Slots;
 use super::{Error, Result};
 use crate::member::verdict::Confirmed;
 use crate::member::{PAGE, record};
@@ -37,22 +37,13 @@ pub struct Pages {
     top: Pointer,
     nodes: BTreeMap<NodeId, Box<Page>>,
     dirty_nodes: BTreeSet<NodeId>,
-    /// The checksum of each slot in use.
-    used: BTreeMap<u32, u64>,
+    pub slots: Slots,
     /// Replaced, and kept in use until a root without them has reached a majority.
     retired: Vec<u32>,
     /// Taken since the last seal. No root names them, so they are free as soon as they are replaced.
     fresh: BTreeSet<u32>,
-    /// Where the search for a free slot has got to, and the free slots below that.
-    searched_to: u32,
-    freed: BTreeSet<u32>,
     /// Not yet durable on a majority.
     pub unwritten: BTreeMap<u32, Arc<Page>>,
-    /// The free slots below this are allocated on the members, and this is how many they are.
-    pub slack_end: u32,
-    slack: usize,
-    /// About how many free slots beyond them still take space.
-    pub untrimmed: usize,
 }
 
 /// The state that one root describes.
@@ -82,7 +73,6 @@ impl Pages {
         let mut pages = Self {
             top,
             length,
-            slack_end: ROOT_SLOTS,
             ..Self::default()
         };
         pages.load_below(top, Some((LEVELS - 1, 0)), read)?;
@@ -99,7 +89,11 @@ impl Pages {
             return Ok(());
         }
         if !(ROOT_SLOTS..1 << 31).contains(&pointer.slot)
-            || self.used.insert(pointer.slot, pointer.checksum).is_some()
+            || self
+                .slots
+                .used
+                .insert(pointer.slot, pointer.checksum)
+                .is_some()
         {
             return Err(Error::Invalid("its page table is inconsistent".into()));
         }
@@ -166,7 +160,7 @@ impl Pages {
     /// Up to `limit` pages that lie further out than the pages in use and this much slack need
     /// reach. Parts of the table that do are marked to be rewritten. Says if there was either.
     pub fn stragglers(&mut self, slack: usize, limit: usize) -> (Vec<u64>, bool) {
-        let end = ROOT_SLOTS as usize + self.used.len() + slack;
+        let end = ROOT_SLOTS as usize + self.slots.used.len() + slack;
         let children = self.nodes.iter().flat_map(|(&(level, index), node)| {
             let children = index * FANOUT..(index + 1) * FANOUT;
             let far = children.filter(move |&child| pointer_in(node, child).slot as usize >= end);
@@ -217,14 +211,8 @@ impl Pages {
     }
 
     fn free(&mut self, slot: u32) {
-        self.used.remove(&slot);
+        self.slots.free(slot);
         self.unwritten.remove(&slot);
-        self.freed.extend((slot < self.searched_to).then_some(slot));
-        if slot < self.slack_end {
-            self.slack += 1;
-        } else {
-            self.untrimmed += 1;
-        }
     }
 
     /// Unless the slot has been reused meanwhile.
@@ -235,12 +223,14 @@ impl Pages {
             .is_some_and(|now| Arc::ptr_eq(now, content))
         {
             self.unwritten.remove(&slot);
+            self.slots.note_written(slot);
         }
     }
 
     /// The slots from `start` on that every complete copy holds.
     pub fn written_from(&self, start: u32) -> impl Iterator<Item = Pointer> {
         let written = self
+            .slots
             .used
             .range(start..)
             .filter(|(slot, _)| !self.unwritten.contains_key(slot));
@@ -248,12 +238,13 @@ impl Pages {
     }
 
     pub fn used_slots(&self) -> usize {
-        self.used.len()
+        self.slots.used.len()
     }
 
     /// One past the highest slot that has been written.
     pub fn written_end(&self) -> u32 {
         let last = self
+            .slots
             .used
             .keys()
             .rev()
@@ -267,79 +258,22 @@ impl Pages {
 
     /// Less what the changed parts of the table will take.
     pub fn slack(&self) -> usize {
-        self.slack.saturating_sub(self.dirty_nodes.len())
+        self.slots.slack().saturating_sub(self.dirty_nodes.len())
     }
 
-    /// Where the slack would end if `slack` were to give this much more.
-    pub fn end_of_more_slack(&self, more: usize) -> u32 {
-        let owed = self.dirty_nodes.len().saturating_sub(self.slack);
-        self.end_of_free_slots(self.slack_end, more + owed)
-    }
-
-    pub fn set_slack_end(&mut self, end: u32) {
-        let (low, high) = (end.min(self.slack_end), end.max(self.slack_end));
-        let free = (high - low) as usize - self.used.range(low..high).count();
-        if end > self.slack_end {
-            (self.slack, self.untrimmed) = (self.slack + free, self.untrimmed.saturating_sub(free));
-        } else {
-            (self.slack, self.untrimmed) = (self.slack - free, self.untrimmed + free);
-        }
-        self.slack_end = end;
+    /// The holes that would make `slack` give this much.
+    pub fn holes_for_slack(&mut self, wanted: usize) -> Vec<u32> {
+        let lacking = (wanted + self.dirty_nodes.len()).saturating_sub(self.slots.slack());
+        self.slots.lowest_holes(lacking)
     }
 
     pub fn limit_slack(&mut self, most: usize) {
-        if self.slack() > most {
-            let kept = most + self.dirty_nodes.len();
-            self.set_slack_end(self.end_of_free_slots(ROOT_SLOTS, kept));
-        }
-    }
-
-    /// Where the first `count` free slots from `start` on end.
-    fn end_of_free_slots(&self, start: u32, count: usize) -> u32 {
-        let mut end = start.saturating_add(count.try_into().unwrap_or(u32::MAX));
-        for (&slot, _) in self.used.range(start..) {
-            if slot >= end {
-                break;
-            }
-            end = end.saturating_add(1);
-        }
-        end
-    }
-
-    /// The free ranges between the slack and the last slot in use, and where the later of the two ends.
-    pub fn gaps_beyond_slack(&self) -> (Vec<Range<u32>>, u32) {
-        let (mut gaps, mut end) = (Vec::new(), self.slack_end);
-        for (&slot, _) in self.used.range(end..) {
-            gaps.extend((slot > end).then_some(end..slot));
-            end = slot + 1;
-        }
-        (gaps, end)
-    }
-
-    fn take_lowest_free(&mut self) -> u32 {
-        if let Some(slot) = self.freed.pop_first() {
-            return slot;
-        }
-        let mut slot = self.searched_to.max(ROOT_SLOTS);
-        for (&taken, _) in self.used.range(slot..) {
-            if taken != slot {
-                break;
-            }
-            slot += 1;
-        }
-        self.searched_to = slot + 1;
-        slot
+        self.slots.limit_slack(most + self.dirty_nodes.len());
     }
 
     fn place(&mut self, content: Page) -> Pointer {
-        let slot = self.take_lowest_free();
         let checksum = record::checksum(&content);
-        self.used.insert(slot, checksum);
-        if slot < self.slack_end {
-            self.slack -= 1;
-        } else {
-            self.untrimmed = self.untrimmed.saturating_sub(1);
-        }
+        let slot = self.slots.take(checksum);
         self.fresh.insert(slot);
         self.unwritten.insert(slot, Arc::new(content));
         Pointer { slot, checksum }
@@ -380,7 +314,7 @@ mod tests {
             pages.write(0, [byte; PAGE]);
         }
         assert_eq!(pages.used_slots(), used + 1);
-        assert_eq!(pages.used[&sealed.slot], sealed.checksum);
+        assert_eq!(pages.slots.used[&sealed.slot], sealed.checksum);
         assert_eq!(*pages.unwritten[&pages.pointer(0).slot], [99; PAGE]);
     }
 }

@@ -1,13 +1,18 @@
 //! The slack: free slots that are already allocated on the members.
 //!
-//! A commit takes the lowest free slots. So if those are allocated beforehand, and are as many as
-//! the commit can possibly write, it succeeds even though another program has filled the disks.
+//! A commit takes these first. So if they are as many as it can possibly write, it succeeds even
+//! though another program has filled the disks.
 
+use std::collections::BTreeMap;
+use std::io;
 use std::ops::Range;
+use std::sync::Arc;
 
 use super::mirror::{Mirror, Role, slot_offset};
 use super::pages::{FANOUT, Pages};
-use crate::member::{Disk, FileName, MemberId, PAGE, Traffic, on_each};
+use super::root::ROOT_SLOTS;
+use super::slots::ranges_of;
+use crate::member::{FileName, Link, MemberId, PAGE, Traffic, on_each};
 
 /// Of a branch of the B-tree that is half full of the longest keys.
 const LEAST_FANOUT: usize = 6;
@@ -20,7 +25,9 @@ const RESTING_CHANGES: Pending = Pending {
 };
 /// Without `fallocate` this is a write, and a longer one would look like a hung disk.
 const SLOTS_PER_REQUEST: usize = 4096;
-const GAPS_PER_REQUEST: usize = 256;
+const RANGES_PER_REQUEST: usize = 256;
+/// More than the commit of a whole journal can write.
+const MOST_FOUND_SLOTS: usize = 1 << 18;
 const WORTH_TRIMMING_PAGES: usize = 64;
 
 /// Changes that no commit has taken yet.
@@ -61,12 +68,48 @@ fn most_pages_written(pages: &Pages, Pending { keys, bytes }: Pending) -> usize 
     written + written.min(pages.table_pages() + written / FANOUT as usize) + FIXED_PAGES
 }
 
-pub(super) fn allocate_slots(disk: &dyn Disk, slots: Range<u32>) -> std::io::Result<()> {
-    let starts = slots.clone().step_by(SLOTS_PER_REQUEST);
-    starts.into_iter().try_for_each(|start| {
-        let end = slots.end.min(start + SLOTS_PER_REQUEST as u32);
-        disk.allocate(FileName::Meta, slot_offset(start)..slot_offset(end))
-    })
+/// Takes the slots in order. Returns the links on which all of them are now allocated, durably.
+pub(super) fn allocate_slots(mut links: Vec<Arc<Link>>, slots: &[u32]) -> Vec<Arc<Link>> {
+    let mut parts = slots.chunks(SLOTS_PER_REQUEST).map(ranges_of).peekable();
+    while let Some(ranges) = parts.next() {
+        let is_last = parts.peek().is_none();
+        let outcomes = on_each(&links, Traffic::Write, move |link, disk| {
+            (ranges.iter()).try_for_each(|range| disk.allocate(FileName::Meta, bytes_of(range)))?;
+            if is_last {
+                // What the journal brings back after a power cut counts on this room too.
+                disk.sync(FileName::Meta)?;
+            }
+            link.refresh(disk)
+        });
+        let mut outcomes = outcomes.iter();
+        links.retain(|_| outcomes.next().is_some_and(Result::is_ok));
+    }
+    links
+}
+
+fn bytes_of(slots: &Range<u32>) -> Range<u64> {
+    slot_offset(slots.start)..slot_offset(slots.end)
+}
+
+fn slots_within(bytes: &Range<u64>) -> Range<u32> {
+    let slot = |pages: u64| pages.min(1 << 31) as u32;
+    slot(bytes.start.div_ceil(PAGE as u64))..slot(bytes.end / PAGE as u64)
+}
+
+/// The next parts of the member's `meta` file that have been written, in bytes.
+fn written_ranges(link: &Arc<Link>, from: u64) -> io::Result<Vec<Range<u64>>> {
+    let mut answers = on_each(std::slice::from_ref(link), Traffic::Read, move |_, disk| {
+        let mut ranges = Vec::<Range<u64>>::new();
+        while ranges.len() < RANGES_PER_REQUEST {
+            let offset = ranges.last().map_or(from, |last| last.end);
+            match disk.written_from(FileName::Meta, offset)? {
+                Some(range) if range.end > offset => ranges.push(range),
+                _ => break,
+            }
+        }
+        Ok(ranges)
+    });
+    answers.remove(0)
 }
 
 impl Mirror {
@@ -82,7 +125,7 @@ impl Mirror {
     /// On each member: the pages in use, the slack, and what is still to be trimmed.
     pub fn allocated_bytes(&self) -> u64 {
         let pages = self.pages.read();
-        ((pages.used_slots() + pages.slack() + pages.untrimmed) * PAGE) as u64
+        ((pages.used_slots() + pages.slack() + pages.slots.untrimmed) * PAGE) as u64
     }
 
     /// Makes the slack this many pages, on the members that `may_take` the pages it grows by.
@@ -93,42 +136,77 @@ impl Mirror {
         may_take: impl Fn(MemberId, usize) -> bool,
     ) -> bool {
         let _head = self.head.lock();
-        let (slots, growth) = {
-            let pages = self.pages.read();
-            let growth = wanted.saturating_sub(pages.slack());
-            (pages.slack_end..pages.end_of_more_slack(growth), growth)
-        };
-        if growth == 0 {
+        let holes = self.pages.write().holes_for_slack(wanted);
+        self.fill_holes(&holes, coverage, may_take)
+    }
+
+    /// Makes the slack the lowest free slots, so that pages which are rewritten move down.
+    pub fn lower_slack(&self, pages: usize) -> bool {
+        let _head = self.head.lock();
+        let holes = self.pages.write().slots.holes_among_lowest(pages);
+        let is_filled = self.fill_holes(&holes, Coverage::Majority, |_, _| true);
+        if is_filled {
+            self.limit_slack(pages);
+        }
+        is_filled
+    }
+
+    /// The caller holds `head`.
+    fn fill_holes(
+        &self,
+        holes: &[u32],
+        coverage: Coverage,
+        may_take: impl Fn(MemberId, usize) -> bool,
+    ) -> bool {
+        if holes.is_empty() {
             return true;
         }
         let holders = self.links(|it| it.role >= Role::Complete && it.link.is_sound());
-        let is_enough = |has_it: &dyn Fn(MemberId) -> bool| match coverage {
-            Coverage::EveryHolder => holders.iter().all(|link| has_it(link.label.member)),
-            Coverage::Majority => self.tally(has_it).is_some(),
+        let is_enough = |links: &[Arc<Link>]| {
+            let has_it = |member| links.iter().any(|link| link.label.member == member);
+            let is_everyone = || holders.iter().all(|link| has_it(link.label.member));
+            self.tally(has_it).is_some() && (coverage == Coverage::Majority || is_everyone())
         };
-        if !is_enough(&|member| may_take(member, growth)) {
+        let links = self.links(|replica| may_take(replica.link.label.member, holes.len()));
+        if !is_enough(&links) {
             return false;
         }
-        let links = self.links(|replica| may_take(replica.link.label.member, growth));
-        let end = slots.end;
-        let outcomes = on_each(&links, Traffic::Write, move |link, disk| {
-            allocate_slots(disk, slots.clone())?;
-            // What the journal brings back after a power cut counts on this room too.
-            disk.sync(FileName::Meta)?;
-            link.refresh(disk)
-        });
-        let has_it = |member| {
-            let mut answers = links.iter().zip(&outcomes);
-            answers.any(|(link, outcome)| link.label.member == member && outcome.is_ok())
-        };
-        let has_grown = is_enough(&has_it);
-        let mut pages = self.pages.write();
-        if has_grown {
-            pages.set_slack_end(end);
+        let is_filled = is_enough(&allocate_slots(links, holes));
+        let slots = &mut self.pages.write().slots;
+        if is_filled {
+            slots.add_slack(holes);
         } else {
-            pages.untrimmed += growth;
+            slots.untrimmed += holes.len();
         }
-        has_grown
+        is_filled
+    }
+
+    /// Takes up the free slots that earlier mounts have written and not given back. What they
+    /// only allocated cannot be seen, and is the lowest holes.
+    pub fn find_slack(&self) {
+        let _head = self.head.lock();
+        let holders = self.links(|replica| replica.role >= Role::Complete);
+        let mut counts = BTreeMap::<u32, usize>::new();
+        for link in &holders {
+            let (mut offset, mut found) = (0, Vec::new());
+            while found.len() < MOST_FOUND_SLOTS
+                && let Ok(ranges) = written_ranges(link, offset)
+                && let Some(last) = ranges.last()
+            {
+                offset = last.end;
+                let slots = &self.pages.read().slots;
+                let holes = ranges
+                    .iter()
+                    .flat_map(slots_within)
+                    .filter(|&it| slots.is_hole(it));
+                found.extend(holes.take(MOST_FOUND_SLOTS));
+            }
+            (found.into_iter()).for_each(|slot| *counts.entry(slot).or_default() += 1);
+        }
+        // A member that was away may have missed their punching.
+        counts.retain(|_, count| 2 * *count > holders.len());
+        let found: Vec<_> = counts.into_keys().collect();
+        self.pages.write().slots.add_slack(&found);
     }
 
     /// Stops counting on more slack than this, so that `trim` may give the rest back.
@@ -138,24 +216,28 @@ impl Mirror {
 
     pub fn is_worth_trimming(&self) -> bool {
         let Slack { held, resting, .. } = self.slack(Pending::default());
-        held.saturating_sub(resting) + self.pages.read().untrimmed >= WORTH_TRIMMING_PAGES
+        held.saturating_sub(resting) + self.pages.read().slots.untrimmed >= WORTH_TRIMMING_PAGES
     }
 
-    /// Gives the free slots beyond the slack back to the disks. Returns false if some filesystem
+    /// Gives the free slots that are not slack back to the disks. Returns false if some filesystem
     /// can do that only at the end of a file.
     pub fn trim(&self) -> bool {
         let _head = self.head.lock();
         let mut pages = self.pages.write();
-        pages.untrimmed = 0;
-        let (gaps, end) = pages.gaps_beyond_slack();
+        pages.slots.untrimmed = 0;
+        let allocated = pages.slots.allocated();
         drop(pages);
+        let (mut gaps, mut end) = (Vec::new(), ROOT_SLOTS);
+        for range in allocated {
+            gaps.extend((range.start > end).then_some(end..range.start));
+            end = range.end;
+        }
         let links = self.links(|replica| replica.role == Role::Holder);
-        let can_punch = gaps.chunks(GAPS_PER_REQUEST).fold(true, |could, gaps| {
+        let can_punch = gaps.chunks(RANGES_PER_REQUEST).fold(true, |could, gaps| {
             let gaps = gaps.to_vec();
             let punched = on_each(&links, Traffic::Write, move |_, disk| {
-                let bytes = |gap: &Range<u32>| slot_offset(gap.start)..slot_offset(gap.end);
                 (gaps.iter()).try_fold(true, |could, gap| {
-                    Ok(could && disk.punch(FileName::Meta, bytes(gap))?)
+                    Ok(could && disk.punch(FileName::Meta, bytes_of(gap))?)
                 })
             });
             could && punched.into_iter().flatten().all(|could| could)

@@ -117,7 +117,6 @@ impl Mirror {
 
     /// Checks the labels, the roots and that the files exist.
     fn verify_files(&self, head: &Head, links: &[Arc<Link>]) -> Vec<io::Result<u64>> {
-        let slack_end = self.pages.read().slack_end;
         let journal_end = head.journal.map(|(page, _)| page);
         let found = on_each(links, Traffic::Write, move |link, disk| {
             let mut repaired = link.repair_label(disk)?;
@@ -128,8 +127,6 @@ impl Mirror {
             if let Some(page) = journal_end {
                 repaired += u64::from(repair_unused_journal(disk, page)?);
             }
-            // A copy with no room for the slack is better than no copy.
-            let _ = allocate_slots(disk, ROOT_SLOTS..slack_end);
             disk.sync(FileName::Meta)?;
             Ok((repaired, Roots::read(disk, link.label.volume)))
         });
@@ -170,6 +167,7 @@ impl Mirror {
             .collect();
         drop(pages);
         let Some(end) = expected.last().map(|last| last.slot + 1) else {
+            self.allocate_slack_on(links);
             // What a stale copy read back may not have been durable.
             return Ok((
                 on_each(links, Traffic::Write, |_, disk| {
@@ -190,6 +188,17 @@ impl Mirror {
             });
         }
         Ok((outcomes, Some(end)))
+    }
+
+    /// Last, since slots go on being freed that the copies were never given. One that has no room
+    /// for them is better than no copy.
+    fn allocate_slack_on(&self, links: &[Arc<Link>]) {
+        let pages = self.pages.read();
+        let unwritten = pages.unwritten.keys().copied();
+        let mut slots: Vec<_> = pages.slots.slack_slots().chain(unwritten).collect();
+        drop(pages);
+        slots.sort_unstable();
+        allocate_slots(links.to_vec(), &slots);
     }
 
     fn repair_pages(&self, link: &Arc<Link>, bad: &[Pointer]) -> Result<io::Result<u64>> {

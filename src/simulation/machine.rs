@@ -330,6 +330,11 @@ impl Disk for FakeDisk {
         self.request(|drive, _| Ok((drive.file(file)?.pages().len() * PAGE) as u64))
     }
 
+    fn written_from(&self, file: FileName, offset: u64) -> io::Result<Option<Range<u64>>> {
+        let bytes = |pages: Range<usize>| (pages.start * PAGE) as u64..(pages.end * PAGE) as u64;
+        self.request(|drive, _| Ok(drive.file(file)?.written_from(page_at(offset)).map(bytes)))
+    }
+
     fn list_shards(&self) -> io::Result<Vec<u64>> {
         self.request(|drive, _| Ok(drive.medium.shards()))
     }

@@ -104,6 +104,12 @@ impl File {
         self.pages.get(index).unwrap_or(&Page::Hole)
     }
 
+    pub fn written_from(&self, first: usize) -> Option<Range<usize>> {
+        let is_written = |&index: &usize| !matches!(self.page(index), Page::Hole | Page::Zeros);
+        let start = (first..self.pages.len()).find(is_written)?;
+        Some(start..start + (start..).take_while(is_written).count())
+    }
+
     fn set(&mut self, index: usize, page: Page) {
         if index >= self.pages.len() {
             self.pages.resize(index + 1, Page::Hole);

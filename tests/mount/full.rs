@@ -54,6 +54,24 @@ fn scattered_deletes_commit_on_a_volume_full_of_small_files() {
 }
 
 #[test]
+fn reads_never_show_a_write_that_was_refused() {
+    sandbox::run(|| {
+        let _volume = Volume::on_disks(&[12; 3], "");
+        let file = File::create_new("mnt/sparse").unwrap();
+        file.set_len(16 << 20).unwrap();
+        let mut filler = File::create("mnt/filler").unwrap();
+        repeat_until_full(|_| filler.write_all(&[7; 4096]));
+        let refused = repeat_until_full(|page| file.write_all_at(&[7; 4096], page as u64 * 4096));
+        eventually("the page is a hole again", || {
+            let mut page = [1; 4096];
+            file.read_exact_at(&mut page, refused as u64 * 4096)
+                .unwrap();
+            page == [0; 4096]
+        });
+    });
+}
+
+#[test]
 fn clones_count_as_used_space_and_stay_deleted() {
     sandbox::run(|| {
         let volume = Volume::on_disks(&[12; 3], "");

@@ -8,7 +8,7 @@ use std::os::fd::OwnedFd;
 use std::os::unix::fs::FileExt;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use rustix::fs::{self as sys, Advice, FallocateFlags, FileType, Mode, OFlags};
+use rustix::fs::{self as sys, Advice, FallocateFlags, FileType, Mode, OFlags, SeekFrom};
 use rustix::io::{Errno, ReadWriteFlags};
 
 use crate::member::disk::Cached;
@@ -82,6 +82,14 @@ impl Handle {
             }
             self.file.write_all_at(data, offset)
         })
+    }
+
+    pub fn written_from(&self, offset: u64) -> io::Result<Option<Range<u64>>> {
+        let start = match sys::seek(&self.file, SeekFrom::Data(offset)) {
+            Err(Errno::NXIO) => return Ok(None),
+            start => start?,
+        };
+        Ok(Some(start..sys::seek(&self.file, SeekFrom::Hole(start))?))
     }
 
     /// Returns whether the filesystem knows how.

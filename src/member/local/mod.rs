@@ -406,6 +406,10 @@ impl Disk for LocalDisk {
         Ok(self.stat(file)?.st_size as u64)
     }
 
+    fn written_from(&self, file: FileName, offset: u64) -> io::Result<Option<Range<u64>>> {
+        self.file(file, Caching::Direct)?.written_from(offset)
+    }
+
     fn list_shards(&self) -> io::Result<Vec<u64>> {
         self.with_root(folder::list_shards)
     }

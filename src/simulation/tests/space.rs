@@ -1,8 +1,8 @@
 //! Space coming back, and running out.
 
 use super::support::machine;
-use crate::fs::Errno;
-use crate::jobs::Request;
+use crate::fs::{Errno, NewAttributes, NewNode};
+use crate::jobs::{Request, Step, VolumeState};
 use crate::meta::format::InodeId;
 use crate::simulation::drive::Fault;
 use crate::simulation::machine::Machine;
@@ -43,6 +43,86 @@ fn when_another_program_fills_every_disk_accepted_writes_are_kept_and_unlink_wor
     mount.volume.commit().unwrap();
     machine.restart(true);
     assert_eq!(machine.without(&[0]).mounted().files(), ["accepted"]);
+}
+
+fn long_name(index: usize) -> String {
+    format!("{index:_<200}")
+}
+
+fn make_empty_file(mount: &Mount, index: usize) -> crate::fs::Result<InodeId> {
+    let new = NewNode {
+        mode: libc::S_IFREG,
+        ..NewNode::default()
+    };
+    let name = long_name(index);
+    let node = (mount.volume).make(InodeId::ROOT, Some(name.as_bytes()), &new)?;
+    mount.volume.forget(node.id, 1);
+    Ok(node.id)
+}
+
+fn commit_empty_files(mount: &Mount, count: usize) -> Vec<InodeId> {
+    let files = Vec::from_iter((0..count).map(|index| make_empty_file(mount, index).unwrap()));
+    mount.volume.commit().unwrap();
+    files
+}
+
+/// Once the volume has been quiet for long enough to give back all that it can.
+fn let_neighbours_fill(machine: &Machine, mount: &mut Mount) {
+    assert!(mount.settle_until(|_| true));
+    (0..20).for_each(|_| _ = mount.worker.step());
+    (machine.hardware().drives.iter_mut()).for_each(|drive| drive.set_greedy_neighbour(true));
+}
+
+#[test]
+fn deletes_beside_a_greedy_neighbour_go_on_for_many_mounts_though_the_metadata_has_holes() {
+    let machine = machine(2, 1, 3);
+    let mut mount = machine.mounted();
+    commit_empty_files(&mount, 8000);
+    (0..3500).for_each(|index| mount.unlink(&long_name(index)));
+    mount.volume.commit().unwrap();
+    let_neighbours_fill(&machine, &mut mount);
+    for first in 3500..3520 {
+        (first..8000)
+            .step_by(20)
+            .for_each(|index| mount.unlink(&long_name(index)));
+        assert!(mount.settle_until(|_| true));
+        mount.volume.commit().unwrap();
+        assert_eq!(mount.jobs.status().state, VolumeState::Healthy);
+        machine.restart(true);
+        mount = machine.mounted();
+    }
+    assert_eq!(mount.volume.inode_count(), Ok(1));
+}
+
+#[test]
+fn lengthening_files_is_refused_before_it_uses_up_the_room_for_deletes() {
+    let machine = machine(2, 1, 3);
+    let mut mount = machine.mounted();
+    let files = commit_empty_files(&mount, 1000);
+    let_neighbours_fill(&machine, &mut mount);
+    // As if changes had taken the slack down to where growth has to stop.
+    let mirror = &mount.volume.mirror;
+    mirror.limit_slack(mirror.slack(Default::default()).resting / 2);
+    mirror.trim();
+    let longer = NewAttributes {
+        size: Some(1 << 40),
+        ..NewAttributes::default()
+    };
+    let refused = mount.volume.set_attributes(files[1], &longer);
+    assert_eq!(refused, Err(Errno(libc::ENOSPC)));
+    mount.unlink(&long_name(0));
+    mount.volume.commit().unwrap();
+}
+
+#[test]
+fn a_member_too_small_for_the_metadata_is_advised_to_move() {
+    let machine = machine(2, 1, 4);
+    machine.hardware().drives[0].leave_free(256);
+    let mut mount = machine.mounted();
+    commit_empty_files(&mount, 6000);
+    assert!(mount.settle_until(|_| true));
+    let (old, in_place) = ("/drives/0".into(), false);
+    assert_eq!(mount.advice(), [Step::Replace { old, in_place }]);
 }
 
 #[test]
