@@ -1,6 +1,8 @@
 //! An erasure-coded filesystem over ordinary directories, and the XOR codec under it.
 
 #[cfg(feature = "filesystem")]
+mod base;
+#[cfg(feature = "filesystem")]
 mod cli;
 #[cfg(all(test, feature = "filesystem"))]
 mod compatibility;
@@ -8,8 +10,8 @@ mod compatibility;
 mod control;
 #[cfg(feature = "filesystem")]
 mod daemon;
-#[cfg(all(test, feature = "filesystem"))]
-mod format_vectors;
+#[cfg(feature = "filesystem")]
+mod extract;
 #[cfg(feature = "filesystem")]
 mod fs;
 #[cfg(feature = "filesystem")]

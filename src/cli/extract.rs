@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use super::{Exit, Failure, output, paths, size, source, text};
-use crate::jobs;
+use crate::extract::extract;
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -18,7 +18,7 @@ pub struct Arguments {
 impl Arguments {
     pub fn run(self) -> Result<Exit, Failure> {
         let config = source::read(&self.source)?;
-        let extracted = jobs::extract(&config.members, &paths::absolute(&self.to)?)?;
+        let extracted = extract(&config.members, &paths::absolute(&self.to)?)?;
         extracted.warnings.iter().for_each(output::warn);
         output::print(format_args!(
             "Extracted {} ({}) to {}.",

@@ -7,8 +7,7 @@ use std::time::Duration;
 use super::config::Config;
 use super::target::{Daemon, mount_at};
 use super::{Exit, Failure, output, paths, source};
-use crate::daemon::{self, Hook, Patience, Stopped, logging};
-use crate::jobs::Service;
+use crate::daemon::{self, Hook, Patience, Service, Stopped, logging};
 use crate::{fs, fuse};
 
 /// How long fstab waits for enough members to mount at all, unless `wait` is set.

@@ -5,8 +5,8 @@ use std::path::PathBuf;
 use super::config::Config;
 use super::target::Target;
 use super::{Exit, Failure, job, output, status, text};
-use crate::daemon::{self, Hook};
-use crate::jobs::{JobReport, Request, Service, Status, VolumeState};
+use crate::daemon::{self, Hook, Service};
+use crate::jobs::{JobReport, Request, Status, VolumeState};
 
 #[derive(clap::Args)]
 #[command(after_help = status::EXIT_CODES)]

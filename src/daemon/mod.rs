@@ -3,11 +3,13 @@
 mod hook;
 pub mod logging;
 pub mod metrics;
+mod monitor;
 mod open;
 mod process;
 mod readiness;
 mod serve;
 mod server;
+mod service;
 mod utab;
 
 pub use hook::Hook;
@@ -15,4 +17,5 @@ pub use open::{Patience, open};
 pub use process::prepare_to_serve;
 pub use readiness::fork;
 pub use serve::{Stopped, serve};
+pub use service::Service;
 pub use utab::UMOUNT_HELPER;

@@ -4,9 +4,9 @@ use std::path::PathBuf;
 use std::thread;
 use std::time::{Duration, Instant};
 
-use super::Hook;
+use super::{Hook, Service};
 use crate::fs;
-use crate::jobs::{self, Event, EventKind, MemberState, Service};
+use crate::jobs::{self, Event, EventKind, MemberState};
 
 /// `umount` returns before the daemon has made its last commit and released its locks.
 const LOCK_WAIT: Duration = Duration::from_secs(15);

@@ -12,9 +12,8 @@ use signal_hook::iterator::Signals;
 
 use super::readiness::{self, Startup};
 use super::server::{Server, Watchers};
-use super::utab;
+use super::{Service, utab};
 use crate::fuse::{Flags, Mount, MountEntry};
-use crate::jobs::Service;
 
 /// After a signal, how long the kernel has to hand over its dirty pages.
 const SYNC_LIMIT: Duration = Duration::from_secs(30);

@@ -9,10 +9,10 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
+use super::Service;
 use crate::control::address;
 use crate::control::protocol::{CALL_LIMIT_BYTES, Call, Refusal, Reply, receive, send};
 use crate::fuse::{Connection, MountEntry};
-use crate::jobs::Service;
 
 const WRITE_TIMEOUT: Duration = Duration::from_secs(10);
 const ACCEPT_RETRY_PAUSE: Duration = Duration::from_millis(100);

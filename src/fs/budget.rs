@@ -5,7 +5,7 @@
 //! get smaller as room runs out, and at the very end hold one delete each.
 
 use super::{Error, State, Volume};
-use crate::member::PAGE;
+use crate::base::PAGE;
 use crate::meta::{self, Coverage, Slack};
 use crate::store::{Room, rooms};
 

@@ -9,7 +9,7 @@ use bytes::Bytes;
 
 use super::attributes::LARGEST_FILE_BYTES;
 use super::{Errno, Need, Privileges, Result, State, Volume};
-use crate::member::Buffer;
+use crate::base::Buffer;
 use crate::meta::format::{Inode, InodeId, Place};
 use crate::store::Piece;
 

@@ -5,9 +5,10 @@ use std::sync::Arc;
 
 use super::membership::{MOST_MEMBERS, Newcomer, record_of};
 use super::{Error, MadeDirectories, Options, Refusal, check_apart, local_directory};
+use crate::base::Host;
 use crate::codec::{Code, Family};
 use crate::member::verdict::{MountId, Quorum};
-use crate::member::{Directory, Host, Label, MemberId, Members, VolumeId, sharing_warnings};
+use crate::member::{Directory, Label, MemberId, Members, VolumeId, sharing_warnings};
 use crate::meta::format::{Config, Inode};
 use crate::meta::key::{Key, Kind};
 use crate::meta::{Database, Mirror, Root, Tables};

@@ -11,11 +11,11 @@ use std::time::{Duration, Instant};
 
 use super::survey::{Found, LOCK_POLL, LOCK_WAIT};
 use super::{Error, Refusal, State, Volume};
+use crate::base::Host;
 use crate::member::label::{LabelError, erase_member};
 use crate::member::verdict::{Confirmed, Departure, Erasure, Ruling};
 use crate::member::{
-    Access, Directory, Disk, Host, Label, Link, Member, MemberId, Presence, Traffic, is_shortage,
-    on_each,
+    Access, Directory, Disk, Label, Link, Member, MemberId, Presence, Traffic, is_shortage, on_each,
 };
 use crate::meta::format::{Config, MemberRecord};
 use crate::meta::key::{Key, Kind};

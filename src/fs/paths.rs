@@ -7,7 +7,8 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::{Error, Options, Refusal};
-use crate::member::{Delayed, Directory, Host, LocalDirectory};
+use crate::base::Host;
+use crate::member::{Delayed, Directory, LocalDirectory};
 
 /// A directory on a hung disk is compared by its name alone after this long.
 const RESOLVE_DEADLINE: Duration = Duration::from_secs(2);

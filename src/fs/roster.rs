@@ -10,10 +10,11 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::older_copy::OlderCopy;
 use super::survey::{Found, Survey};
 use super::{Error, Options, Refusal, State, Volume};
+use crate::base::Host;
 use crate::member::verdict::{
     Attendance, Ending, Lineage, Objection, Opened, Remains, Ruling, Standing, Support,
 };
-use crate::member::{Host, Link, Member, MemberId, Members};
+use crate::member::{Link, Member, MemberId, Members};
 use crate::meta::format::{Config, MemberRecord};
 use crate::meta::{Mirror, Root};
 

@@ -7,7 +7,7 @@
 use super::commit::{Commits, Packing};
 use super::space::SMALL_METADATA_BYTES;
 use super::{Error, Volume};
-use crate::member::PAGE;
+use crate::base::PAGE;
 use crate::meta::{self, Coverage, Pending, Slack};
 use crate::store::Room;
 

@@ -7,9 +7,10 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::{Error, Refusal};
+use crate::base::Host;
 use crate::member::label::LabelError;
 use crate::member::verdict::{Evidence, Tip};
-use crate::member::{Access, Directory, Disk, Host, Label, Presence, is_absence, is_shortage};
+use crate::member::{Access, Directory, Disk, Label, Presence, is_absence, is_shortage};
 use crate::meta::{JournalCopy, Root, Roots};
 
 /// `umount` returns before the old daemon has finished its last commit.

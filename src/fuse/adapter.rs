@@ -26,11 +26,11 @@ use super::cache::PageCache;
 use super::caller::{MappedTimes, is_in_group};
 use super::reply::{self, Answer, Cached, attributes, file_type};
 use super::{Access, Flags};
+use crate::base::Buffer;
 use crate::fs::{
     self, Allocation, NewAttributes, NewNode, NewTime, Node, Origin, Privileges, RenameMode, Seek,
     SetMode, Volume,
 };
-use crate::member::Buffer;
 use crate::meta::format::InodeId;
 
 pub struct Adapter {

@@ -6,8 +6,9 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::{Result, Worker};
+use crate::base::PAGE;
 use crate::fs::{Error, State};
-use crate::member::{Disk, Link, PAGE, Traffic, is_shortage, on_each};
+use crate::member::{Disk, Link, Traffic, is_shortage, on_each};
 use crate::store::{Segment, SegmentId};
 
 /// Examining more files in one request would look like a hung disk.

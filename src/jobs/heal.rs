@@ -1,7 +1,7 @@
 //! Brings segments back to full redundancy in place.
 
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use super::board::Progress;
 use super::{Result, Worker};
@@ -9,7 +9,16 @@ use crate::fs::State;
 use crate::member::verdict::Handover;
 use crate::store::{Mended, Mending, Segment, SegmentId, shards_in};
 
+const BRIEF_REPAIRS: Duration = Duration::from_secs(2);
+
 impl Worker {
+    /// For the bad blocks that reads have found, when the volume is about to be closed.
+    pub fn repair_suspects_briefly(&mut self) -> Result<()> {
+        let began = Instant::now();
+        while began.elapsed() < BRIEF_REPAIRS && self.repair_a_suspect()? {}
+        Ok(())
+    }
+
     /// One bad block is rarely alone, so the whole segment is checked.
     pub(super) fn repair_a_suspect(&mut self) -> Result<bool> {
         let Some(id) = self.volume.store.take_suspect() else {

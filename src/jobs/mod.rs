@@ -9,10 +9,9 @@ mod bare;
 mod board;
 mod damage;
 mod exposure;
-mod extract;
 mod feasibility;
 mod heal;
-mod monitor;
+mod inspect;
 mod mover;
 mod patch;
 mod reclaim;
@@ -20,19 +19,17 @@ mod relocate;
 mod report;
 mod request;
 mod room;
-mod service;
 mod status;
 mod tasks;
 mod worker;
 
 pub use advice::Step;
-pub use extract::extract;
+pub use inspect::inspect;
 pub use report::{
     Counters, Event, EventKind, Holdup, JobKind, JobReport, JobStatus, LastScrub, MemberState,
     MemberStatus, MountStanding, SetAside, Status, VolumeState,
 };
 pub use request::Request;
-pub use service::{Service, inspect};
 pub use worker::{Jobs, Worker};
 
 type Result<T> = std::result::Result<T, crate::fs::Error>;

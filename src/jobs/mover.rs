@@ -8,8 +8,8 @@ use bytes::Bytes;
 
 use super::patch::Patcher;
 use super::{Result, Worker};
+use crate::base::Buffer;
 use crate::fs::{Effect, State};
-use crate::member::Buffer;
 use crate::meta::{self, Reference};
 use crate::store::{Address, Appended, Piece, Purpose, Run, Segment};
 

@@ -8,8 +8,8 @@ use std::time::{Duration, Instant};
 
 use super::damage::clear_damage;
 use super::{Result, Worker};
+use crate::base::PAGE;
 use crate::fs::State;
-use crate::member::PAGE;
 use crate::meta::key::{Key, Kind};
 use crate::meta::{self, Reference};
 use crate::store::{Run, Segment, SegmentId, merged};

@@ -91,7 +91,7 @@ impl Jobs {
 
     fn begin_request(&self) -> Result<MutexGuard<'_, ()>> {
         let request = self.requests.lock();
-        if self.stopping.load(Relaxed) {
+        if self.is_stopping() {
             return Err(Error::other(
                 "the volume is being unmounted; mount it and repeat the command",
             ));
@@ -101,7 +101,7 @@ impl Jobs {
 
     /// Returns once no request is being begun, and refuses all later ones.
     pub fn end_requests(&self) {
-        self.stopping.store(true, Relaxed);
+        self.begin_stopping();
         drop(self.requests.lock());
     }
 

@@ -123,7 +123,7 @@ impl Worker {
         let _ = self.finish_checks();
         // A member may have returned or lost a file behind the cursor.
         while self.catch_up_a_segment()? {
-            if self.jobs.stopping.load(Relaxed) {
+            if self.jobs.is_stopping() {
                 return Ok(None);
             }
             self.make_room()?;

@@ -30,7 +30,7 @@ pub struct Jobs {
     pub(super) damaged_files: Mutex<Vec<String>>,
     /// The last one taken, for a status that cannot wait for another.
     pub(super) census: Mutex<Census>,
-    pub(super) stopping: AtomicBool,
+    stopping: AtomicBool,
 }
 
 pub struct Worker {
@@ -116,7 +116,17 @@ impl Jobs {
             resting: BTreeMap::new(),
         };
         worker.find_reclaimable()?;
+        worker.list_damage()?;
         Ok((jobs, worker))
+    }
+
+    /// Has the worker cut its step short. Returns false if that had been asked for already.
+    pub fn begin_stopping(&self) -> bool {
+        !self.stopping.swap(true, Relaxed)
+    }
+
+    pub fn is_stopping(&self) -> bool {
+        self.stopping.load(Relaxed)
     }
 
     /// Changes an unfinished job, and its record with it.
@@ -246,7 +256,7 @@ impl Pacer {
     pub fn pause(&mut self) {
         let volume = &self.jobs.volume;
         let activity = volume.activity.load(Relaxed);
-        let hurried = volume.space.wanted().is_some() || self.jobs.stopping.load(Relaxed);
+        let hurried = volume.space.wanted().is_some() || self.jobs.is_stopping();
         if std::mem::replace(&mut self.activity, activity) != activity
             && volume.host.is_threaded()
             && !hurried

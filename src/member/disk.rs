@@ -7,8 +7,6 @@ use std::sync::Arc;
 
 use super::Backing;
 
-/// The unit of member I/O. A power cut may tear the pages being written, and no others.
-pub const PAGE: usize = 4096;
 /// With less free than this, a filesystem that has refused a write will refuse the next.
 const USEFUL_ROOM_BYTES: u64 = 2 << 20;
 

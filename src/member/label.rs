@@ -5,7 +5,8 @@ use std::{fmt, io};
 use serde::{Deserialize, Serialize};
 
 use super::verdict::{Erasure, MountId, Ruling};
-use super::{Buffer, Caching, Disk, FileName, PAGE, record};
+use super::{Caching, Disk, FileName};
+use crate::base::{Buffer, PAGE, record};
 
 pub const FORMAT_VERSION: u32 = 2;
 pub const MAGIC: record::Magic = *b"twillLBL";

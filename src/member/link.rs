@@ -15,10 +15,8 @@ use super::disk::Cached;
 use super::intercept::Intercepted;
 use super::lane::Lane;
 use super::verdict::{MountId, Ruling, Standing};
-use super::{
-    Buffer, Caching, Disk, FileName, Host, Label, PAGE, Presence, is_absence, is_full, is_shortage,
-    vanished,
-};
+use super::{Caching, Disk, FileName, Label, Presence, is_absence, is_full, is_shortage, vanished};
+use crate::base::{Buffer, Host, PAGE};
 
 /// After one late answer, reads avoid the member for this long.
 const SLOW_MEMORY: Duration = Duration::from_secs(2);

@@ -2,15 +2,12 @@
 //! This is the only layer that touches backing files.
 
 mod backing;
-mod buffer;
 mod disk;
-mod host;
 mod intercept;
 pub mod label;
 mod lane;
 mod link;
 mod local;
-pub mod record;
 mod round;
 mod set;
 mod shortage;
@@ -20,12 +17,9 @@ pub mod verdict;
 pub use backing::{
     Backing, Mount, MountTable, disk_tolerance, fstab_mountpoints, sharing_warnings,
 };
-pub use buffer::Buffer;
 pub use disk::{
-    Access, Caching, Directory, Disk, FileName, Glance, PAGE, Presence, is_absence, is_full,
-    vanished,
+    Access, Caching, Directory, Disk, FileName, Glance, Presence, is_absence, is_full, vanished,
 };
-pub use host::{Host, Signal};
 pub use intercept::Delayed;
 pub use label::{Label, MemberId, VolumeId};
 pub use link::{Link, Traffic};

@@ -3,7 +3,8 @@
 use std::io;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::{Buffer, Caching, Disk, FileName, Link, PAGE, is_shortage};
+use super::{Caching, Disk, FileName, Link, is_shortage};
+use crate::base::{Buffer, PAGE};
 
 /// Not zeros, which could be just what an unreadable page should hold.
 const FILLER: u8 = 0xb7;

@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use super::Mirror;
 use super::pages::LARGEST_LENGTH;
-use crate::member::PAGE;
+use crate::base::PAGE;
 
 #[derive(Clone)]
 pub struct Backend {

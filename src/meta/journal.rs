@@ -9,8 +9,9 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use super::mirror::{Mirror, Role, slot_offset};
+use crate::base::{Buffer, PAGE, record};
 use crate::member::verdict::Journal;
-use crate::member::{Buffer, Caching, Disk, FileName, PAGE, Unverified, record};
+use crate::member::{Caching, Disk, FileName, Unverified};
 
 pub const MAGIC: record::Magic = *b"twillJNL";
 pub const JOURNAL_BYTES: usize = 1 << 20;

@@ -16,10 +16,10 @@ use parking_lot::{Mutex, RwLock};
 use super::pages::{Page, Pages, Pointer, Sealed};
 use super::root::{self, Root, Roots};
 use super::{Error, Result};
+use crate::base::{Buffer, Host, PAGE, record};
 use crate::member::verdict::{Attendance, Confirmed, Ending, MountId, Quorum, RootId};
 use crate::member::{
-    Buffer, Caching, Disk, FileName, Host, Link, MemberId, Members, PAGE, Round, Traffic, is_full,
-    on_each, record,
+    Caching, Disk, FileName, Link, MemberId, Members, Round, Traffic, is_full, on_each,
 };
 
 const LONGEST_WRITE_PAGES: usize = 256;

@@ -8,11 +8,10 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::root::ROOT_SLOTS;
-use super::slots::Slots;
+use super::slots::{ROOT_SLOTS, Slots};
 use super::{Error, Result};
+use crate::base::{PAGE, record};
 use crate::member::verdict::Confirmed;
-use crate::member::{PAGE, record};
 
 const POINTER_BYTES: usize = 12;
 pub const FANOUT: u64 = (PAGE / POINTER_BYTES) as u64;

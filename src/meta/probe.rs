@@ -12,7 +12,7 @@ use parking_lot::Mutex;
 use redb::{StorageBackend, TableDefinition};
 
 use super::backend::{Backend, BackendResult, failure};
-use crate::member::PAGE;
+use crate::base::PAGE;
 
 const SCRATCH: TableDefinition<u64, &[u8]> = TableDefinition::new("scratch");
 /// Two do not fit in a page.

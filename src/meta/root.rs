@@ -9,13 +9,12 @@ use std::io;
 use serde::{Deserialize, Serialize};
 
 use super::pages::Pointer;
+use super::slots::ROOT_SLOTS;
+use crate::base::{Buffer, PAGE, record};
 use crate::member::verdict::{Ending, MountId, RootId};
-use crate::member::{
-    Buffer, Caching, Disk, FileName, MemberId, PAGE, VolumeId, is_absence, record,
-};
+use crate::member::{Caching, Disk, FileName, MemberId, VolumeId, is_absence};
 
 pub const MAGIC: record::Magic = *b"twillROT";
-pub const ROOT_SLOTS: u32 = 2;
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Root {

@@ -10,9 +10,9 @@ use std::sync::Arc;
 
 use super::mirror::{Mirror, Role, slot_offset};
 use super::pages::{FANOUT, Pages};
-use super::root::ROOT_SLOTS;
-use super::slots::ranges_of;
-use crate::member::{FileName, Link, MemberId, PAGE, Traffic, on_each};
+use super::slots::{ROOT_SLOTS, ranges_of};
+use crate::base::PAGE;
+use crate::member::{FileName, Link, MemberId, Traffic, on_each};
 
 /// Of a branch of the B-tree that is half full of the longest keys.
 const LEAST_FANOUT: usize = 6;

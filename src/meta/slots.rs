@@ -3,7 +3,8 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 
-use super::root::ROOT_SLOTS;
+/// The first slots, which hold the roots.
+pub const ROOT_SLOTS: u32 = 2;
 
 #[derive(Default)]
 pub struct Slots {

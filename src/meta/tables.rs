@@ -16,7 +16,7 @@ use super::format::RECORD_VERSION;
 use super::journal::Change;
 use super::key::{Key, Kind};
 use super::{Error, Pending, Result};
-use crate::member::record;
+use crate::base::record;
 use crate::store::SegmentId;
 
 /// Larger sets of changes are cheaper to commit than to write to every member.

@@ -7,12 +7,12 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::journal::{JOURNAL_BYTES, provide_journal, repair_unused_journal};
 use super::mirror::{Head, Mirror, Replica, Role, slot_offset};
 use super::pages::Pointer;
-use super::root::{ROOT_SLOTS, Roots};
+use super::root::Roots;
 use super::slack::allocate_slots;
+use super::slots::ROOT_SLOTS;
 use super::{Error, Result};
-use crate::member::{
-    Buffer, Caching, Disk, FileName, Link, PAGE, Traffic, Unverified, on_each, record,
-};
+use crate::base::{Buffer, PAGE, record};
+use crate::member::{Caching, Disk, FileName, Link, Traffic, Unverified, on_each};
 
 /// Commits wait for no more than this many pages to be checked.
 const STEP_PAGES: u32 = 256;

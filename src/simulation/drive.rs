@@ -6,7 +6,8 @@ use std::io;
 use fastrand::Rng;
 
 use super::medium::{Change, File, Medium, Page};
-use crate::member::{Access, Backing, FileName, PAGE, Presence, vanished};
+use crate::base::PAGE;
+use crate::member::{Access, Backing, FileName, Presence, vanished};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Fault {

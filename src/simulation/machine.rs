@@ -11,9 +11,8 @@ use parking_lot::{Mutex, MutexGuard};
 
 use super::drive::{Drive, Fault, errno};
 use super::medium::Change;
-use crate::member::{
-    Access, Caching, Directory, Disk, FileName, Label, PAGE, Presence, record, vanished,
-};
+use crate::base::{PAGE, record};
+use crate::member::{Access, Caching, Directory, Disk, FileName, Label, Presence, vanished};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Power {

@@ -6,7 +6,8 @@ use std::sync::Arc;
 
 use fastrand::Rng;
 
-use crate::member::{FileName, PAGE};
+use crate::base::PAGE;
+use crate::member::FileName;
 
 #[derive(Clone, Default, PartialEq)]
 pub enum Page {

@@ -6,10 +6,10 @@ use std::sync::{Arc, LazyLock};
 use parking_lot::Mutex;
 
 use super::machine::Machine;
+use crate::base::Host;
 use crate::codec::Family;
 use crate::fs::{self, Error, Options, Shape, Volume};
 use crate::jobs::{JobReport, Jobs, Request, Worker};
-use crate::member::Host;
 use crate::store::Layout;
 
 /// Small enough for 512 KiB shards.

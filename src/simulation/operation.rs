@@ -68,7 +68,7 @@ impl std::fmt::Debug for Answer {
             Self::Inode(id) => id.fmt(f),
             Self::Number(number) => number.fmt(f),
             Self::Bytes(bytes) => {
-                let checksum = crate::member::record::checksum(bytes);
+                let checksum = crate::base::record::checksum(bytes);
                 write!(f, "{} bytes with checksum {checksum:x}", bytes.len())
             }
         }

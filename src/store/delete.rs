@@ -3,8 +3,9 @@
 use std::sync::Arc;
 
 use super::{Segment, Store};
+use crate::base::PAGE;
 use crate::member::verdict::{Disposal, Trimming};
-use crate::member::{Link, PAGE, Traffic, on_each};
+use crate::member::{Link, Traffic, on_each};
 
 fn offset_of(page: u32) -> u64 {
     u64::from(page) * PAGE as u64

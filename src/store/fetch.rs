@@ -12,10 +12,9 @@ use parking_lot::Mutex;
 
 use super::geometry::{CHECKSUM_BYTES, Salt};
 use super::{Coder, Donor, Error, Run, Segment, Store, shards_in};
+use crate::base::{Buffer, PAGE};
 use crate::codec::Decoder;
-use crate::member::{
-    Buffer, Caching, Disk, Link, MemberId, PAGE, Round, Traffic, Unverified, on_each,
-};
+use crate::member::{Caching, Disk, Link, MemberId, Round, Traffic, Unverified, on_each};
 
 pub struct Fetch {
     pub segment: Arc<Segment>,

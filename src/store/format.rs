@@ -4,8 +4,9 @@ use serde::{Deserialize, Serialize};
 
 use super::Error;
 use super::geometry::{Geometry, LARGEST_RUN_BYTES, LARGEST_STRIP_BYTES, block_bytes};
+use crate::base::PAGE;
 use crate::codec::{Code, Family};
-use crate::member::{FileName, MemberId, PAGE};
+use crate::member::{FileName, MemberId};
 
 /// A family's number on disk is its position here.
 const FAMILIES: [Family; 6] = [

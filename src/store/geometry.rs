@@ -7,7 +7,8 @@
 use std::ops::Range;
 
 use super::{Layout, Run, Segment};
-use crate::member::{PAGE, VolumeId};
+use crate::base::PAGE;
+use crate::member::VolumeId;
 
 pub const CHECKSUM_BYTES: usize = 4;
 pub const LARGEST_STRIP_BYTES: usize = 1 << 20;

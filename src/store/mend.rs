@@ -8,7 +8,8 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::fetch::{Fetch, Reader};
 use super::geometry::CHECKSUM_BYTES;
 use super::{Error, Run, Segment, Store, shards_in};
-use crate::member::{Buffer, Caching, Link, PAGE, Round, Traffic, Unverified};
+use crate::base::{Buffer, PAGE};
+use crate::member::{Caching, Link, Round, Traffic, Unverified};
 
 const RUNS_READ_AHEAD: usize = 8;
 

@@ -33,8 +33,9 @@ pub use reserve::BASE_RESERVE_BYTES;
 pub use room::{Room, capacity, rooms, spare_rooms};
 pub use writer::{Appended, Purpose, Writer};
 
+use crate::base::{Host, Signal};
 use crate::codec::Codec;
-use crate::member::{Host, Members, Signal, VolumeId};
+use crate::member::{Members, VolumeId};
 use geometry::Geometry;
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]

@@ -6,7 +6,7 @@ use bytes::Bytes;
 
 use super::geometry::{CHECKSUM_BYTES, Salt};
 use super::{Coder, Error};
-use crate::member::{Buffer, PAGE};
+use crate::base::{Buffer, PAGE};
 
 /// Pieces of data, read as if they were joined end to end.
 pub struct Source<'a> {

@@ -12,8 +12,9 @@ use super::stripe::{Source, encode_run};
 use super::{
     Address, Error, Layout, Room, Run, Segment, SegmentId, Store, placement, room, shards_in,
 };
+use crate::base::PAGE;
 use crate::member::verdict::{Disposal, Trimming};
-use crate::member::{Caching, Link, MemberId, PAGE, Round, Traffic, is_full};
+use crate::member::{Caching, Link, MemberId, Round, Traffic, is_full};
 
 /// Runs on their way to the disks while the next is encoded.
 const RUNS_IN_FLIGHT: usize = 3;

@@ -9,14 +9,14 @@ use imports::{Tree, circles, layer_of};
 
 const ROOT: &str = env!("CARGO_MANIFEST_DIR");
 /// From the top down.
-const LAYERS: [&str; 12] = [
-    "cli", "lab", "daemon", "control", "fuse", "jobs", "fs", "meta", "store", "member", "codec",
-    "text",
+const LAYERS: [&str; 14] = [
+    "cli", "lab", "daemon", "control", "fuse", "jobs", "extract", "fs", "meta", "store", "member",
+    "base", "codec", "text",
 ];
 /// Test code, which may drive every layer.
-const OUTSIDE_THE_LAYERS: [&str; 3] = ["compatibility", "format_vectors", "simulation"];
+const OUTSIDE_THE_LAYERS: [&str; 2] = ["compatibility", "simulation"];
 /// The layers whose files still import each other in circles. The list may only shrink.
-const TANGLED: &[&str] = &["fs", "meta"];
+const TANGLED: &[&str] = &["fs"];
 
 fn source_tree() -> Tree {
     // Test-only files may drive the layers above theirs.

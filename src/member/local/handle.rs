@@ -11,8 +11,9 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use rustix::fs::{self as sys, Advice, FallocateFlags, FileType, Mode, OFlags, SeekFrom};
 use rustix::io::{Errno, ReadWriteFlags};
 
+use crate::base::PAGE;
+use crate::member::Caching;
 use crate::member::disk::Cached;
-use crate::member::{Caching, PAGE};
 
 /// The kernel caches files in pieces of up to this size, and drops only whole ones.
 const LARGEST_FOLIO_BYTES: u64 = 2 << 20;

@@ -31,9 +31,10 @@ use rustix::io::Errno;
 use super::disk::Cached;
 use super::shortage::outlast_shortage;
 use super::{
-    Access, Backing, Buffer, Caching, Directory, Disk, FileName, Glance, Presence,
-    is_short_of_resources, is_shortage, vanished,
+    Access, Backing, Caching, Directory, Disk, FileName, Glance, Presence, is_short_of_resources,
+    is_shortage, vanished,
 };
+use crate::base::Buffer;
 use file::{label_in, stat_in};
 use folder::{Folder, OPEN_FOLDER, base_name, beside, is_no_folder, names_in};
 use gauge::Gauge;
@@ -349,7 +350,9 @@ impl Disk for LocalDisk {
         }
         // A filesystem without fallocate cannot punch either, so only the end of the file is free.
         let zeros = Buffer::zeroed(1 << 20);
-        let length = self.length(file)?.next_multiple_of(super::PAGE as u64);
+        let length = self
+            .length(file)?
+            .next_multiple_of(crate::base::PAGE as u64);
         (length..range.end)
             .step_by(zeros.len())
             .try_for_each(|offset| {

@@ -7,8 +7,8 @@ use std::time::Duration;
 use tempfile::TempDir;
 
 use super::*;
+use crate::base::{Buffer, PAGE};
 use crate::member::label::erase_member;
-use crate::member::{Buffer, PAGE};
 
 const FLAT: u64 = 0x7_0000_ab01;
 const FLAT_PATH: &str = "shards/000000070000ab01";

@@ -36,7 +36,7 @@ impl Edits<'_> {
         let power = 1u64.checked_shl(self.below(65) as u32).unwrap_or(0);
         let number = power.wrapping_sub(self.below(3) as u64);
         let mut encoded = Vec::new();
-        crate::member::record::encode_into(&number, &mut encoded);
+        crate::base::record::encode_into(&number, &mut encoded);
         encoded
     }
 }

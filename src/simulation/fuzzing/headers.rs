@@ -2,7 +2,8 @@
 
 use super::edits::Edits;
 use super::specimen::{DRIVES, SPECIMEN, exercise, page, put_pages, resealed};
-use crate::member::{FileName, PAGE, record};
+use crate::base::{PAGE, record};
+use crate::member::FileName;
 use crate::meta::Root;
 use crate::simulation::machine::Machine;
 

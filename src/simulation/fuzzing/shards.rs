@@ -6,8 +6,9 @@ use bytes::Bytes;
 
 use super::edits::Edits;
 use super::specimen::{page, put_pages};
+use crate::base::{Host, record};
 use crate::member::verdict::{Erasure, Ruling};
-use crate::member::{Access, Host, Label, Link, Member, MemberId, Members, VolumeId, record};
+use crate::member::{Access, Label, Link, Member, MemberId, Members, VolumeId};
 use crate::simulation::content::NOISE;
 use crate::simulation::machine::Machine;
 use crate::simulation::mount::{DRIVE_BYTES, layout};

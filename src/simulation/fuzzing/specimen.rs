@@ -4,10 +4,11 @@ use std::sync::{LazyLock, Once};
 
 use libc::{S_IFDIR, S_IFLNK, S_IFREG};
 
+use crate::base::{PAGE, record};
 use crate::codec::Family;
 use crate::fs::{Allocation, Options, Owner, RenameMode, Seek, SetMode, Volume};
 use crate::jobs::Request;
-use crate::member::{FileName, PAGE, record};
+use crate::member::FileName;
 use crate::meta::format::{Damage, InodeId};
 use crate::meta::key::{Key, Kind};
 use crate::simulation::machine::Machine;

@@ -6,7 +6,8 @@ use bytes::Bytes;
 
 use super::edits::Edits;
 use super::specimen::{SPECIMEN, exercise, page, put_pages, resealed};
-use crate::member::{FileName, record};
+use crate::base::record;
+use crate::member::FileName;
 use crate::meta::key::Key;
 use crate::simulation::mount::read_only;
 

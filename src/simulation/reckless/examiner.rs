@@ -4,8 +4,9 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use super::{Drives, data_of};
+use crate::base::Host;
 use crate::member::verdict::{RootId, Ruling, Standing};
-use crate::member::{Access, Host, Label, Link, Member, MemberId, Members, Presence};
+use crate::member::{Access, Label, Link, Member, MemberId, Members, Presence};
 use crate::meta::format::{InodeId, Place};
 use crate::meta::key::{Key, Kind};
 use crate::meta::{self, Database, JournalCopy, Mirror, Root, Roots, Tables};

@@ -20,8 +20,8 @@ use super::content::NOISE;
 use super::machine::Machine;
 use super::mount::layout;
 use super::simulator::Tally;
+use crate::base::record;
 use crate::codec::Family;
-use crate::member::record;
 use oracle::Oracle;
 use session::Session;
 

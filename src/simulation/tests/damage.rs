@@ -1,9 +1,9 @@
 //! What reads cost, and what they return, as damage grows.
 
 use super::support::{FILE_BYTES, data_of, machine};
+use crate::base::PAGE;
 use crate::fs::Errno;
 use crate::jobs::{Request, VolumeState};
-use crate::member::PAGE;
 use crate::simulation::operation::read;
 
 #[test]

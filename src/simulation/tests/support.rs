@@ -36,7 +36,7 @@ pub fn paths(drives: &[usize]) -> Vec<String> {
 
 /// Differs from name to name.
 pub fn data_of(name: &str) -> &'static [u8] {
-    &NOISE[crate::member::record::checksum(name.as_bytes()) as usize % (1 << 20)..][..FILE_BYTES]
+    &NOISE[crate::base::record::checksum(name.as_bytes()) as usize % (1 << 20)..][..FILE_BYTES]
 }
 
 impl Machine {

@@ -13,10 +13,11 @@ use std::process::Command;
 
 use tempfile::TempDir;
 
+use crate::base::{PAGE, record};
 use crate::fs::Options;
 use crate::jobs::{JobKind, MemberState, Status};
 use crate::member::label::FORMAT_VERSION;
-use crate::member::{FileName, Label, PAGE, record};
+use crate::member::{FileName, Label};
 use crate::meta::format::InodeId;
 use crate::simulation::drive::Drive;
 use crate::simulation::machine::{Machine, drive_at};

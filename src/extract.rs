@@ -13,9 +13,9 @@ use rustix::fs::{
     self as sys, AtFlags, FileType, Gid, Mode, OFlags, Timespec, Timestamps, Uid, XattrFlags,
 };
 
-use super::Result;
+use crate::base::{Buffer, PAGE};
 use crate::fs::{Errno, Error, Node, Options, Seek, Volume};
-use crate::member::{Buffer, PAGE, is_full};
+use crate::member::is_full;
 use crate::meta::FIRST_COOKIE;
 use crate::meta::format::{InodeId, Listed, Time};
 
@@ -61,7 +61,7 @@ impl From<rustix::io::Errno> for Failure {
     }
 }
 
-type Outcome = std::result::Result<(), Failure>;
+type Outcome = Result<(), Failure>;
 
 struct Extraction<'a> {
     volume: &'a Volume,
@@ -73,7 +73,7 @@ struct Extraction<'a> {
     report: Extracted,
 }
 
-pub fn extract(directories: &[PathBuf], to: &Path) -> Result<Extracted> {
+pub fn extract(directories: &[PathBuf], to: &Path) -> Result<Extracted, Error> {
     let unusable =
         |error: io::Error| Error::other(format!("cannot extract to {}: {error}", to.display()));
     if std::fs::read_dir(to).is_ok_and(|mut entries| {

@@ -7,11 +7,12 @@ use std::sync::Arc;
 use serde::Serialize;
 use tempfile::TempDir;
 
+use crate::base::{Buffer, Host, PAGE, record};
 use crate::codec::{Code, Codec, Family, PACKET_BYTES};
 use crate::member::verdict::{Ending, Erasure, MountId, RootId, Ruling};
 use crate::member::{
-    Access, Buffer, Caching, Directory, FileName, Host, Label, Link, LocalDirectory, Member,
-    MemberId, Members, PAGE, VolumeId, label, record,
+    Access, Caching, Directory, FileName, Label, Link, LocalDirectory, Member, MemberId, Members,
+    VolumeId, label,
 };
 use crate::meta::format::{
     Config, Counters, Damage, Entry, Extent, Inode, InodeId, Job, Listed, MemberRecord, Place,
@@ -37,7 +38,7 @@ const ADDRESS: Address = Address {
 
 /// The rows of the first table after a heading, without its header.
 fn table<const COLUMNS: usize>(heading: &str) -> Vec<[&'static str; COLUMNS]> {
-    let page = include_str!("../docs/format.md");
+    let page = include_str!("../../docs/format.md");
     let (_, section) = page.split_once(&format!("# {heading}\n")).unwrap();
     let lines = section.lines().skip_while(|line| !line.starts_with('|'));
     let rows = lines.map_while(|line| line.strip_prefix('|')?.strip_suffix('|'));

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
-use super::{Event, EventKind, MemberState, MemberStatus, Status, VolumeState};
+use crate::jobs::{Event, EventKind, MemberState, MemberStatus, Status, VolumeState};
 
 /// A rotting disk gives a stream of bad blocks, and one event in this long says enough.
 const BAD_BLOCK_INTERVAL: Duration = Duration::from_secs(10);

@@ -5,7 +5,8 @@ use std::sync::LazyLock;
 
 use parking_lot::Mutex;
 
-use super::PAGE;
+/// The unit of member I/O. A power cut may tear the pages being written, and no others.
+pub const PAGE: usize = 4096;
 
 /// Faulting in fresh memory costs more than encoding it, so large buffers are reused.
 const POOLED_FROM_BYTES: usize = 64 << 10;

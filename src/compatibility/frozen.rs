@@ -1,4 +1,4 @@
-//! Holds the format still: every release must open the frozen volumes under tests/volumes.
+//! Every release must open the frozen volumes under tests/volumes.
 //!
 //! A frozen volume is never replaced. For a new format version, extend `write_specimen` and run the
 //! tests with `TWILLFS_FREEZE` set to the path of a new archive.
@@ -10,6 +10,7 @@ use std::sync::Arc;
 
 use tempfile::TempDir;
 
+use crate::base::{Host, record};
 use crate::codec::Family;
 use crate::fs::{
     self, NewAttributes, NewNode, NewTime, Options, Origin, Owner, Privileges, SetMode, Shape,
@@ -17,7 +18,7 @@ use crate::fs::{
 };
 use crate::jobs::{JobKind, Jobs, Request, VolumeState};
 use crate::member::label::{FORMAT_VERSION, MAGIC};
-use crate::member::{Access, Directory, Disk, Host, Label, LocalDirectory, MemberId, record};
+use crate::member::{Access, Directory, Disk, Label, LocalDirectory, MemberId};
 use crate::meta::format::{Damage, InodeId, Time};
 use crate::meta::key::{Key, Kind};
 use crate::store::{Donor, Segment};

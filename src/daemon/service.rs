@@ -9,15 +9,15 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 
 use super::monitor::Monitor;
-use super::{Event, JobStatus, Jobs, Request, Result, Status, Worker};
+use crate::base::Signal;
 use crate::fs::{Error, Options, Volume};
-use crate::member::Signal;
+use crate::jobs::{Event, JobStatus, Jobs, Request, Status, Worker};
 
 const TICK: Duration = Duration::from_millis(250);
 /// A script may ask for the status straight after mounting. A longer audit goes on behind it.
 const FIRST_AUDIT_WAIT: Duration = Duration::from_secs(2);
-/// Bad blocks that reads have found are repaired for this long before an unmount.
-const LAST_REPAIRS: Duration = Duration::from_secs(2);
+
+type Result<T> = std::result::Result<T, Error>;
 
 pub struct Service {
     jobs: Arc<Jobs>,
@@ -41,7 +41,6 @@ impl Service {
     ) -> Result<Self> {
         let volume = Volume::open(directories, options)?;
         let (jobs, mut worker) = Jobs::new(Arc::clone(&volume))?;
-        worker.list_damage()?;
         let mut monitor = Monitor::default();
         monitor
             .observe(&jobs.status())
@@ -110,7 +109,7 @@ impl Service {
     pub fn stop(&self) -> Result<()> {
         let volume = &self.jobs.volume;
         let mut helpers = self.helpers.lock();
-        if self.jobs.stopping.swap(true, Relaxed) {
+        if !self.jobs.begin_stopping() {
             return Ok(());
         }
         volume.has_helpers.store(false, Relaxed);
@@ -162,7 +161,7 @@ impl Drop for Service {
 }
 
 fn flush(jobs: &Jobs) {
-    while !jobs.stopping.load(Relaxed) {
+    while !jobs.is_stopping() {
         jobs.volume.flush_while_worthwhile();
         jobs.volume.flush_wanted.wait(Duration::from_secs(1));
     }
@@ -170,7 +169,7 @@ fn flush(jobs: &Jobs) {
 
 fn commit(jobs: &Jobs) {
     let mut began = Instant::now();
-    while !jobs.stopping.load(Relaxed) {
+    while !jobs.is_stopping() {
         jobs.volume.commit_wanted.wait(
             jobs.volume
                 .options
@@ -183,36 +182,12 @@ fn commit(jobs: &Jobs) {
 }
 
 fn work(jobs: &Jobs, mut worker: Worker) {
-    while !jobs.stopping.load(Relaxed) {
+    while !jobs.is_stopping() {
         if !worker.step() {
             jobs.volume.store.attention.wait(TICK);
         }
     }
-    let began = Instant::now();
-    while jobs.volume.is_writable()
-        && began.elapsed() < LAST_REPAIRS
-        && worker.repair_a_suspect().is_ok_and(|worked| worked)
-    {}
-}
-
-/// The status of a volume that is not mounted. It writes nothing, and works with any one member.
-pub fn inspect(directories: &[PathBuf], options: Options) -> Result<Status> {
-    let volume = Volume::open(
-        directories,
-        Options {
-            salvage: true,
-            ..options
-        },
-    )?;
-    let status = Jobs::new(Arc::clone(&volume)).and_then(|(jobs, mut worker)| {
-        worker.finish_checks()?;
-        // What was unreadable at the last mount may be readable with these members.
-        worker.recheck_damage()?;
-        let began = Instant::now();
-        while began.elapsed() < LAST_REPAIRS && worker.repair_a_suspect()? {}
-        worker.list_damage()?;
-        Ok(jobs.status())
-    });
-    volume.close();
-    status
+    if jobs.volume.is_writable() {
+        let _ = worker.repair_suspects_briefly();
+    }
 }

@@ -1,0 +1,4 @@
+//! Tests that hold the on-disk format still.
+
+mod frozen;
+mod vectors;
