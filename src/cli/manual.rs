@@ -2,8 +2,6 @@
 
 use std::path::PathBuf;
 
-use clap::CommandFactory;
-
 use super::{Exit, Failure, output};
 
 #[derive(clap::Args)]
@@ -13,14 +11,9 @@ pub struct Completions {
 }
 
 impl Completions {
-    pub fn run(self) -> Result<Exit, Failure> {
+    pub fn run(self, mut command: clap::Command) -> Result<Exit, Failure> {
         let mut script = Vec::new();
-        clap_complete::generate(
-            self.shell,
-            &mut super::Arguments::command(),
-            "twillfs",
-            &mut script,
-        );
+        clap_complete::generate(self.shell, &mut command, "twillfs", &mut script);
         output::print(String::from_utf8_lossy(&script).trim_end())?;
         Ok(Exit::Done)
     }
@@ -34,9 +27,9 @@ pub struct Manpages {
 }
 
 impl Manpages {
-    pub fn run(self) -> Result<Exit, Failure> {
+    pub fn run(self, command: clap::Command) -> Result<Exit, Failure> {
         std::fs::create_dir_all(&self.directory)
-            .and_then(|()| clap_mangen::generate_to(super::Arguments::command(), &self.directory))
+            .and_then(|()| clap_mangen::generate_to(command, &self.directory))
             .map_err(|error| {
                 Failure::failed(format!(
                     "cannot write to {}: {error}",

@@ -33,7 +33,7 @@ use std::ffi::OsString;
 use std::path::Path;
 use std::process::ExitCode;
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 use rustix::process::{Resource, getrlimit, setrlimit};
 
 use crate::daemon::logging;
@@ -116,8 +116,8 @@ impl Command {
             Self::Metrics(command) => command.run(),
             Self::Code(command) => command.run().map(|()| Exit::Done),
             Self::Bench(command) => command.run().map(|()| Exit::Done),
-            Self::Completions(command) => command.run(),
-            Self::Manpages(command) => command.run(),
+            Self::Completions(command) => command.run(Arguments::command()),
+            Self::Manpages(command) => command.run(Arguments::command()),
         }
     }
 }

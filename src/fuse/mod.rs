@@ -3,10 +3,12 @@
 mod adapter;
 mod cache;
 mod caller;
+mod flags;
 mod mount;
 mod privileged;
 mod reply;
 mod table;
 
-pub use mount::{Access, Connection, Flags, Mount, check_available};
+pub use flags::{Access, Flags};
+pub use mount::{Connection, Mount, check_available};
 pub use table::MountEntry;

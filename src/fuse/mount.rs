@@ -1,6 +1,5 @@
 //! Mounting a volume, and serving it until it is unmounted.
 
-use std::collections::BTreeMap;
 use std::fs::{self, File};
 use std::io;
 use std::os::fd::{AsFd, OwnedFd};
@@ -12,38 +11,12 @@ use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
 use super::adapter::Adapter;
 use super::cache::PageCache;
-use super::privileged;
 use super::table::{Device, MountEntry};
+use super::{Access, Flags, privileged};
 use crate::fs::Volume;
 
 /// A request holds its thread while it waits for a disk, so this is not a count of cores.
 const THREAD_COUNT: usize = 16;
-
-/// Who may use the mount, besides the checks on each file.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum Access {
-    #[default]
-    Owner,
-    OwnerAndRoot,
-    Everyone,
-}
-
-/// The options that the kernel acts on.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Flags {
-    pub access: Access,
-    pub read_only: bool,
-    pub devices: bool,
-    pub suid: bool,
-    pub no_exec: bool,
-    pub no_atime: bool,
-    pub sync: bool,
-    pub directory_sync: bool,
-    pub direct_io: bool,
-    pub no_symlinks: bool,
-    /// SELinux contexts, by the name of their option.
-    pub contexts: BTreeMap<String, String>,
-}
 
 /// The kernel's end of a mount. It lasts until the last namespace has unmounted the filesystem.
 pub struct Connection(OwnedFd);

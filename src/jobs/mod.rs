@@ -7,6 +7,7 @@ mod advice;
 mod audit;
 mod bare;
 mod board;
+mod census;
 mod damage;
 mod exposure;
 mod feasibility;

@@ -1,70 +1,24 @@
 //! Works out the volume's health, from memory alone, so that it answers whatever the disks do.
 
 use std::cell::LazyCell;
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use super::bare::Surroundings;
 use super::board::repaired_blocks;
+use super::census::Census;
 use super::{
     Counters, JobStatus, Jobs, LastScrub, MemberState, MemberStatus, MountStanding, SetAside,
     Status, VolumeState, exposure,
 };
-use crate::fs::{Occupancy, State, Usage, Volume};
+use crate::fs::{Occupancy, Volume};
 use crate::member::verdict::{Attendance, Quorum, Standing};
-use crate::member::{Backing, Link, Member, MemberId};
+use crate::member::{Backing, Member, MemberId};
 
 /// The tables stay locked during a repack, and while every copy of a page hangs.
 const LONGEST_WAIT_FOR_TABLES: Duration = Duration::from_millis(500);
-
-/// What the segments say, given the members as they are now.
-#[derive(Clone, Default)]
-pub struct Census {
-    usage: Usage,
-    /// The fewest further losses that some segment survives.
-    tolerance: Option<usize>,
-    /// The same in physical disks, if any is shared.
-    disk_tolerance: Option<usize>,
-    unreadable: bool,
-    has_every_segment: bool,
-    /// For each member with shards, how many are owed.
-    owed: BTreeMap<MemberId, u64>,
-}
-
-impl Census {
-    pub fn take(volume: &Volume, state: &State) -> Self {
-        let mut census = Self {
-            usage: volume.usage_in(state),
-            disk_tolerance: exposure::of_segments(volume, state),
-            has_every_segment: volume.has_every_segment(state),
-            ..Self::default()
-        };
-        for (spread, count) in state.segments.spreads() {
-            let (mut unsafe_shards, mut unreadable_shards) = (0, 0);
-            for &(member, owed) in &spread.shards {
-                *census.owed.entry(member).or_default() += if owed { count } else { 0 };
-                unsafe_shards += usize::from(owed || volume.members.sound_link(member).is_none());
-                let link = volume.members.readable_link(member);
-                // One that is set aside may lack any shard, and is never audited.
-                let is_whole = |link: Arc<Link>| {
-                    matches!(link.set_aside_as(), None | Some(Standing::Rootless))
-                };
-                unreadable_shards += usize::from(owed || !link.is_some_and(is_whole));
-            }
-            let tolerance = spread.m.saturating_sub(unsafe_shards);
-            census.tolerance = Some(
-                census
-                    .tolerance
-                    .map_or(tolerance, |least| least.min(tolerance)),
-            );
-            census.unreadable |= unreadable_shards > spread.m;
-        }
-        census
-    }
-}
 
 impl Jobs {
     pub fn job(&self, id: u64) -> Option<JobStatus> {

@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 
 use super::Result;
 use super::board::{Board, Running, job_key};
-use super::status::Census;
+use super::census::Census;
 use crate::fs::{Density, Volume};
 use crate::member::Link;
 use crate::store::{SegmentId, Writer};

@@ -1,0 +1,55 @@
+//! Counts how much redundancy the segments have left.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use super::exposure;
+use crate::fs::{State, Usage, Volume};
+use crate::member::verdict::Standing;
+use crate::member::{Link, MemberId};
+
+/// What the segments say, given the members as they are now.
+#[derive(Clone, Default)]
+pub struct Census {
+    pub usage: Usage,
+    /// The fewest further losses that some segment survives.
+    pub tolerance: Option<usize>,
+    /// The same in physical disks, if any is shared.
+    pub disk_tolerance: Option<usize>,
+    pub unreadable: bool,
+    pub has_every_segment: bool,
+    /// For each member with shards, how many are owed.
+    pub owed: BTreeMap<MemberId, u64>,
+}
+
+impl Census {
+    pub fn take(volume: &Volume, state: &State) -> Self {
+        let mut census = Self {
+            usage: volume.usage_in(state),
+            disk_tolerance: exposure::of_segments(volume, state),
+            has_every_segment: volume.has_every_segment(state),
+            ..Self::default()
+        };
+        for (spread, count) in state.segments.spreads() {
+            let (mut unsafe_shards, mut unreadable_shards) = (0, 0);
+            for &(member, owed) in &spread.shards {
+                *census.owed.entry(member).or_default() += if owed { count } else { 0 };
+                unsafe_shards += usize::from(owed || volume.members.sound_link(member).is_none());
+                let link = volume.members.readable_link(member);
+                // One that is set aside may lack any shard, and is never audited.
+                let is_whole = |link: Arc<Link>| {
+                    matches!(link.set_aside_as(), None | Some(Standing::Rootless))
+                };
+                unreadable_shards += usize::from(owed || !link.is_some_and(is_whole));
+            }
+            let tolerance = spread.m.saturating_sub(unsafe_shards);
+            census.tolerance = Some(
+                census
+                    .tolerance
+                    .map_or(tolerance, |least| least.min(tolerance)),
+            );
+            census.unreadable |= unreadable_shards > spread.m;
+        }
+        census
+    }
+}
