@@ -26,6 +26,7 @@ pub struct Head {
 pub struct Findings {
     pub heads: Vec<Head>,
     pub rootless: Drives,
+    pub labels: BTreeMap<usize, Label>,
     pub drive_count: usize,
 }
 
@@ -91,6 +92,7 @@ impl Findings {
             return Self {
                 heads,
                 rootless,
+                labels,
                 drive_count,
             };
         };
@@ -116,8 +118,19 @@ impl Findings {
         Self {
             heads,
             rootless,
+            labels: examiner.labels,
             drive_count,
         }
+    }
+
+    /// The files that any drive of the members with these tokens knows of.
+    pub fn known_to(&self, tokens: &[u64]) -> Names {
+        let is_theirs = |drive: &usize| tokens.contains(&self.labels[drive].token);
+        let heads = self
+            .heads
+            .iter()
+            .filter(|it| it.drives.iter().any(is_theirs));
+        heads.flat_map(|it| it.files.keys().cloned()).collect()
     }
 
     /// By any head, from any drives.

@@ -1,6 +1,6 @@
 //! Holds each mount to the rule, by what the drives could yield before it and after it.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 
 use super::Drives;
 use super::examiner::{Findings, Head, Names};
@@ -71,9 +71,12 @@ impl Oracle {
         let after = Findings::of(machine);
         self.deleted.extend(conduct.deleted.iter().cloned());
         let follows_a_copy = self.follows_a_copy(machine, conduct, &after);
+        let has_rootless = !self.findings.rootless.is_disjoint(&conduct.named);
+        let known = self.findings.known_to(&conduct.voters);
         let is_given_up = |name: &String| {
-            // Force takes pages that give errors to hold nothing.
-            let is_forced_out = conduct.force && conduct.had_io_errors;
+            // Force takes pages that give errors to hold nothing, and lost roots to have held nothing.
+            let is_unseen = conduct.had_io_errors || (has_rootless && !known.contains(name));
+            let is_forced_out = conduct.force && is_unseen;
             let was_deleted = self.deleted.contains(name) && !follows_a_copy;
             conduct.deleted.contains(name)
                 || ((was_deleted || is_forced_out) && !conduct.files_at_start.contains(name))
@@ -122,18 +125,29 @@ impl Oracle {
             return false;
         };
         let newest_epoch = served.values().max().copied().unwrap_or_default();
-        let (mut older, mut left_behind) = (BTreeSet::new(), Drives::new());
+        let (mut older, mut left_behind) = (BTreeMap::new(), Drives::new());
         for head in &self.findings.heads {
             let epoch = head.root.id.epoch;
             for &drive in head.drives.intersection(&conduct.named) {
                 let token = machine.token_on(drive);
                 if let Some(token) = token.filter(|it| conduct.voters.contains(it)) {
-                    older.extend((epoch < newest_epoch).then_some(token));
+                    older.extend((epoch < newest_epoch).then_some((token, (drive, &head.root))));
                     let is_left_behind = served.get(&token).is_some_and(|&last| epoch < last);
                     left_behind.extend(is_left_behind.then_some(drive));
                 }
             }
         }
+        // One that records them all as holding more than they do is not of their set.
+        let copies = Vec::from_iter(
+            older
+                .values()
+                .copied()
+                .filter(|it| left_behind.contains(&it.0)),
+        );
+        older.retain(|_, (_, root)| {
+            let recorded = |drive| root.held.get(&self.findings.labels[drive].member).copied();
+            (copies.iter()).any(|(drive, theirs)| recorded(drive) <= Some(theirs.id.commit))
+        });
         let is_overwritten = after.heads.iter().any(|head| {
             Some(head.root.id.mount()) == conduct.mount && !head.drives.is_disjoint(&left_behind)
         });
