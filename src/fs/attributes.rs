@@ -48,7 +48,7 @@ impl Volume {
             return Err(Errno(libc::EFBIG));
         }
         let effect = match new.size {
-            Some(size) if size <= self.attributes(id)?.inode.size => Effect::Frees,
+            Some(size) if self.has_data_from(id, size)? => Effect::Frees,
             _ => Effect::Grows,
         };
         let inode = self.change(effect, |state, now| {
@@ -90,6 +90,11 @@ impl Volume {
         }
         self.finish_trimming(id)?;
         self.attributes(id)
+    }
+
+    fn has_data_from(&self, id: InodeId, offset: u64) -> Result<bool> {
+        let first = self.with(|state| state.tables.extents(id, &(offset..u64::MAX), 1))?;
+        Ok(!first.is_empty())
     }
 }
 

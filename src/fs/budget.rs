@@ -99,7 +99,9 @@ impl Volume {
                 self.shrink_reserves();
             } else if self.shorten_steps() {
                 continue;
-            } else if !self.grow_slack_at_need(effect.wanted_pages(slack)) {
+            } else if !self.grow_slack_at_need(effect.wanted_pages(slack))
+                && !self.release_metadata_if_grown()?
+            {
                 if effect != Effect::Frees {
                     return Err(Error::from(meta::Error::Full).into());
                 }

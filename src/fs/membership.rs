@@ -17,6 +17,7 @@ use crate::member::verdict::{Confirmed, Departure, Erasure, Ruling};
 use crate::member::{
     Access, Directory, Disk, Label, Link, Member, MemberId, Presence, Traffic, is_shortage, on_each,
 };
+use crate::meta;
 use crate::meta::format::{Config, MemberRecord};
 use crate::meta::key::{Key, Kind};
 
@@ -191,7 +192,10 @@ impl Volume {
         let Some(member) = self.members.get(id) else {
             return self.commit();
         };
-        let confirmed = self.commit_before_deleting()?;
+        self.commit_before_deleting()?;
+        // With `force` it may be the only one that has that commit.
+        let stays = |other| other != id && self.mirror.is_holder(other);
+        let confirmed = self.mirror.tally(stays).ok_or(meta::Error::NoMajority)?;
         match self.departure(confirmed, id) {
             Departure::Stay => Err(Error::other(format!(
                 "{} still holds shards",

@@ -57,8 +57,8 @@ impl Volume {
         let first = self
             .with(|state| state.tables.extents(id, &range, 1))?
             .pop();
-        let splits = first.is_some_and(|it| it.start < range.start && range.end < it.end());
-        let effect = match how.zero && how.keep_size && !splits {
+        let shortens = first.is_some_and(|it| range.start <= it.start || it.end() <= range.end);
+        let effect = match how.zero && how.keep_size && shortens {
             true => Effect::Frees,
             false => Effect::Grows,
         };

@@ -4,6 +4,8 @@
 //! pages needs next to none. Either holds up every other operation, for a time that grows with the
 //! metadata, so it is done unasked only when there is little.
 
+use std::sync::atomic::Ordering::Relaxed;
+
 use super::commit::{Commits, Packing};
 use super::space::SMALL_METADATA_BYTES;
 use super::{Error, Volume};
@@ -18,6 +20,7 @@ const LEAST_RECORD_BYTES: u64 = 32;
 const USUAL_RECORD_BYTES: f64 = 128.0;
 /// Idle steps of the worker. Shrinking sooner would give back what the next commit needs again.
 const QUIET_STEPS: u32 = 8;
+const WORTH_RELEASING_BYTES: u64 = 32 * PAGE as u64;
 const MOST_MOVED_PAGES: usize = 2048;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -59,6 +62,21 @@ impl Volume {
             self.shrink(Eagerness::Unasked, density)?;
         }
         Ok(())
+    }
+
+    /// Refills the slack when the disks have nothing to give. redb takes pages that have no slot
+    /// while those that it frees keep theirs, so even deleting uses slots up.
+    ///
+    /// Returns whether it was worth a try. The caller holds `budget`.
+    pub(super) fn release_metadata_if_grown(&self) -> Result<bool, Error> {
+        let released = &self.space.released_bytes;
+        if self.mirror.used_bytes() < released.load(Relaxed) + WORTH_RELEASING_BYTES {
+            return Ok(false);
+        }
+        let mut commits = self.commits.lock();
+        while self.commit_with(&mut commits, Packing::Release)? {}
+        released.store(self.mirror.used_bytes(), Relaxed);
+        Ok(true)
     }
 
     fn shrink(&self, eagerness: Eagerness, density: &mut Density) -> Result<(), Error> {
@@ -127,6 +145,7 @@ impl Volume {
         } else {
             return Ok(false);
         }
+        (self.space.released_bytes).store(self.mirror.used_bytes(), Relaxed);
         Ok(true)
     }
 

@@ -22,6 +22,8 @@ pub struct Space {
     takes_data: AtomicBool,
     /// The buffered data that the reserves can store.
     pub(super) reserved_bytes: AtomicU64,
+    /// The size of the metadata when its unused pages were last given up.
+    pub(super) released_bytes: AtomicU64,
     plea: Mutex<Plea>,
     answered: Condvar,
 }

@@ -431,7 +431,10 @@ impl Filesystem for Adapter {
         if opened.0 & libc::O_DSYNC != 0 && (self.direct_io || opened.0 & libc::O_DIRECT != 0) {
             written = written.and_then(|()| Ok(self.volume.sync()?));
         }
-        let written = written.inspect_err(|_| self.cache.forget(node, offset, data.len() as u64));
+        // Pages that are being written back cannot be dropped until they are answered.
+        if written.is_err() && !flags.contains(WriteFlags::FUSE_WRITE_CACHE) {
+            self.cache.forget(node, offset, data.len() as u64);
+        }
         reply.answer(written.map(|()| data.len() as u32));
     }
 
@@ -593,7 +596,10 @@ impl Filesystem for Adapter {
         let dropped = self.drop_privileges(request, node);
         let done = dropped.and_then(|()| self.volume.allocate(id(node), offset, length, how));
         // It may have failed after zeroing a part.
-        reply.answer(done.inspect_err(|_| self.cache.forget(node, offset, length)));
+        if done.is_err() && zero {
+            self.cache.forget(node, offset, length);
+        }
+        reply.answer(done);
     }
 
     fn lseek(

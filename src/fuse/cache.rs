@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use fuser::{INodeNo, Notifier};
 
-/// The request may hold one of the pages locked until it is answered.
+/// A read that waits for a disk may hold one of the pages locked.
 const PATIENCE: Duration = Duration::from_millis(20);
 
 #[derive(Clone, Default)]
@@ -19,10 +19,17 @@ impl PageCache {
         let _ = self.0.set(notifier);
     }
 
-    /// Returns when the range has gone, or will go once the request is answered.
+    /// Drops the pages that lie wholly in the range. The request may hold the others locked, and a
+    /// thread that waited for it could not be killed.
     pub fn forget(&self, node: INodeNo, offset: u64, length: u64) {
         let (cache, (done, is_done)) = (self.clone(), mpsc::channel::<()>());
-        let [offset, length] = [offset, length].map(|it| it.min(1 << 61) as i64);
+        let page = rustix::param::page_size() as u64;
+        let [start, end] = [offset, offset.saturating_add(length)].map(|it| it.min(1 << 62));
+        let (start, end) = (start.next_multiple_of(page), end - end % page);
+        if start >= end {
+            return;
+        }
+        let (offset, length) = (start as i64, (end - start) as i64);
         let forget = move || {
             // It fails if the kernel has forgotten the file, and then nothing is cached.
             let _ = cache.0.get().map(|it| it.inval_inode(node, offset, length));

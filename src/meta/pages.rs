@@ -260,10 +260,9 @@ impl Pages {
         self.slots.slack().saturating_sub(self.dirty_nodes.len())
     }
 
-    /// The holes that would make `slack` give this much.
-    pub fn holes_for_slack(&mut self, wanted: usize) -> Vec<u32> {
-        let lacking = (wanted + self.dirty_nodes.len()).saturating_sub(self.slots.slack());
-        self.slots.lowest_holes(lacking)
+    /// How many more slots would make `slack` give this much.
+    pub fn slack_lacking(&self, wanted: usize) -> usize {
+        (wanted + self.dirty_nodes.len()).saturating_sub(self.slots.slack())
     }
 
     pub fn limit_slack(&mut self, most: usize) {

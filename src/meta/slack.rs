@@ -136,42 +136,38 @@ impl Mirror {
         may_take: impl Fn(MemberId, usize) -> bool,
     ) -> bool {
         let _head = self.head.lock();
-        let holes = self.pages.write().holes_for_slack(wanted);
-        self.fill_holes(&holes, coverage, may_take)
+        let count = self.pages.read().slack_lacking(wanted);
+        if count == 0 {
+            return true;
+        }
+        let links = self.links(|replica| may_take(replica.link.label.member, count));
+        self.is_covered(&links, coverage) && {
+            let holes = self.pages.write().slots.lowest_holes(count);
+            self.fill_holes(&holes, links, coverage)
+        }
     }
 
     /// Makes the slack the lowest free slots, so that pages which are rewritten move down.
     pub fn lower_slack(&self, pages: usize) -> bool {
         let _head = self.head.lock();
         let holes = self.pages.write().slots.holes_among_lowest(pages);
-        let is_filled = self.fill_holes(&holes, Coverage::Majority, |_, _| true);
+        let is_filled = self.fill_holes(&holes, self.links(|_| true), Coverage::Majority);
         if is_filled {
             self.limit_slack(pages);
         }
         is_filled
     }
 
-    /// The caller holds `head`.
-    fn fill_holes(
-        &self,
-        holes: &[u32],
-        coverage: Coverage,
-        may_take: impl Fn(MemberId, usize) -> bool,
-    ) -> bool {
-        if holes.is_empty() {
-            return true;
-        }
+    fn is_covered(&self, links: &[Arc<Link>], coverage: Coverage) -> bool {
+        let has_it = |member| links.iter().any(|link| link.label.member == member);
         let holders = self.links(|it| it.role >= Role::Complete && it.link.is_sound());
-        let is_enough = |links: &[Arc<Link>]| {
-            let has_it = |member| links.iter().any(|link| link.label.member == member);
-            let is_everyone = || holders.iter().all(|link| has_it(link.label.member));
-            self.tally(has_it).is_some() && (coverage == Coverage::Majority || is_everyone())
-        };
-        let links = self.links(|replica| may_take(replica.link.label.member, holes.len()));
-        if !is_enough(&links) {
-            return false;
-        }
-        let is_filled = is_enough(&allocate_slots(links, holes));
+        let is_everyone = holders.iter().all(|link| has_it(link.label.member));
+        self.tally(has_it).is_some() && (coverage == Coverage::Majority || is_everyone)
+    }
+
+    /// The caller holds `head`.
+    fn fill_holes(&self, holes: &[u32], links: Vec<Arc<Link>>, coverage: Coverage) -> bool {
+        let is_filled = self.is_covered(&allocate_slots(links, holes), coverage);
         let slots = &mut self.pages.write().slots;
         if is_filled {
             slots.add_slack(holes);

@@ -72,6 +72,7 @@ impl Reckless {
             53 => return self.mount_many_times(&set),
             54..60 => return self.mix_in_a_partial_copy(&set),
             60..65 => return self.give_up_too_soon(&set, drive),
+            65..68 => return self.outvote_the_newest(&set, drive),
             _ => return,
         }
         self.oracle.accept_harm(&self.machine);

@@ -41,6 +41,28 @@ impl Reckless {
         self.close();
     }
 
+    /// Lets one drive fall behind, and then names it with another that has lost its roots.
+    pub(super) fn outvote_the_newest(&mut self, set: &Drives, stale: usize) {
+        let current = set - &Drives::from([stale]);
+        self.machine.cure();
+        if self.open(&current, false).is_ok() {
+            self.write_and_sync();
+        }
+        self.close();
+        let rootless = self.one_of(&current);
+        let Some((rootless, absent)) = rootless.zip(self.one_of(&current)) else {
+            return;
+        };
+        self.count("mounts: of a stale drive and one without roots");
+        self.machine.hardware().strike(rootless, Fault::LostRoots);
+        self.oracle.accept_harm(&self.machine);
+        let named = &(set - &Drives::from([absent])) | &Drives::from([rootless]);
+        if self.open(&named, false).is_ok() {
+            self.settle();
+        }
+        self.close();
+    }
+
     /// Gives up a drive without which no row can be read, and brings it back in mid-job.
     pub(super) fn give_up_too_soon(&mut self, set: &Drives, away: usize) {
         if self.drive_count() >= MOST_DRIVES {

@@ -41,7 +41,7 @@ const MOST_DRIVES: usize = 14;
 const SESSIONS: usize = 6;
 
 /// Each of these must happen in a long run, or it has not tested what it claims to.
-pub const REQUIRED_EVENTS: [&str; 32] = [
+pub const REQUIRED_EVENTS: [&str; 33] = [
     "faults: Moved",
     "faults: Unplugged",
     "faults: IoErrors",
@@ -59,6 +59,7 @@ pub const REQUIRED_EVENTS: [&str; 32] = [
     "mounts: mixed with a copy",
     "mounts: of a subset",
     "mounts: of the half that is behind",
+    "mounts: of a stale drive and one without roots",
     "mounts: forced",
     "mounts: many in a row",
     "mounts: refused",

@@ -1,13 +1,14 @@
 //! Space coming back, and running out.
 
 use super::support::machine;
+use crate::codec::Family;
 use crate::fs::{Errno, NewAttributes, NewNode};
 use crate::jobs::{Request, Step, VolumeState};
 use crate::meta::format::InodeId;
 use crate::simulation::drive::Fault;
 use crate::simulation::machine::Machine;
 use crate::simulation::medium::Change;
-use crate::simulation::mount::{DRIVE_BYTES, Mount};
+use crate::simulation::mount::{DRIVE_BYTES, Mount, layout};
 
 #[test]
 fn an_unlinked_open_file_is_reclaimed_after_a_crash() {
@@ -75,14 +76,20 @@ fn let_neighbours_fill(machine: &Machine, mount: &mut Mount) {
 
 #[test]
 fn deletes_beside_a_greedy_neighbour_go_on_for_many_mounts_though_the_metadata_has_holes() {
-    let machine = machine(2, 1, 3);
+    let layout = layout(Family::Cauchy, 2, 1, 16 << 10);
+    let machine = Machine::formatted_on(0, &layout, &[128 << 20; 3]);
     let mut mount = machine.mounted();
-    commit_empty_files(&mount, 8000);
-    (0..3500).for_each(|index| mount.unlink(&long_name(index)));
-    mount.volume.commit().unwrap();
+    commit_empty_files(&mount, 40_000);
+    (0..17_000).for_each(|index| mount.unlink(&long_name(index)));
+    assert!(mount.settle_until(|_| true));
+    // It gives up the unused pages, and leaves the others where they are.
+    mount
+        .volume
+        .shrink_metadata_for_room(&mut Default::default())
+        .unwrap();
     let_neighbours_fill(&machine, &mut mount);
-    for first in 3500..3520 {
-        (first..8000)
+    for first in 17_000..17_008 {
+        (first..40_000)
             .step_by(20)
             .for_each(|index| mount.unlink(&long_name(index)));
         assert!(mount.settle_until(|_| true));
@@ -91,25 +98,31 @@ fn deletes_beside_a_greedy_neighbour_go_on_for_many_mounts_though_the_metadata_h
         machine.restart(true);
         mount = machine.mounted();
     }
-    assert_eq!(mount.volume.inode_count(), Ok(1));
+    assert_eq!(mount.volume.inode_count(), Ok(1 + 23_000 / 20 * 12));
 }
 
 #[test]
-fn lengthening_files_is_refused_before_it_uses_up_the_room_for_deletes() {
+fn a_truncate_that_frees_nothing_cannot_use_up_the_room_for_deletes() {
     let machine = machine(2, 1, 3);
     let mut mount = machine.mounted();
     let files = commit_empty_files(&mount, 1000);
     let_neighbours_fill(&machine, &mut mount);
+    mount
+        .volume
+        .shrink_metadata(&mut Default::default())
+        .unwrap();
     // As if changes had taken the slack down to where growth has to stop.
     let mirror = &mount.volume.mirror;
     mirror.limit_slack(mirror.slack(Default::default()).resting / 2);
     mirror.trim();
-    let longer = NewAttributes {
-        size: Some(1 << 40),
-        ..NewAttributes::default()
-    };
-    let refused = mount.volume.set_attributes(files[1], &longer);
-    assert_eq!(refused, Err(Errno(libc::ENOSPC)));
+    for size in [0, 1 << 40] {
+        let new = NewAttributes {
+            size: Some(size),
+            ..NewAttributes::default()
+        };
+        let refused = mount.volume.set_attributes(files[1], &new);
+        assert_eq!(refused, Err(Errno(libc::ENOSPC)));
+    }
     mount.unlink(&long_name(0));
     mount.volume.commit().unwrap();
 }

@@ -290,3 +290,17 @@ fn the_neighbours_of_a_deleted_damaged_file_get_their_redundancy_back() {
     assert!(!machine.shard_files(0).contains(&file));
     assert!(matches!(machine.shard_files(0)[..], [FileName::Shard(_)]));
 }
+
+#[test]
+fn a_member_that_alone_has_the_metadata_does_not_leave() {
+    let machine = machine(1, 1, 2);
+    let mut mount = machine.mount_only([0], forced()).unwrap();
+    let job = begin_replace(&machine, &mount, 0);
+    machine.strike(&[2], Fault::Unplugged);
+    assert!(mount.settle_until(|_| true));
+    assert_eq!(mount.volume.members.all().len(), 3);
+    machine.cure();
+    (0..4).for_each(|_| mount.volume.check_members());
+    mount.finish(job).unwrap();
+    assert_eq!(mount.volume.commit_error(), None);
+}
