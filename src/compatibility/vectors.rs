@@ -109,6 +109,15 @@ fn ending() -> Ending {
     }
 }
 
+fn labelled_disk() -> (TempDir, Arc<dyn Disk>) {
+    let folder = TempDir::new().unwrap();
+    let directory = LocalDirectory(folder.path().into());
+    let disk = directory.open(Access::Write).unwrap();
+    let ruling = Ruling::of_newcomer(Erasure::of_empty_directory(true).unwrap());
+    label().write(&*disk, ruling).unwrap();
+    (folder, disk)
+}
+
 /// The pages of a table of sealed records.
 fn sealed<const ROWS: usize>(heading: &str) -> [Vec<u8>; ROWS] {
     let rows = <[_; ROWS]>::try_from(table(heading)).unwrap();
@@ -145,9 +154,7 @@ fn the_root_parses_as_the_page_says() {
 fn the_journal_record_is_replayed_as_the_page_says() {
     let [second] = sealed("A sealed journal record");
     let first = record::seal_bytes(b"twillJNL", &[7, 0, 0]);
-    let folder = TempDir::new().unwrap();
-    let directory = LocalDirectory(folder.path().into());
-    let disk = directory.open(Access::Write).unwrap();
+    let (_folder, disk) = labelled_disk();
     disk.create(FileName::Journal).unwrap();
     let pages = Buffer::copy_of(&[&first[..], &second].concat());
     (disk.write(FileName::Journal, 0, &pages, Caching::Cached)).unwrap();
@@ -313,13 +320,8 @@ fn read_block(salt: u64, block: &[u8], checksum: &[u8]) -> Result<Vec<u8>, store
     let frame = [block, checksum].concat();
     shard[BLOCK_OFFSET..][..frame.len()].copy_from_slice(&frame);
 
-    let folder = TempDir::new().unwrap();
-    let disk = LocalDirectory(folder.path().into())
-        .open(Access::Write)
-        .unwrap();
+    let (_folder, disk) = labelled_disk();
     let file = ADDRESS.segment.file();
-    let ruling = Ruling::of_newcomer(Erasure::of_empty_directory(true).unwrap());
-    label().write(&*disk, ruling).unwrap();
     disk.create(file).unwrap();
     disk.write(file, 0, &shard, Caching::Cached).unwrap();
 

@@ -26,9 +26,8 @@ impl OlderCopy {
         let fits = |found: &&Found| {
             (gone_back.iter()).any(|old| !found.evidence.contradicts(&old.evidence))
         };
-        let witnesses = with(members, Standing::InStep)
-            .into_iter()
-            .filter(|it| !fits(it));
+        let others = members.iter().filter(|it| it.1 != Standing::GoneBack);
+        let witnesses = others.map(|it| it.0).filter(|it| !fits(it));
         let retired = with(strangers, Standing::InStep).into_iter().filter(fits);
         Self {
             witnesses: witnesses

@@ -88,9 +88,9 @@ fn deletes_beside_a_greedy_neighbour_go_on_for_many_mounts_though_the_metadata_h
         .shrink_metadata_for_room(&mut Default::default())
         .unwrap();
     let_neighbours_fill(&machine, &mut mount);
-    for first in 17_000..17_008 {
+    for first in 17_000..17_004 {
         (first..40_000)
-            .step_by(20)
+            .step_by(5)
             .for_each(|index| mount.unlink(&long_name(index)));
         assert!(mount.settle_until(|_| true));
         mount.volume.commit().unwrap();
@@ -98,7 +98,7 @@ fn deletes_beside_a_greedy_neighbour_go_on_for_many_mounts_though_the_metadata_h
         machine.restart(true);
         mount = machine.mounted();
     }
-    assert_eq!(mount.volume.inode_count(), Ok(1 + 23_000 / 20 * 12));
+    assert_eq!(mount.volume.inode_count(), Ok(1 + 23_000 / 5));
 }
 
 #[test]
