@@ -11,8 +11,8 @@ use crate::base::{Buffer, Host, PAGE, record};
 use crate::codec::{Code, Codec, Family, PACKET_BYTES};
 use crate::member::verdict::{Ending, Erasure, MountId, RootId, Ruling};
 use crate::member::{
-    Access, Caching, Directory, FileName, Label, Link, LocalDirectory, Member, MemberId, Members,
-    VolumeId, label,
+    Access, Caching, Directory, Disk, FileName, Label, Link, LocalDirectory, Member, MemberId,
+    Members, VolumeId, label,
 };
 use crate::meta::format::{
     Config, Counters, Damage, Entry, Extent, Inode, InodeId, Job, Listed, MemberRecord, Place,
@@ -109,12 +109,15 @@ fn ending() -> Ending {
     }
 }
 
+fn ruling() -> Ruling {
+    Ruling::of_newcomer(Erasure::of_empty_directory(true).unwrap())
+}
+
 fn labelled_disk() -> (TempDir, Arc<dyn Disk>) {
     let folder = TempDir::new().unwrap();
     let directory = LocalDirectory(folder.path().into());
     let disk = directory.open(Access::Write).unwrap();
-    let ruling = Ruling::of_newcomer(Erasure::of_empty_directory(true).unwrap());
-    label().write(&*disk, ruling).unwrap();
+    label().write(&*disk, ruling()).unwrap();
     (folder, disk)
 }
 
@@ -320,7 +323,7 @@ fn read_block(salt: u64, block: &[u8], checksum: &[u8]) -> Result<Vec<u8>, store
     let frame = [block, checksum].concat();
     shard[BLOCK_OFFSET..][..frame.len()].copy_from_slice(&frame);
 
-    let (_folder, disk) = labelled_disk();
+    let (folder, disk) = labelled_disk();
     let file = ADDRESS.segment.file();
     disk.create(file).unwrap();
     disk.write(file, 0, &shard, Caching::Cached).unwrap();
@@ -329,7 +332,7 @@ fn read_block(salt: u64, block: &[u8], checksum: &[u8]) -> Result<Vec<u8>, store
     let member = Member::new(MEMBER, TOKEN, folder.path().into());
     let (presence, errors) = (disk.check().unwrap(), Arc::clone(&member.errors));
     let link = Link::new(disk, label(), presence, errors, &host);
-    link.rule(ruling);
+    link.rule(ruling());
     member.attach(link);
     members.insert(member);
     let mut out = vec![0; block.len()];
