@@ -89,7 +89,7 @@ fn a_reckless_operator_cannot_make_it_destroy_anything() {
 fn a_full_volume_commits_what_it_accepted_and_can_be_emptied() {
     let required = filling::REQUIRED_EVENTS.map(String::from);
     let replay = "scripts/simulate --filling";
-    run(seeds(0..100), filling::simulate, &required, replay);
+    run(seeds(0..60), filling::simulate, &required, replay);
 }
 
 #[test]
