@@ -219,26 +219,28 @@ impl Mirror {
     /// can do that only at the end of a file.
     pub fn trim(&self) -> bool {
         let _head = self.head.lock();
-        let mut pages = self.pages.write();
-        pages.slots.untrimmed = 0;
-        let allocated = pages.slots.allocated();
-        drop(pages);
+        self.pages.write().slots.untrimmed = 0;
+        self.trim_on(&self.links(|replica| replica.role == Role::Holder))
+    }
+
+    /// The caller holds `head`.
+    pub(super) fn trim_on(&self, links: &[Arc<Link>]) -> bool {
+        let allocated = self.pages.read().slots.allocated();
         let (mut gaps, mut end) = (Vec::new(), ROOT_SLOTS);
         for range in allocated {
             gaps.extend((range.start > end).then_some(end..range.start));
             end = range.end;
         }
-        let links = self.links(|replica| replica.role == Role::Holder);
         let can_punch = gaps.chunks(RANGES_PER_REQUEST).fold(true, |could, gaps| {
             let gaps = gaps.to_vec();
-            let punched = on_each(&links, Traffic::Write, move |_, disk| {
+            let punched = on_each(links, Traffic::Write, move |_, disk| {
                 (gaps.iter()).try_fold(true, |could, gap| {
                     Ok(could && disk.punch(FileName::Meta, bytes_of(gap))?)
                 })
             });
             could && punched.into_iter().flatten().all(|could| could)
         });
-        on_each(&links, Traffic::Write, move |link, disk| {
+        on_each(links, Traffic::Write, move |link, disk| {
             if disk.length(FileName::Meta)? > slot_offset(end) {
                 disk.truncate(FileName::Meta, slot_offset(end))?;
             }

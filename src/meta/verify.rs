@@ -167,6 +167,8 @@ impl Mirror {
             .collect();
         drop(pages);
         let Some(end) = expected.last().map(|last| last.slot + 1) else {
+            // One that was away has missed the trims of that time.
+            self.trim_on(&self.links(|it| it.role == Role::Joining && it.cursor == Some(cursor)));
             self.allocate_slack_on(links);
             // What a stale copy read back may not have been durable.
             return Ok((

@@ -128,6 +128,22 @@ fn a_truncate_that_frees_nothing_cannot_use_up_the_room_for_deletes() {
 }
 
 #[test]
+fn a_member_that_was_away_gives_back_the_metadata_that_was_deleted_meanwhile() {
+    let machine = machine(2, 1, 3);
+    let mut mount = machine.mounted();
+    commit_empty_files(&mount, 4000);
+    machine.strike(&[0], Fault::Moved);
+    (0..4000).for_each(|index| mount.unlink(&long_name(index)));
+    assert!(mount.settle_until(|_| true));
+    mount.run(Request::Compact).unwrap();
+    machine.cure();
+    mount.await_health();
+    let pages = |drive: usize| machine.hardware().drives[drive].medium.allocated_pages();
+    let [returned, stayed] = [0, 1].map(pages);
+    assert!(returned < stayed + 64, "{returned} and {stayed} pages");
+}
+
+#[test]
 fn a_member_too_small_for_the_metadata_is_advised_to_move() {
     let machine = machine(2, 1, 4);
     machine.hardware().drives[0].leave_free(256);
