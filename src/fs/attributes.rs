@@ -88,7 +88,8 @@ impl Volume {
         if !inode.trimming {
             return Ok(Node { id, inode });
         }
-        self.finish_trimming(id)?;
+        // The file has its new size, so this is no reason to fail. The worker removes what is left.
+        let _ = self.finish_trimming(id);
         self.attributes(id)
     }
 

@@ -64,10 +64,12 @@ impl Volume {
             let _intake = (effect == Effect::Buffers).then(|| self.intake.read());
             self.with(|state| {
                 let was_alone = state.tables.pending().keys == 0;
+                let backlog = state.backlog;
                 let value = operation(state)?;
                 match self.shortfall(state, effect) {
                     Some(slack) if !(is_last_resort && was_alone) => {
                         state.tables.revert();
+                        state.backlog = backlog;
                         Ok::<_, E>(Err(Shortfall { slack, was_alone }))
                     }
                     _ => Ok(Ok(finish(state, value))),
@@ -96,7 +98,10 @@ impl Volume {
             if !was_alone || !has_committed {
                 self.commit()?;
                 has_committed = true;
-                self.shrink_reserves();
+                // One that buffers data has just had them grown for it, and would begin again.
+                if effect != Effect::Buffers {
+                    self.shrink_reserves();
+                }
             } else if self.shorten_steps() {
                 continue;
             } else if !self.grow_slack_at_need(effect.wanted_pages(slack))

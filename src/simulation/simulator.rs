@@ -246,7 +246,7 @@ impl Simulator {
 
     /// Mounts again, and finds out which state the volume has come back to.
     fn restart(&mut self, force: bool) {
-        let options = Options {
+        let mut options = Options {
             force,
             // The smallest makes redb read its pages from the members again and again.
             cache_bytes: [0, 1 << 20][self.random.usize(..2)],
@@ -264,10 +264,15 @@ impl Simulator {
                 self.arm_crash();
             }
             let mounted = self.machine.mount(options.clone());
-            if !self.machine.has_crashed() {
-                break mounted.expect("mounting");
+            match mounted {
+                _ if self.machine.has_crashed() => self.count("crashes during recovery"),
+                // With no majority, a member that cannot show whose it is leaves the choice to the user.
+                Err(refusal) if !refusal.to_leave_out.is_empty() && !options.force => {
+                    assert!(!self.has_untouched_majority(), "{refusal}");
+                    options.force = true;
+                }
+                mounted => break mounted.expect("mounting"),
             }
-            self.count("crashes during recovery");
         };
         self.started_jobs.clear();
         self.model = self.recovered_model();

@@ -1,10 +1,13 @@
 //! Space coming back, and running out.
 
+use std::time::Duration;
+
 use super::support::machine;
 use crate::codec::Family;
-use crate::fs::{Errno, NewAttributes, NewNode};
+use crate::fs::{Errno, NewAttributes, NewNode, Origin};
 use crate::jobs::{Request, Step, VolumeState};
 use crate::meta::format::InodeId;
+use crate::simulation::content::NOISE;
 use crate::simulation::drive::Fault;
 use crate::simulation::machine::Machine;
 use crate::simulation::medium::Change;
@@ -141,6 +144,22 @@ fn a_member_that_was_away_gives_back_the_metadata_that_was_deleted_meanwhile() {
     let pages = |drive: usize| machine.hardware().drives[drive].medium.allocated_pages();
     let [returned, stayed] = [0, 1].map(pages);
     assert!(returned < stayed + 64, "{returned} and {stayed} pages");
+}
+
+#[test]
+fn a_write_that_needs_both_a_larger_reserve_and_a_commit_ends() {
+    let machine = machine(1, 2, 3);
+    let mount = machine.mounted();
+    let file = mount.commit_file("file");
+    // With one member full, the slack grows only after a commit has been tried.
+    mount.volume.mirror.limit_slack(0);
+    mount.volume.mirror.trim();
+    machine.hardware().drives[0].set_greedy_neighbour(true);
+    let (done, is_done) = std::sync::mpsc::channel();
+    let volume = std::sync::Arc::clone(&mount.volume);
+    let data = &NOISE[..3 << 19];
+    std::thread::spawn(move || done.send(volume.write(file, 0, data, Origin::EarlierMapping)));
+    assert_eq!(is_done.recv_timeout(Duration::from_secs(60)), Ok(Ok(())));
 }
 
 #[test]
