@@ -77,13 +77,13 @@ fn let_neighbours_fill(machine: &Machine, mount: &mut Mount) {
     (machine.hardware().drives.iter_mut()).for_each(|drive| drive.set_greedy_neighbour(true));
 }
 
-#[test]
-fn deletes_beside_a_greedy_neighbour_go_on_for_many_mounts_though_the_metadata_has_holes() {
+/// Makes files, deletes the first of them, and lets the neighbours take the pages that this frees.
+fn with_holes_in_the_metadata(made: usize, deleted: usize) -> (Machine, Mount) {
     let layout = layout(Family::Cauchy, 2, 1, 16 << 10);
-    let machine = Machine::formatted_on(0, &layout, &[128 << 20; 3]);
+    let machine = Machine::formatted_on(0, &layout, &[256 << 20; 3]);
     let mut mount = machine.mounted();
-    commit_empty_files(&mount, 40_000);
-    (0..17_000).for_each(|index| mount.unlink(&long_name(index)));
+    commit_empty_files(&mount, made);
+    (0..deleted).for_each(|index| mount.unlink(&long_name(index)));
     assert!(mount.settle_until(|_| true));
     // It gives up the unused pages, and leaves the others where they are.
     mount
@@ -91,6 +91,24 @@ fn deletes_beside_a_greedy_neighbour_go_on_for_many_mounts_though_the_metadata_h
         .shrink_metadata_for_room(&mut Default::default())
         .unwrap();
     let_neighbours_fill(&machine, &mut mount);
+    (machine, mount)
+}
+
+#[test]
+fn deletes_that_use_up_the_slack_refill_it_from_the_pages_they_freed() {
+    let (machine, mut mount) = with_holes_in_the_metadata(100_000, 45_000);
+    (45_000..100_000)
+        .step_by(11)
+        .for_each(|index| mount.unlink(&long_name(index)));
+    assert!(mount.settle_until(|_| true));
+    mount.volume.commit().unwrap();
+    machine.restart(true);
+    assert_eq!(machine.mounted().volume.inode_count(), Ok(1 + 50_000));
+}
+
+#[test]
+fn deletes_beside_a_greedy_neighbour_go_on_for_many_mounts_though_the_metadata_has_holes() {
+    let (machine, mut mount) = with_holes_in_the_metadata(40_000, 17_000);
     for first in 17_000..17_004 {
         (first..40_000)
             .step_by(5)
