@@ -1,23 +1,16 @@
 //! The label: a member's identity, kept in two files that are never written at the same time.
 
-use std::{fmt, io};
+use std::io;
 
 use serde::{Deserialize, Serialize};
 
 use super::verdict::{Erasure, MountId, Ruling};
-use super::{Caching, Disk, FileName};
+use super::{Caching, Disk, FileName, MemberId, VolumeId};
 use crate::base::{Buffer, PAGE, record};
 
 pub const FORMAT_VERSION: u32 = 2;
 pub const MAGIC: record::Magic = *b"twillLBL";
 const COPIES: [FileName; 2] = [FileName::Label(0), FileName::Label(1)];
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-pub struct VolumeId(pub [u64; 2]);
-
-/// Never reused within a volume.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-pub struct MemberId(pub u32);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Label {
@@ -167,16 +160,4 @@ pub fn erase_member(disk: &dyn Disk, _: Erasure) -> io::Result<()> {
         .chain(fixed)
         .chain(COPIES)
         .try_for_each(|file| disk.remove(file))
-}
-
-impl fmt::Display for VolumeId {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{:016x}{:016x}", self.0[0], self.0[1])
-    }
-}
-
-impl fmt::Display for MemberId {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.0.fmt(f)
-    }
 }

@@ -3,6 +3,7 @@
 
 mod backing;
 mod disk;
+mod id;
 mod intercept;
 pub mod label;
 mod lane;
@@ -20,8 +21,9 @@ pub use backing::{
 pub use disk::{
     Access, Caching, Directory, Disk, FileName, Glance, Presence, is_absence, is_full, vanished,
 };
+pub use id::{MemberId, VolumeId};
 pub use intercept::Delayed;
-pub use label::{Label, MemberId, VolumeId};
+pub use label::Label;
 pub use link::{Link, Traffic};
 pub use local::LocalDirectory;
 pub use round::{Round, on_each};

@@ -3,7 +3,6 @@
 use serde::{Deserialize, Serialize};
 
 use super::Error;
-use super::geometry::{Geometry, LARGEST_RUN_BYTES, LARGEST_STRIP_BYTES, block_bytes};
 use crate::base::PAGE;
 use crate::codec::{Code, Family};
 use crate::member::{FileName, MemberId};
@@ -20,6 +19,15 @@ const FAMILIES: [Family; 6] = [
 
 /// Set in every id since format 2, whose shard files lie in subfolders.
 const FANNED_OUT: u64 = 1 << 31;
+
+const LARGEST_STRIP_BYTES: usize = 1 << 20;
+const LARGEST_RUN_BYTES: usize = 32 * LARGEST_STRIP_BYTES;
+pub const PACKET_BYTES: usize = 64;
+
+pub fn block_bytes(w: usize) -> usize {
+    let cell = PACKET_BYTES * w.max(1);
+    (PAGE / cell).max(1) * cell
+}
 
 /// The mount epoch in the high half and a count in the low half, so an id is never reused.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -188,11 +196,6 @@ impl Segment {
     /// The data that its pages could hold.
     pub fn data_bytes(&self) -> u64 {
         self.shard_bytes() * self.layout.k() as u64
-    }
-
-    /// What a run occupies in each shard file.
-    pub fn run_pages(&self, run: Run) -> u32 {
-        Geometry::of(&self.layout).pages(run.bytes as usize) as u32
     }
 }
 

@@ -6,19 +6,12 @@
 
 use std::ops::Range;
 
+use super::format::{PACKET_BYTES, block_bytes};
 use super::{Layout, Run, Segment};
 use crate::base::PAGE;
 use crate::member::VolumeId;
 
 pub const CHECKSUM_BYTES: usize = 4;
-pub const LARGEST_STRIP_BYTES: usize = 1 << 20;
-pub const LARGEST_RUN_BYTES: usize = 32 * LARGEST_STRIP_BYTES;
-const PACKET_BYTES: usize = 64;
-
-pub fn block_bytes(w: usize) -> usize {
-    let cell = PACKET_BYTES * w.max(1);
-    (PAGE / cell).max(1) * cell
-}
 
 #[derive(Clone, Copy, Debug)]
 pub struct Geometry {
@@ -119,6 +112,13 @@ impl Geometry {
                 range: start..start + length,
             })
         })
+    }
+}
+
+impl Segment {
+    /// What a run occupies in each shard file.
+    pub fn run_pages(&self, run: Run) -> u32 {
+        Geometry::of(&self.layout).pages(run.bytes as usize) as u32
     }
 }
 

@@ -8,6 +8,7 @@
 //! - A run starts on a page of its own, so no write can tear an older run.
 
 mod delete;
+mod error;
 mod fetch;
 mod format;
 mod geometry;
@@ -25,30 +26,18 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use parking_lot::Mutex;
 
+pub use error::Error;
 pub use format::{Address, Donor, Layout, Run, Segment, SegmentId};
 pub use mend::{Mended, Mending, merged};
 pub use placement::choose;
 pub use read::Piece;
-pub use reserve::BASE_RESERVE_BYTES;
-pub use room::{Room, capacity, rooms, spare_rooms};
+pub use room::{BASE_RESERVE_BYTES, Room, capacity, rooms, spare_rooms};
 pub use writer::{Appended, Purpose, Writer};
 
 use crate::base::{Host, Signal};
 use crate::codec::Codec;
 use crate::member::{Members, VolumeId};
 use geometry::Geometry;
-
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum Error {
-    #[error("too few members could be read to recover the data")]
-    Lost,
-    #[error("too few members could be written")]
-    TooFewMembers,
-    #[error("a member's disk is full")]
-    Full,
-    #[error("unusable layout: {0}")]
-    Layout(String),
-}
 
 #[derive(Default)]
 pub struct Counters {

@@ -9,12 +9,9 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
-use super::{SegmentId, Store, rooms};
+use super::{BASE_RESERVE_BYTES, SegmentId, Store, rooms};
 use crate::member::verdict::Disposal;
 use crate::member::{Disk, FileName, Link, Round, Traffic, is_absence, is_full, on_each};
-
-/// Held on every member at all times. It grows only during heavy writing.
-pub const BASE_RESERVE_BYTES: u64 = 1 << 20;
 
 const REFRESH_WAIT: Duration = Duration::from_millis(200);
 /// Appends that fail use up ids, so folders are made for this many ahead.

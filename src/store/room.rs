@@ -4,8 +4,11 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::{BASE_RESERVE_BYTES, Layout};
+use super::Layout;
 use crate::member::{Backing, Member, MemberId, Presence};
+
+/// Held on every member at all times. It grows only during heavy writing.
+pub const BASE_RESERVE_BYTES: u64 = 1 << 20;
 
 const LARGEST_SHARD_BYTES: u64 = 32 << 20;
 const SMALLEST_SHARD_BYTES: u64 = 512 << 10;

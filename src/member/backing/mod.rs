@@ -5,13 +5,13 @@
 
 mod filesystem;
 mod mounts;
+mod physical;
 mod sharing;
 mod sysfs;
 #[cfg(test)]
 mod tests;
 
 use std::collections::BTreeSet;
-use std::hash::{DefaultHasher, Hash, Hasher};
 use std::io;
 use std::os::fd::BorrowedFd;
 use std::path::{Path, PathBuf};
@@ -20,6 +20,7 @@ use parking_lot::Mutex;
 
 use filesystem::Filesystem;
 pub use mounts::{Mount, MountTable, fstab_mountpoints};
+use physical::{DiskId, PhysicalDisk, fingerprint};
 pub use sharing::{disk_tolerance, sharing_warnings};
 use sysfs::Sysfs;
 
@@ -35,27 +36,6 @@ pub struct Backing {
 struct Site {
     mountpoint: Option<PathBuf>,
     disks: BTreeSet<PhysicalDisk>,
-}
-
-#[derive(Debug, PartialEq, Eq, PartialOrd, Ord)]
-struct PhysicalDisk {
-    /// Such as `/dev/sda`.
-    device: String,
-    serial: Option<String>,
-    id: DiskId,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum DiskId {
-    Found(u64),
-    /// Stands for the unknown disks of this filesystem.
-    Under(u64),
-}
-
-fn fingerprint(name: impl Hash) -> u64 {
-    let mut hasher = DefaultHasher::new();
-    name.hash(&mut hasher);
-    hasher.finish()
 }
 
 impl Site {

@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 use rustix::fs::{major, minor};
 
 use super::filesystem::Filesystem;
-use super::{DiskId, PhysicalDisk, fingerprint};
+use super::physical::{DiskId, PhysicalDisk, fingerprint};
 
 pub struct Sysfs {
     sys: PathBuf,

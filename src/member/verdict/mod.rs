@@ -16,10 +16,12 @@ mod ancestry;
 mod disposal;
 mod format;
 mod quorum;
+mod support;
 #[cfg(test)]
 mod tests;
 
 pub use ancestry::{Evidence, Journal, Lineage, Opened, Standing, Tip};
 pub use disposal::{Departure, Disposal, Erasure, Handover, Proof, ShardFile, Trimming};
 pub use format::{Ending, MountId, RootId};
-pub use quorum::{Attendance, Confirmed, Objection, Quorum, Remains, Ruling, Support};
+pub use quorum::{Confirmed, Quorum};
+pub use support::{Attendance, Objection, Remains, Ruling, Support};
