@@ -25,6 +25,7 @@ use crate::store::{Donor, Segment};
 
 const FROZEN: [&str; 2] = ["format-1.tar.gz", "format-2.tar.gz"];
 const MEMBER_COUNT: usize = 6;
+/// Those in the frozen volumes. It must not grow with the store's own list.
 const FAMILIES: [Family; 6] = [
     Family::Rdp,
     Family::EvenOdd,

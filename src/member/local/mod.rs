@@ -34,7 +34,7 @@ use super::{
     Access, Backing, Caching, Directory, Disk, FileName, Glance, Presence, is_short_of_resources,
     is_shortage, vanished,
 };
-use crate::base::Buffer;
+use crate::base::{Buffer, PAGE};
 use file::{label_in, stat_in};
 use folder::{Folder, OPEN_FOLDER, base_name, beside, is_no_folder, names_in};
 use gauge::Gauge;
@@ -350,9 +350,7 @@ impl Disk for LocalDisk {
         }
         // A filesystem without fallocate cannot punch either, so only the end of the file is free.
         let zeros = Buffer::zeroed(1 << 20);
-        let length = self
-            .length(file)?
-            .next_multiple_of(crate::base::PAGE as u64);
+        let length = self.length(file)?.next_multiple_of(PAGE as u64);
         (length..range.end)
             .step_by(zeros.len())
             .try_for_each(|offset| {
