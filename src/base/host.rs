@@ -1,11 +1,13 @@
-//! Threads, time and randomness: all that a simulation must replace to be repeatable.
+//! Deadlines, the time of day and randomness, which a simulation replaces to be repeatable.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::mpsc::{Receiver, RecvTimeoutError, channel};
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, SystemTime};
 
-use parking_lot::{Condvar, Mutex};
+use parking_lot::Mutex;
+
+use super::sync::{self, Condvar, Instant};
 
 /// Whoever waits for a member looks at the clock more often than this, unless we are not running.
 const LONGEST_TICK: Duration = Duration::from_millis(500);
@@ -19,7 +21,6 @@ pub struct Host {
     random: Mutex<fastrand::Rng>,
     /// When the running time was last asked for, and what it was.
     running: Mutex<(Instant, Duration)>,
-    /// Set in a simulation, where all member I/O also runs on the calling thread.
     simulated_nanoseconds: Option<AtomicU64>,
 }
 
@@ -39,11 +40,12 @@ impl Host {
 
     #[cfg(any(test, fuzzing))]
     pub fn simulated(seed: u64) -> Self {
-        let never = Duration::from_secs(3600);
+        #[cfg(test)]
+        sync::scheduler::activate();
         Self {
             random: Mutex::new(fastrand::Rng::with_seed(seed)),
             simulated_nanoseconds: Some(AtomicU64::new(1 << 60)),
-            ..Self::real(never, never)
+            ..Self::real(Duration::from_millis(500), Duration::from_secs(25))
         }
     }
 
@@ -51,10 +53,6 @@ impl Host {
     pub fn last_deadline(&self) -> Duration {
         let times = |factor| self.fail_deadline.saturating_mul(factor);
         USUAL_LAST_DEADLINE.clamp(times(2), times(6))
-    }
-
-    pub fn is_threaded(&self) -> bool {
-        self.simulated_nanoseconds.is_none()
     }
 
     pub fn random(&self) -> u64 {
@@ -86,7 +84,7 @@ impl Host {
     pub fn await_answer<T>(&self, answer: &Receiver<T>, deadline: Duration) -> Option<T> {
         loop {
             let left = deadline.saturating_sub(self.running_time());
-            match answer.recv_timeout(left.min(LONGEST_TICK / 10)) {
+            match sync::receive(answer, left.min(LONGEST_TICK / 10)) {
                 Err(RecvTimeoutError::Timeout) if !left.is_zero() => {}
                 outcome => return outcome.ok(),
             }
@@ -118,12 +116,7 @@ impl Host {
     ) -> Option<Receiver<T>> {
         let (sender, receiver) = channel();
         let task = move || drop(sender.send(work()));
-        if self.is_threaded() {
-            let builder = std::thread::Builder::new().name("probe".into());
-            builder.spawn(task).ok()?;
-        } else {
-            task();
-        }
+        sync::spawn("probe", task).ok()?;
         Some(receiver)
     }
 }
@@ -131,7 +124,7 @@ impl Host {
 /// Wakes one background thread early.
 #[derive(Default)]
 pub struct Signal {
-    raised: Mutex<bool>,
+    raised: sync::Mutex<bool>,
     changed: Condvar,
 }
 

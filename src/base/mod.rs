@@ -2,7 +2,10 @@
 
 mod buffer;
 mod host;
+mod pool;
 pub mod record;
+pub mod sync;
 
 pub use buffer::{Buffer, PAGE};
 pub use host::{Host, Signal};
+pub use pool::Pool;

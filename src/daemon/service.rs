@@ -3,13 +3,11 @@
 use std::path::PathBuf;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, mpsc};
-use std::thread::JoinHandle;
-use std::time::{Duration, Instant};
-
-use parking_lot::Mutex;
+use std::time::Duration;
 
 use super::monitor::Monitor;
 use crate::base::Signal;
+use crate::base::sync::{self, Instant, Mutex};
 use crate::fs::{Error, Options, Volume};
 use crate::jobs::{Event, JobStatus, Jobs, Request, Status, Worker};
 
@@ -21,16 +19,28 @@ type Result<T> = std::result::Result<T, Error>;
 
 pub struct Service {
     jobs: Arc<Jobs>,
-    helpers: Mutex<Vec<JoinHandle<()>>>,
+    helpers: Mutex<Vec<Thread>>,
     /// They outlive the helpers, since the health check is what frees those from a hung member.
-    watchers: Mutex<Vec<(Arc<Signal>, JoinHandle<()>)>>,
+    watchers: Mutex<Vec<(Arc<Signal>, Thread)>>,
 }
 
-fn spawn(name: &str, work: impl FnOnce() + Send + 'static) -> Result<JoinHandle<()>> {
-    std::thread::Builder::new()
-        .name(name.into())
-        .spawn(work)
-        .map_err(|error| Error::other(format!("cannot start a thread: {error}")))
+/// Disconnects when the thread has ended.
+struct Thread(mpsc::Receiver<()>);
+
+impl Thread {
+    fn spawn(name: &str, work: impl FnOnce() + Send + 'static) -> Result<Self> {
+        let (running, ended) = mpsc::channel();
+        let spawned = sync::spawn(name, move || {
+            work();
+            drop(running);
+        });
+        spawned.map_err(|error| Error::other(format!("cannot start a thread: {error}")))?;
+        Ok(Self(ended))
+    }
+
+    fn join(self) {
+        let _ = sync::receive(&self.0, Duration::MAX);
+    }
 }
 
 impl Service {
@@ -70,7 +80,7 @@ impl Service {
             work(jobs, worker)
         })?;
         volume.has_helpers.store(true, Relaxed);
-        let _ = first_audit.recv_timeout(FIRST_AUDIT_WAIT);
+        let _ = sync::receive(&first_audit, FIRST_AUDIT_WAIT);
         Ok(service)
     }
 
@@ -99,7 +109,7 @@ impl Service {
             match volume.sync() {
                 Ok(()) => break,
                 Err(error) if began.elapsed() >= patience => return Err(error),
-                Err(_) => std::thread::sleep(TICK),
+                Err(_) => sync::sleep(TICK),
             }
         }
         Ok(())
@@ -123,12 +133,12 @@ impl Service {
         .for_each(Signal::raise);
         // The user's data must not wait for a job to finish its step.
         let _ = volume.sync();
-        helpers.drain(..).for_each(|helper| drop(helper.join()));
+        helpers.drain(..).for_each(Thread::join);
         self.jobs.end_requests();
         let committed = volume.commit_finally();
         for (done, watcher) in self.watchers.lock().drain(..).rev() {
             done.raise();
-            let _ = watcher.join();
+            watcher.join();
         }
         volume.close();
         committed
@@ -137,7 +147,7 @@ impl Service {
     fn watch(&self, name: &str, mut tick: impl FnMut(&Jobs) + Send + 'static) -> Result<()> {
         let done = Arc::new(Signal::default());
         let (jobs, told) = (Arc::clone(&self.jobs), Arc::clone(&done));
-        let watcher = spawn(name, move || {
+        let watcher = Thread::spawn(name, move || {
             while !told.wait(TICK) {
                 tick(&jobs);
             }
@@ -148,7 +158,9 @@ impl Service {
 
     fn help(&self, name: &str, run: impl FnOnce(&Jobs) + Send + 'static) -> Result<()> {
         let jobs = Arc::clone(&self.jobs);
-        self.helpers.lock().push(spawn(name, move || run(&jobs))?);
+        self.helpers
+            .lock()
+            .push(Thread::spawn(name, move || run(&jobs))?);
         Ok(())
     }
 }

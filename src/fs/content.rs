@@ -3,13 +3,13 @@
 use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::Instant;
 
 use bytes::Bytes;
 
 use super::attributes::LARGEST_FILE_BYTES;
 use super::{Errno, Need, Privileges, Result, State, Volume};
 use crate::base::Buffer;
+use crate::base::sync::Instant;
 use crate::meta::format::{Inode, InodeId, Place};
 use crate::store::Piece;
 

@@ -5,12 +5,13 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::mpsc::{Receiver, TryRecvError};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use super::Volume;
 use super::last_look::{Basis, LastLook};
 use super::readmission::Sighting;
 use super::survey::Survey;
+use crate::base::sync::{self, Instant};
 use crate::member::verdict::Standing;
 use crate::member::{
     Directory, Link, Round, Traffic, is_short_of_resources, is_shortage, log_shortage_if_over,
@@ -151,7 +152,7 @@ impl Volume {
         drop(watch);
         probes
             .iter()
-            .for_each(|probe| drop(probe.recv_timeout(self.host.slow_deadline)));
+            .for_each(|probe| drop(sync::receive(probe, self.host.slow_deadline)));
         let outcome = work();
         self.watch.lock().paused -= 1;
         outcome

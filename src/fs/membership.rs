@@ -7,11 +7,12 @@ use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use super::survey::{Found, LOCK_POLL, LOCK_WAIT};
 use super::{Error, Refusal, State, Volume};
 use crate::base::Host;
+use crate::base::sync::{self, Instant};
 use crate::member::label::{LabelError, erase_member};
 use crate::member::verdict::{Confirmed, Departure, Erasure, Ruling};
 use crate::member::{
@@ -76,10 +77,10 @@ impl Newcomer {
     }
 
     /// Returns whether its free space has grown. That of deleted files comes back with a delay.
-    pub fn await_more_space(&mut self, host: &Host) -> bool {
+    pub fn await_more_space(&mut self) -> bool {
         let began = Instant::now();
-        while host.is_threaded() && began.elapsed() < FREEING_WAIT {
-            std::thread::sleep(FREEING_WAIT / 20);
+        while began.elapsed() < FREEING_WAIT {
+            sync::sleep(FREEING_WAIT / 20);
             let grown = self.disk.space().ok();
             if let Some(space) = grown.filter(|now| now.free_bytes > self.space.free_bytes) {
                 self.space = space;
@@ -140,12 +141,8 @@ impl Volume {
             loop {
                 match Newcomer::examine_allowing(directory, as_leftover) {
                     // The writes in flight to a member that has just been lost still hold it too.
-                    Err(error)
-                        if error.is_busy()
-                            && self.host.is_threaded()
-                            && began.elapsed() < LOCK_WAIT =>
-                    {
-                        std::thread::sleep(LOCK_POLL)
+                    Err(error) if error.is_busy() && began.elapsed() < LOCK_WAIT => {
+                        sync::sleep(LOCK_POLL)
                     }
                     outcome => return outcome,
                 }

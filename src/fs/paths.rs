@@ -4,10 +4,11 @@ use std::fs::{self, DirBuilder, Permissions};
 use std::os::unix::fs::{DirBuilderExt, MetadataExt, PermissionsExt};
 use std::path::{Component, Path, PathBuf};
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use super::{Error, Options, Refusal};
 use crate::base::Host;
+use crate::base::sync::{self, Instant};
 use crate::member::{Delayed, Directory, LocalDirectory};
 
 /// A directory on a hung disk is compared by its name alone after this long.
@@ -69,7 +70,7 @@ pub fn check_apart(
     let answers: Vec<_> = named.iter().map(start).collect();
     let mut resolved = Vec::new();
     for (answer, path) in answers.iter().zip(&named) {
-        let answer = answer.recv_timeout(deadline.saturating_duration_since(Instant::now()));
+        let answer = sync::receive(answer, deadline.saturating_duration_since(Instant::now()));
         resolved.push(answer.unwrap_or_else(|_| Resolved {
             path: path.into(),
             identity: None,

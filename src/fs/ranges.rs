@@ -1,12 +1,12 @@
 //! Holes and clones: operations on ranges of a file that move no data.
 
 use std::ops::Range;
-use std::time::Instant;
 
 use super::attributes::LARGEST_FILE_BYTES;
 use super::budget::EXTENTS_PER_STEP;
 use super::namespace::NAME_ROOM_BYTES;
 use super::{Effect, Errno, Need, Result, State, Volume};
+use crate::base::sync::Instant;
 use crate::meta::format::{InodeId, Place, Time};
 
 /// Buffered data cannot be shared, so beyond this much it is stored before it is cloned.

@@ -1,11 +1,10 @@
 //! How much more can be written, and what happens when that is nothing.
 
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
-use std::time::{Duration, Instant};
-
-use parking_lot::{Condvar, Mutex};
+use std::time::Duration;
 
 use super::{Errno, Result, State, Volume};
+use crate::base::sync::{Condvar, Instant, Mutex};
 use crate::store::{Room, capacity, spare_rooms};
 
 /// How long a write waits for some space to be reclaimed before it gets ENOSPC.
@@ -179,7 +178,7 @@ impl Volume {
         let deadline = plea.last_progress.map_or(began, |it| it.max(began)) + RECLAIM_WAIT;
         let is_awaited =
             |plea: &mut Plea| plea.answer_count == answers && self.has_helpers.load(Relaxed);
-        (self.space.answered).wait_while_until(&mut plea, is_awaited, deadline);
+        (self.space.answered).wait_while_for(&mut plea, is_awaited, deadline - Instant::now());
         plea.progress_count > progress
     }
 }

@@ -4,10 +4,11 @@ use std::cmp::Reverse;
 use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use super::{Error, Refusal};
 use crate::base::Host;
+use crate::base::sync::{self, Instant};
 use crate::member::label::LabelError;
 use crate::member::verdict::{Evidence, Tip};
 use crate::member::{Access, Directory, Disk, Label, Presence, is_absence, is_shortage};
@@ -115,18 +116,13 @@ impl Survey {
         access: Access,
         host: &Host,
     ) -> Result<Self, Error> {
-        let lock_wait = if host.is_threaded() {
-            LOCK_WAIT
-        } else {
-            Duration::ZERO
-        };
         let start = |directory: &Arc<dyn Directory>| {
             let (directory, began) = (Arc::clone(directory), Instant::now());
             host.spawn(move || {
                 loop {
                     match Found::at(&directory, access) {
-                        Err(unusable) if unusable.is_locked() && began.elapsed() < lock_wait => {
-                            std::thread::sleep(LOCK_POLL)
+                        Err(unusable) if unusable.is_locked() && began.elapsed() < LOCK_WAIT => {
+                            sync::sleep(LOCK_POLL)
                         }
                         outcome => return outcome,
                     }

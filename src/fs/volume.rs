@@ -4,8 +4,6 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
-use parking_lot::{Condvar, Mutex, RwLock};
-
 use super::budget::{EXTENTS_PER_STEP, Effect};
 use super::commit::Commits;
 use super::flush::Backlog;
@@ -16,6 +14,7 @@ use super::open::unreadable;
 use super::readahead::Streams;
 use super::space::Space;
 use super::{Errno, Error, Options, Result};
+use crate::base::sync::{self, Condvar, Mutex, RwLock};
 use crate::base::{Host, Signal};
 use crate::member::verdict::{Lineage, MountId};
 use crate::member::{Members, VolumeId};
@@ -156,7 +155,7 @@ impl Volume {
             intake: RwLock::default(),
             writer: Mutex::default(),
             state: Mutex::new(state),
-            backlog_shrank: Condvar::new(),
+            backlog_shrank: Condvar::default(),
             streams: Mutex::default(),
             watch: Mutex::default(),
             readers: Mutex::default(),
@@ -292,7 +291,7 @@ impl Volume {
     pub fn wait_for_readers(&self) {
         let earlier = std::mem::take(&mut *self.readers.lock());
         while Arc::strong_count(&earlier) > 1 {
-            std::thread::sleep(Duration::from_millis(1));
+            sync::sleep(Duration::from_millis(1));
         }
     }
 

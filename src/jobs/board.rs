@@ -2,9 +2,9 @@
 
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::Instant;
 
 use super::{Holdup, JobKind, JobReport, JobStatus, Result};
+use crate::base::sync::Instant;
 use crate::fs::Volume;
 use crate::meta::format::{Job, Task};
 use crate::meta::key::{Key, Kind};

@@ -51,7 +51,7 @@ impl Jobs {
                 return Ok(());
             }
             let shared_out = self.require_room(&layout, Some(old.id), Some(new));
-            if shared_out.is_ok() || !new.await_more_space(&self.volume.host) {
+            if shared_out.is_ok() || !new.await_more_space() {
                 return shared_out;
             }
         }

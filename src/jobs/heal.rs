@@ -1,10 +1,11 @@
 //! Brings segments back to full redundancy in place.
 
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use super::board::Progress;
 use super::{Result, Worker};
+use crate::base::sync::Instant;
 use crate::fs::State;
 use crate::member::verdict::Handover;
 use crate::store::{Mended, Mending, Segment, SegmentId, shards_in};

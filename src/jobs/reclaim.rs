@@ -4,11 +4,12 @@
 
 use std::ops::Range;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use super::damage::clear_damage;
 use super::{Result, Worker};
 use crate::base::PAGE;
+use crate::base::sync::Instant;
 use crate::fs::State;
 use crate::meta::key::{Key, Kind};
 use crate::meta::{self, Reference};
@@ -147,7 +148,7 @@ impl Worker {
             return Ok(false);
         }
         for (id, changed) in self.changed.clone() {
-            let is_cool = changed.elapsed() >= COOLING || !self.volume.host.is_threaded();
+            let is_cool = changed.elapsed() >= COOLING;
             let threshold = if is_cool { ONCE_COOL } else { WHILE_CHANGING };
             let Some((segment, dropped)) = self.with_dropped(id)? else {
                 self.changed.remove(&id);

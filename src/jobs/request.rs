@@ -5,13 +5,13 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use parking_lot::MutexGuard;
 use serde::{Deserialize, Serialize};
 
 use super::bare::Surroundings;
 use super::board::{bytes_left, job_key, kind, new_job};
 use super::feasibility::mebibytes;
 use super::{Jobs, Result};
+use crate::base::sync::MutexGuard;
 use crate::codec::Family;
 use crate::fs::{Error, MadeDirectories, Occupancy, Refusal, Shape, check_apart, local_directory};
 use crate::member::{Directory, Member, MemberId};

@@ -5,13 +5,14 @@
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, SystemTime};
 
 use super::board::{Running, bytes_left, concerns, job_key, kind, repaired_blocks, used_bytes};
 use super::damage::damaged_files;
 use super::reclaim::ON_DEMAND;
 use super::relocate::OnLoss;
 use super::{Holdup, JobReport, Result, Worker};
+use crate::base::sync::Instant;
 use crate::member::Member;
 use crate::meta::format::{Job, Task};
 use crate::store::{Segment, SegmentId};

@@ -3,13 +3,12 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::time::{Duration, Instant};
-
-use parking_lot::Mutex;
+use std::time::Duration;
 
 use super::Result;
 use super::board::{Board, Running, job_key};
 use super::census::Census;
+use crate::base::sync::{self, Instant, Mutex};
 use crate::fs::{Density, Volume};
 use crate::member::Link;
 use crate::store::{SegmentId, Writer};
@@ -257,11 +256,8 @@ impl Pacer {
         let volume = &self.jobs.volume;
         let activity = volume.activity.load(Relaxed);
         let hurried = volume.space.wanted().is_some() || self.jobs.is_stopping();
-        if std::mem::replace(&mut self.activity, activity) != activity
-            && volume.host.is_threaded()
-            && !hurried
-        {
-            std::thread::sleep(self.since.elapsed().min(LONGEST_PAUSE));
+        if std::mem::replace(&mut self.activity, activity) != activity && !hurried {
+            sync::sleep(self.since.elapsed().min(LONGEST_PAUSE));
         }
         self.since = Instant::now();
     }

@@ -7,15 +7,14 @@
 use std::io;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
-use std::time::{Duration, Instant};
-
-use parking_lot::Mutex;
+use std::time::Duration;
 
 use super::disk::Cached;
 use super::intercept::Intercepted;
 use super::lane::Lane;
 use super::verdict::{MountId, Ruling, Standing};
 use super::{Caching, Disk, FileName, Label, Presence, is_absence, is_full, is_shortage, vanished};
+use crate::base::sync::{self, Instant, Mutex};
 use crate::base::{Buffer, Host, PAGE};
 
 /// After one late answer, reads avoid the member for this long.
@@ -55,8 +54,8 @@ pub struct Link {
     claim: OnceLock<MountId>,
     vain_polls: AtomicU64,
     state: Mutex<State>,
-    reads: Arc<Lane>,
-    writes: Arc<Lane>,
+    reads: Lane,
+    writes: Lane,
 }
 
 struct State {
@@ -94,8 +93,8 @@ impl Link {
                 presence,
                 last_late_answer: None,
             }),
-            reads: Arc::default(),
-            writes: Arc::default(),
+            reads: Lane::default(),
+            writes: Lane::default(),
         })
     }
 
@@ -335,8 +334,8 @@ impl Link {
             drop(state);
             // It may be hung. With no thread to spare, its last request to end releases it.
             self.host.try_spawn(move || disk.release());
-            self.reads.discard_queued();
-            self.writes.discard_queued();
+            self.reads.threads.discard_queued();
+            self.writes.threads.discard_queued();
         }
     }
 
@@ -352,10 +351,8 @@ impl Link {
             .lock()
             .problem
             .get_or_insert_with(|| "closed".into());
-        let _ = self
-            .host
-            .spawn(move || drop(disk))
-            .recv_timeout(self.host.slow_deadline);
+        let dropped = self.host.spawn(move || drop(disk));
+        let _ = sync::receive(&dropped, self.host.slow_deadline);
     }
 
     /// Closing a descriptor can hang too.
@@ -377,9 +374,9 @@ impl Link {
         let link = Arc::clone(self);
         let task = move || deliver(link.run(traffic, work));
         match traffic {
-            _ if !self.host.is_threaded() || !self.is_readable() => task(),
-            Traffic::Read => self.reads.submit(Box::new(task)),
-            Traffic::Write => self.writes.submit(Box::new(task)),
+            _ if !self.is_readable() => task(),
+            Traffic::Read => self.reads.threads.submit(Box::new(task)),
+            Traffic::Write => self.writes.threads.submit(Box::new(task)),
         }
     }
 
@@ -396,7 +393,8 @@ impl Link {
             Traffic::Read => &self.reads,
             Traffic::Write => self.accepting_ruling().map(|_| &self.writes)?,
         };
-        let before = |_| lane.note_request(self.host.running_time());
+        let turn = lane.begin_turn(self.host.running_time());
+        let before = |_| turn.note_request(self.host.running_time());
         let began = Instant::now();
         let outcome = work(self, &Intercepted { disk, before });
         if traffic == Traffic::Read && began.elapsed() > self.host.slow_deadline {

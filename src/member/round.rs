@@ -3,9 +3,10 @@
 use std::io;
 use std::sync::Arc;
 use std::sync::mpsc::{Receiver, Sender, channel};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use super::{Disk, Link, Traffic};
+use crate::base::sync::{self, Instant};
 
 /// How often a waiter looks whether a silent member has been detached.
 const POLL: Duration = Duration::from_millis(50);
@@ -68,7 +69,7 @@ impl<T: Send + 'static> Round<T> {
     pub fn wait_until(&mut self, deadline: Option<Instant>) -> Option<(usize, io::Result<T>)> {
         while !self.pending.is_empty() {
             let left = deadline.map_or(POLL, |end| end.saturating_duration_since(Instant::now()));
-            if let Ok((serial, outcome)) = self.receiver.recv_timeout(left.min(POLL)) {
+            if let Ok((serial, outcome)) = sync::receive(&self.receiver, left.min(POLL)) {
                 if let Some(index) = self.pending.iter().position(|asked| asked.serial == serial) {
                     return Some((self.pending.remove(index).tag, outcome));
                 }

@@ -5,10 +5,9 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
-use parking_lot::{Mutex, RwLock};
-
 use super::link::ErrorCounts;
 use super::{Link, MemberId, Traffic, on_each};
+use crate::base::sync::{Mutex, RwLock};
 
 pub struct Member {
     pub id: MemberId,

@@ -54,12 +54,12 @@ impl redb::StorageBackend for Backend {
         if !self.live.load(Relaxed) {
             return Err(failure(io::ErrorKind::NotConnected));
         }
-        Ok(self.mirror.pages.read().length)
+        Ok(self.mirror.length())
     }
 
     fn read(&self, offset: u64, mut out: &mut [u8]) -> BackendResult<()> {
         for (page, start, length) in self.parts(offset, out.len())? {
-            let content = self.mirror.read_page(page).map_err(io::Error::other)?;
+            let (_, content) = self.mirror.read_page(page).map_err(io::Error::other)?;
             let (now, later) = out.split_at_mut(length);
             now.copy_from_slice(&content[start..start + length]);
             out = later;
@@ -71,11 +71,11 @@ impl redb::StorageBackend for Backend {
         for (page, start, length) in self.parts(offset, data.len())? {
             let mut content = match length {
                 PAGE => [0; PAGE],
-                _ => *self.mirror.read_page(page).map_err(io::Error::other)?,
+                _ => *self.mirror.read_page(page).map_err(io::Error::other)?.1,
             };
             let (now, later) = data.split_at(length);
             content[start..start + length].copy_from_slice(now);
-            self.mirror.write_page(page, content);
+            (self.mirror.write_page(page, content)).map_err(io::Error::other)?;
             data = later;
         }
         Ok(())
@@ -86,8 +86,7 @@ impl redb::StorageBackend for Backend {
         if length > LARGEST_LENGTH {
             return Err(failure(io::ErrorKind::FileTooLarge));
         }
-        self.mirror.pages.write().set_length(length);
-        Ok(())
+        Ok(self.mirror.set_length(length).map_err(io::Error::other)?)
     }
 
     /// The mirror's commit makes all writes durable at once, so their order needs no barrier.

@@ -10,7 +10,6 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use bytes::Bytes;
-use parking_lot::Mutex;
 use redb::{
     ReadOnlyTable, ReadableDatabase, ReadableTable, ReadableTableMetadata, TableDefinition,
 };
@@ -18,6 +17,7 @@ use redb::{
 use super::backend::Backend;
 use super::key::Key;
 use super::{Error, Mirror, Result, probe};
+use crate::base::sync::Mutex;
 
 const TABLE: TableDefinition<&[u8], &[u8]> = TableDefinition::new("twillfs");
 
@@ -81,7 +81,7 @@ pub struct Snapshot {
 impl Database {
     pub fn open(mirror: Arc<Mirror>, cache_bytes: usize) -> Result<Self> {
         // redb would take empty storage for a request to make a new database.
-        if mirror.pages.read().length == 0 {
+        if mirror.length() == 0 {
             return Err(Error::Invalid("it is empty".into()));
         }
         Ok(Self::create(mirror, cache_bytes))
@@ -127,23 +127,19 @@ impl Database {
         };
         let commit_nothing = |database: &redb::Database| apply(database, &Changes::new());
         let free = contained(|| probe::free_pages(backend, commit_nothing))?;
-        Ok(self.mirror.pages.write().discard(&free, most_table_pages))
+        Ok(self.mirror.discard(&free, most_table_pages)? < free.len())
     }
 
     /// Moves up to `limit` pages from the end of the `meta` file to free slots nearer its start.
     /// Returns whether there were any.
     pub fn move_pages_down(&self, slack: usize, limit: usize) -> Result<bool> {
         let _no_writer = self.open.lock();
-        let (pages, any) = self.mirror.pages.write().stragglers(slack, limit);
-        for page in pages {
-            self.mirror.write_page(page, *self.mirror.read_page(page)?);
-        }
-        Ok(any)
+        self.mirror.move_pages_down(slack, limit)
     }
 
     /// Of redb's file, most of which may never have been written.
     pub fn length(&self) -> u64 {
-        self.mirror.pages.read().length
+        self.mirror.length()
     }
 
     fn with_database<T>(

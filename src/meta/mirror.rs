@@ -9,13 +9,13 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
-use std::time::Instant;
 
-use parking_lot::{Mutex, RwLock};
+use parking_lot::RwLock;
 
 use super::pages::{Page, Pages, Pointer, Sealed};
 use super::root::{self, Root, Roots};
 use super::{Error, Result};
+use crate::base::sync::{Instant, Mutex};
 use crate::base::{Buffer, Host, PAGE, record};
 use crate::member::verdict::{Attendance, Confirmed, Ending, MountId, Quorum, RootId};
 use crate::member::{
@@ -52,9 +52,17 @@ pub(super) struct Head {
     pub journal: Option<(u32, u32)>,
 }
 
+/// Where a page of the database is to be had.
+pub(super) enum Location {
+    Memory(Arc<Page>),
+    /// With no pointer, a part of the page table has to be read first.
+    Members(Option<Pointer>),
+}
+
 pub struct Mirror {
     pub(super) members: Arc<Members>,
     pub(super) host: Arc<Host>,
+    /// Never held during a wait, since it is taken inside redb.
     pub(super) pages: RwLock<Pages>,
     /// Held for every write to the members.
     pub(super) head: Mutex<Head>,
@@ -323,21 +331,42 @@ impl Mirror {
             .collect()
     }
 
-    pub(super) fn read_page(&self, page: u64) -> Result<Box<Page>> {
+    /// Of redb's file, most of which may never have been written.
+    pub fn length(&self) -> u64 {
+        self.pages.read().length
+    }
+
+    pub(super) fn set_length(&self, length: u64) -> Result<()> {
+        self.pages.write().set_length(length);
+        Ok(())
+    }
+
+    /// Never waits.
+    pub(super) fn locate(&self, page: u64) -> Location {
         let pages = self.pages.read();
         let pointer = pages.pointer(page);
-        if let Some(content) = pages.unwritten.get(&pointer.slot) {
-            return Ok(Box::new(**content));
-        }
-        drop(pages);
-        if pointer.slot == 0 {
-            Ok(Box::new([0; PAGE]))
-        } else {
-            self.read_slot(pointer)
+        match pages.unwritten.get(&pointer.slot) {
+            Some(content) => Location::Memory(Arc::clone(content)),
+            None if pointer.slot == 0 => Location::Memory(Arc::new([0; PAGE])),
+            None => Location::Members(Some(pointer)),
         }
     }
 
-    pub(super) fn write_page(&self, page: u64, content: Page) {
+    /// The page as it is now, and its pointer if it came from a member. Commits may go on meanwhile.
+    pub(super) fn read_page(&self, page: u64) -> Result<(Option<Pointer>, Arc<Page>)> {
+        loop {
+            let pointer = match self.locate(page) {
+                Location::Memory(content) => return Ok((None, content)),
+                Location::Members(pointer) => pointer.unwrap_or_default(),
+            };
+            match self.read_slot(pointer) {
+                Err(_) if self.pages.read().pointer(page) != pointer => {}
+                read => return read.map(|content| (Some(pointer), content.into())),
+            }
+        }
+    }
+
+    pub(super) fn write_page(&self, page: u64, content: Page) -> Result<()> {
         let mut pages = self.pages.write();
         pages.write(page, content);
         let spill = pages.unwritten.len().is_multiple_of(SPILL_PAGES);
@@ -346,6 +375,23 @@ impl Mirror {
         if spill && self.quorum() != Quorum::ReadOnly {
             let _ = self.write_pages(&mut self.head.lock());
         }
+        Ok(())
+    }
+
+    /// Makes these pages zeros, until so many pages of the table have changed. Returns how many of
+    /// them it has dealt with.
+    pub(super) fn discard(&self, pages: &[u64], most_table_pages: usize) -> Result<usize> {
+        Ok(self.pages.write().discard(pages, most_table_pages))
+    }
+
+    /// Moves up to `limit` pages from the end of the `meta` file to free slots nearer its start.
+    /// Returns whether there were any. No page may be written meanwhile.
+    pub(super) fn move_pages_down(&self, slack: usize, limit: usize) -> Result<bool> {
+        let (pages, any) = self.pages.write().stragglers(slack, limit);
+        for page in pages {
+            self.write_page(page, *self.read_page(page)?.1)?;
+        }
+        Ok(any)
     }
 
     /// Any member may supply a page, however stale it is, since the checksum decides.

@@ -141,19 +141,19 @@ impl Pages {
         self.length = length;
     }
 
-    /// Makes these pages zeros, until so many pages of the table have changed. Returns whether
-    /// that left some.
-    pub fn discard(&mut self, pages: &[u64], most_table_pages: usize) -> bool {
-        for &page in pages {
+    /// Makes these pages zeros, until so many pages of the table have changed. Returns how many of
+    /// them it has dealt with.
+    pub fn discard(&mut self, pages: &[u64], most_table_pages: usize) -> usize {
+        for (done, &page) in pages.iter().enumerate() {
             if self.pointer(page).slot == 0 {
                 continue;
             }
             if self.dirty_nodes.len() > most_table_pages {
-                return true;
+                return done;
             }
             self.point(0, page, Pointer::default());
         }
-        false
+        pages.len()
     }
 
     /// Up to `limit` pages that lie further out than the pages in use and this much slack need

@@ -6,12 +6,10 @@
 use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::Instant;
-
-use parking_lot::Mutex;
 
 use super::geometry::{CHECKSUM_BYTES, Salt};
 use super::{Coder, Donor, Error, Run, Segment, Store, shards_in};
+use crate::base::sync::{Instant, Mutex};
 use crate::base::{Buffer, PAGE};
 use crate::codec::Decoder;
 use crate::member::{Caching, Disk, Link, MemberId, Round, Traffic, Unverified, on_each};

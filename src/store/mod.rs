@@ -24,8 +24,6 @@ use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use parking_lot::Mutex;
-
 pub use error::Error;
 pub use format::{Address, Donor, Layout, Run, Segment, SegmentId};
 pub use mend::{Mended, Mending, merged};
@@ -34,6 +32,7 @@ pub use read::Piece;
 pub use room::{BASE_RESERVE_BYTES, Room, capacity, rooms, spare_rooms};
 pub use writer::{Appended, Purpose, Writer};
 
+use crate::base::sync::Mutex;
 use crate::base::{Host, Signal};
 use crate::codec::Codec;
 use crate::member::{Members, VolumeId};

@@ -7,9 +7,10 @@
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use super::{BASE_RESERVE_BYTES, SegmentId, Store, rooms};
+use crate::base::sync::Instant;
 use crate::member::verdict::Disposal;
 use crate::member::{Disk, FileName, Link, Round, Traffic, is_absence, is_full, on_each};
 

@@ -1,7 +1,5 @@
 //! Space coming back, and running out.
 
-use std::time::Duration;
-
 use super::support::machine;
 use crate::codec::Family;
 use crate::fs::{Errno, NewAttributes, NewNode, Origin};
@@ -173,11 +171,10 @@ fn a_write_that_needs_both_a_larger_reserve_and_a_commit_ends() {
     mount.volume.mirror.limit_slack(0);
     mount.volume.mirror.trim();
     machine.hardware().drives[0].set_greedy_neighbour(true);
-    let (done, is_done) = std::sync::mpsc::channel();
-    let volume = std::sync::Arc::clone(&mount.volume);
-    let data = &NOISE[..3 << 19];
-    std::thread::spawn(move || done.send(volume.write(file, 0, data, Origin::EarlierMapping)));
-    assert_eq!(is_done.recv_timeout(Duration::from_secs(60)), Ok(Ok(())));
+    // Ends a write that would go round for ever.
+    machine.hardware().crash_in = Some(10_000);
+    let written = (mount.volume).write(file, 0, &NOISE[..3 << 19], Origin::EarlierMapping);
+    assert_eq!((written, machine.has_crashed()), (Ok(()), false));
 }
 
 #[test]
