@@ -8,4 +8,4 @@ pub mod sync;
 
 pub use buffer::{Buffer, PAGE};
 pub use host::{Host, Signal};
-pub use pool::Pool;
+pub use pool::{Pending, Pool};

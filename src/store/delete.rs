@@ -2,13 +2,20 @@
 
 use std::sync::Arc;
 
-use super::{Segment, Store};
+use super::invariant::holds;
+use super::{Segment, SegmentId, Store};
 use crate::base::PAGE;
 use crate::member::verdict::{Disposal, Trimming};
-use crate::member::{Link, Traffic, on_each};
+use crate::member::{FileName, Link, Traffic, on_each};
 
 fn offset_of(page: u32) -> u64 {
     u64::from(page) * PAGE as u64
+}
+
+/// Holes out of order mean that the live runs were, and then the cut may fall among those.
+fn is_in_order(trimming: &Trimming) -> bool {
+    let edges = (trimming.holes().iter()).flat_map(|hole| [hole.start, hole.end]);
+    edges.chain(trimming.end()).is_sorted()
 }
 
 impl Store {
@@ -20,9 +27,14 @@ impl Store {
     }
 
     /// Frees pages of the segment, wherever it can be written. Returns false if the filesystem of
-    /// some member cannot make holes.
+    /// some member cannot make holes, or if the trimming is refused.
     pub fn trim(&self, segment: &Segment, trimming: Trimming) -> bool {
         let (links, file) = (self.sound_links_of(segment), trimming.file());
+        if !holds(file == segment.id.file(), file, "it is the segment's file")
+            || !holds(is_in_order(&trimming), file, "its holes are in order")
+        {
+            return false;
+        }
         let punched = on_each(&links, Traffic::Write, move |link, disk| {
             // Lengthening a short file would hide it from the audit.
             if let Some(end) = trimming.end().map(offset_of)
@@ -42,9 +54,16 @@ impl Store {
 
     /// Deletes shard files. One that stays behind is found by the member's next audit.
     pub fn remove_shards(&self, links: &[Arc<Link>], disposals: Vec<Disposal>) {
+        let next_segment = self.next_segment();
+        let may_go = move |&file: &FileName| {
+            let is_begun = matches!(file, FileName::Shard(id) if SegmentId(id) < next_segment);
+            holds(is_begun, file, "it is a shard of a segment begun by now")
+        };
         on_each(links, Traffic::Write, move |link, disk| {
-            let member = link.label.member;
-            for file in disposals.iter().filter_map(|it| it.file_on(member)) {
+            let files = disposals
+                .iter()
+                .filter_map(|it| it.file_on(link.label.member));
+            for file in files.filter(may_go) {
                 disk.remove(file)?;
             }
             link.refresh(disk)

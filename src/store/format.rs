@@ -3,6 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::Error;
+use super::shards::has_shard;
 use crate::base::PAGE;
 use crate::codec::{Code, Family};
 use crate::member::{FileName, MemberId};
@@ -183,6 +184,15 @@ impl Segment {
 
     pub fn all_shards(&self) -> u64 {
         (1 << self.members.len()) - 1
+    }
+
+    /// Whether the shard is not known to be complete on its member.
+    pub fn owes(&self, shard: usize) -> bool {
+        has_shard(self.owed, shard)
+    }
+
+    pub fn has_donor_of(&self, shard: usize) -> bool {
+        (self.donors.iter()).any(|donor| usize::from(donor.shard) == shard)
     }
 
     pub fn shard_on(&self, member: MemberId) -> Option<usize> {

@@ -6,12 +6,12 @@ use std::sync::Arc;
 
 use super::fetch::Fetch;
 use super::geometry::{Geometry, Span};
+use super::reader::Reader;
 use super::{Address, Error, Run, Segment, Store};
 use crate::member::Caching;
 
 /// Smaller reads go through the kernel's cache, whose readahead serves runs of small files.
 const DIRECT_FROM_BYTES: usize = 64 << 10;
-const PREFETCHED_BYTES: usize = 40 << 20;
 /// Bounds the memory of a read that is scattered over many places.
 const FETCHES_IN_FLIGHT: usize = 64;
 
@@ -20,18 +20,6 @@ pub struct Piece<'a> {
     pub segment: Arc<Segment>,
     pub address: Address,
     pub out: &'a mut [u8],
-}
-
-/// Whole runs read ahead, oldest first. An address never changes its content, so none goes stale.
-#[derive(Default)]
-pub struct Prefetched(VecDeque<Arc<Fetch>>);
-
-impl Prefetched {
-    fn find(&self, segment: &Segment, run: Run) -> Option<usize> {
-        self.0
-            .iter()
-            .position(|fetch| fetch.segment.id == segment.id && fetch.run == run)
-    }
 }
 
 impl Store {
@@ -74,29 +62,30 @@ impl Store {
 
     /// Starts reading a whole run that a sequential reader will soon want.
     pub fn prefetch(&self, segment: &Arc<Segment>, run: Run) {
-        let mut prefetched = self.prefetched.lock();
-        if prefetched.find(segment, run).is_some() {
+        if self.prefetched.find(segment.id, run).is_some() {
             return;
         }
-        let Ok(fetch) = Fetch::new(self, segment, run, None, Caching::Direct) else {
+        let Ok(coder) = self.coder(&segment.layout) else {
             return;
         };
-        fetch.start(self, (1 << segment.layout.k()) - 1);
-        prefetched.0.push_back(Arc::new(fetch));
-        while prefetched
-            .0
-            .iter()
-            .map(|fetch| fetch.run.bytes as usize)
-            .sum::<usize>()
-            > PREFETCHED_BYTES
-        {
-            prefetched.0.pop_front();
+        let fetch = Arc::new(Fetch::new(
+            &self.origin,
+            coder,
+            segment,
+            run,
+            None,
+            Caching::Direct,
+        ));
+        // Before anyone can find it, or a reader would take its shards for lost.
+        fetch.ask_for((1 << segment.layout.k()) - 1);
+        if self.prefetched.insert(&fetch) {
+            fetch.start();
         }
     }
 
     /// Drops what was read ahead.
     pub fn forget_prefetched(&self) {
-        self.prefetched.lock().0.clear();
+        self.prefetched.clear();
     }
 
     /// One fetch for all the spans, if the run is prefetched or they cover whole stripes.
@@ -106,11 +95,9 @@ impl Store {
         run: Run,
         spans: &[Span],
     ) -> Result<Option<Arc<Fetch>>, Error> {
-        let prefetched = self.prefetched.lock();
-        if let Some(index) = prefetched.find(segment, run) {
-            return Ok(Some(Arc::clone(&prefetched.0[index])));
+        if let Some(fetch) = self.prefetched.find(segment.id, run) {
+            return Ok(Some(fetch));
         }
-        drop(prefetched);
         let k = segment.layout.k();
         if spans.len() < 2 * k {
             return Ok(None);
@@ -133,24 +120,23 @@ impl Store {
         } else {
             Caching::Direct
         };
-        let rows = Geometry::of(&segment.layout).rows_of(&range);
-        let fetch = Fetch::new(self, segment, run, Some(rows), caching)?;
-        fetch.start(self, wanted);
+        let coder = self.coder(&segment.layout)?;
+        let rows = coder.geometry.rows_of(&range);
+        let fetch = Fetch::new(&self.origin, coder, segment, run, Some(rows), caching);
+        fetch.ask_for(wanted);
+        fetch.start();
         Ok(Arc::new(fetch))
     }
 
     fn finish(&self, (fetch, span, out): (Arc<Fetch>, Span, &mut [u8])) -> Result<(), Error> {
-        let mut reader = fetch.reader(self);
+        let mut reader = Reader::new(&fetch);
         let outcome = reader.copy(span.shard, span.range, out);
         if outcome.is_err() || reader.bad & !fetch.segment.owed != 0 {
             self.suspect(fetch.segment.id);
         }
         if outcome.is_err() {
             // Its members may come back, and the next read should ask them again.
-            self.prefetched
-                .lock()
-                .0
-                .retain(|other| !Arc::ptr_eq(other, &fetch));
+            self.prefetched.remove(&fetch);
         }
         outcome
     }

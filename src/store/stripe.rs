@@ -4,25 +4,26 @@ use std::ops::Range;
 
 use bytes::Bytes;
 
+use super::Error;
+use super::coder::Coder;
 use super::geometry::{CHECKSUM_BYTES, Salt};
-use super::{Coder, Error};
 use crate::base::{Buffer, PAGE};
 
 /// Pieces of data, read as if they were joined end to end.
-pub struct Source<'a> {
-    pieces: &'a [Bytes],
+pub struct Source {
+    pieces: Vec<Bytes>,
     ends: Vec<usize>,
 }
 
-impl<'a> Source<'a> {
-    pub fn new(pieces: &'a [Bytes]) -> Self {
+impl Source {
+    pub fn new(pieces: &[Bytes]) -> Self {
         let mut end = 0;
         let advance = |piece: &Bytes| {
             end += piece.len();
             end
         };
         Self {
-            pieces,
+            pieces: pieces.to_vec(),
             ends: pieces.iter().map(advance).collect(),
         }
     }
@@ -47,7 +48,7 @@ impl<'a> Source<'a> {
 pub fn encode_run(
     coder: &Coder,
     salt: Salt,
-    source: &Source<'_>,
+    source: &Source,
     data: Range<usize>,
 ) -> Result<Vec<Buffer>, Error> {
     let geometry = coder.geometry;

@@ -1,14 +1,16 @@
 //! Appends data to the log.
 
 use std::cmp::Reverse;
+use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use bytes::Bytes;
 
-use super::geometry::Salt;
+use super::encoding::Task;
+use super::geometry::{Geometry, Salt};
 use super::reserve::{create_from_reserve, prepare_for_rename};
-use super::stripe::{Source, encode_run};
+use super::stripe::Source;
 use super::{
     Address, Error, Layout, Room, Run, Segment, SegmentId, Store, placement, room, shards_in,
 };
@@ -16,7 +18,7 @@ use crate::base::PAGE;
 use crate::member::verdict::{Disposal, Trimming};
 use crate::member::{Caching, Link, MemberId, Round, Traffic, is_full};
 
-/// Runs on their way to the disks while the next is encoded.
+/// Runs on their way to the disks while the next ones are encoded.
 const RUNS_IN_FLIGHT: usize = 3;
 /// Bounds the back references that a job has to hold for one segment.
 const MOST_PIECES_PER_SEGMENT: usize = 1 << 16;
@@ -103,7 +105,7 @@ impl Writer {
         purpose: Purpose,
         begun: &mut Vec<Segment>,
     ) -> Result<Appended, Error> {
-        let source = Source::new(pieces);
+        let source = Arc::new(Source::new(pieces));
         let mut appended = Appended::default();
         let mut position = 0;
         while position < source.length() {
@@ -234,11 +236,29 @@ impl Open {
             && data_bytes / self.segment.layout.k() > left_pages as usize * PAGE
     }
 
+    /// Cuts as much of the data as the segment takes into runs.
+    fn plan(&self, geometry: Geometry, mut data: Range<usize>) -> Vec<(Run, Range<usize>)> {
+        let (mut runs, mut page) = (Vec::new(), self.segment.end_page);
+        while !data.is_empty() && page < self.limit_pages {
+            let room = ((self.limit_pages - page) as usize * PAGE).div_ceil(geometry.strip);
+            let longest = geometry.full_run().min(room * geometry.stripe());
+            let taken = data.start..data.end.min(data.start + longest);
+            let run = Run {
+                page,
+                bytes: taken.len() as u32,
+            };
+            page += self.segment.run_pages(run);
+            data.start = taken.end;
+            runs.push((run, taken));
+        }
+        runs
+    }
+
     /// Writes and syncs runs until the data or the segment ends. Returns the position reached.
     fn write(
         &mut self,
         store: &Store,
-        source: &Source<'_>,
+        source: &Arc<Source>,
         mut position: usize,
         appended: &mut Appended,
         purpose: Purpose,
@@ -263,24 +283,18 @@ impl Open {
                 });
             }
         }
+        let runs = self.plan(geometry, position..source.length());
+        let tasks = runs.iter().map(|(run, data)| Task {
+            coder: Arc::clone(&coder),
+            source: Arc::clone(source),
+            data: data.clone(),
+            salt: Salt::new(store.volume, &self.segment, *run),
+        });
+        let encoding = store.encoders.start(geometry, tasks.collect());
         progress.settle(&mut self.segment, &mut round, 0)?;
-        while position < source.length() && self.segment.end_page < self.limit_pages {
-            let room = ((self.limit_pages - self.segment.end_page) as usize * PAGE)
-                .div_ceil(geometry.strip);
-            let longest = geometry.full_run().min(room * geometry.stripe());
-            let data = position..source.length().min(position + longest);
-            let run = Run {
-                page: self.segment.end_page,
-                bytes: data.len() as u32,
-            };
+        for ((run, data), shards) in runs.into_iter().zip(encoding) {
+            let mut shards = shards.inspect_err(|_| await_stragglers(&mut round))?;
             position = data.end;
-            let salt = Salt::new(store.volume, &self.segment, run);
-            let mut shards = encode_run(&coder, salt, source, data)?;
-            progress.settle(
-                &mut self.segment,
-                &mut round,
-                (RUNS_IN_FLIGHT - 1) * geometry.width,
-            )?;
             while let Some(bytes) = shards.pop() {
                 let Some((shard, link)) = self.live_links().find(|live| live.0 == shards.len())
                 else {
@@ -299,6 +313,8 @@ impl Open {
             self.segment.end_page += pages;
             self.segment.pages += pages;
             appended.runs.push((position, id, run));
+            let in_flight = (RUNS_IN_FLIGHT - 1) * geometry.width;
+            progress.settle(&mut self.segment, &mut round, in_flight)?;
         }
         progress.settle(&mut self.segment, &mut round, 0)?;
         for (shard, link) in self.live_links() {
@@ -344,12 +360,16 @@ impl Progress {
         if enough && (!self.full || self.purpose == Purpose::LastResort) {
             return Ok(());
         }
-        // A straggler must not land after its file has been cleaned up.
-        while round.wait().is_some() {}
+        await_stragglers(round);
         Err(if self.full {
             Error::Full
         } else {
             Error::TooFewMembers
         })
     }
+}
+
+/// A write must not land after its file has been cleaned up.
+fn await_stragglers(round: &mut Round<()>) {
+    while round.wait().is_some() {}
 }

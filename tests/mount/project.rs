@@ -16,7 +16,7 @@ const LAYERS: [&str; 14] = [
 /// Test code, which may drive every layer.
 const OUTSIDE_THE_LAYERS: [&str; 2] = ["compatibility", "simulation"];
 /// The layers whose files still import each other in circles. The list may only shrink.
-const TANGLED: &[&str] = &["fs", "store"];
+const TANGLED: &[&str] = &["fs"];
 
 fn source_tree() -> Tree {
     // Test-only files may drive the layers above theirs.

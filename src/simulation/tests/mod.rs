@@ -4,6 +4,7 @@ mod members;
 mod metadata;
 mod seeds;
 mod space;
+mod store;
 mod support;
 mod trust;
 mod upgrade;

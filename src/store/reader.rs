@@ -1,0 +1,168 @@
+//! Gets verified blocks out of a fetch, from their own shard or by decoding.
+//!
+//! Each row is judged alone, so damage on many members is fine unless it lines up.
+
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::Error;
+use super::fetch::{Arrived, Fetch};
+use super::geometry::CHECKSUM_BYTES;
+use super::shards::{has_shard, shards_in};
+use crate::base::PAGE;
+use crate::codec::Decoder;
+use crate::member::Unverified;
+
+/// One thread's view of a fetch, so that verifying and decoding need no lock.
+pub struct Reader<'a> {
+    fetch: &'a Fetch,
+    arrived: Arrived,
+    /// What the segment's donors have of each shard. They are asked only for a row that is lost.
+    donated: Option<Vec<(usize, Unverified)>>,
+    decoder: Option<(u64, usize, Arc<Decoder>)>,
+    /// Shards in which a bad block has been met.
+    pub bad: u64,
+}
+
+impl<'a> Reader<'a> {
+    pub fn new(fetch: &'a Fetch) -> Self {
+        Self {
+            fetch,
+            arrived: fetch.arrived(),
+            donated: None,
+            decoder: None,
+            bad: 0,
+        }
+    }
+
+    /// Copies a range of one shard's bytes.
+    pub fn copy(
+        &mut self,
+        shard: usize,
+        range: Range<usize>,
+        mut out: &mut [u8],
+    ) -> Result<(), Error> {
+        let geometry = self.fetch.coder.geometry;
+        self.await_shard(shard, true);
+        for row in geometry.rows_of(&range) {
+            let length = geometry.row_bytes(self.fetch.run.bytes as usize, row);
+            let skip = range.start.saturating_sub(row * geometry.block);
+            let (now, later) = out.split_at_mut((length - skip).min(out.len()));
+            if let Some(block) = self.verified(shard, row) {
+                now.copy_from_slice(&block[skip..skip + now.len()]);
+            } else if now.len() == length {
+                self.recover(shard, row, now)?;
+            } else {
+                let mut block = [0; PAGE];
+                self.recover(shard, row, &mut block[..length])?;
+                now.copy_from_slice(&block[skip..skip + now.len()]);
+            }
+            out = later;
+        }
+        Ok(())
+    }
+
+    /// Waits for a shard that has been asked for: to the end, or only until it is late.
+    pub fn await_shard(&mut self, shard: usize, impatient: bool) -> Option<Arc<Unverified>> {
+        if self.arrived[shard].is_none() {
+            self.arrived = self.fetch.await_shard(shard, impatient);
+        }
+        self.arrived[shard].clone()
+    }
+
+    /// The block, if it has arrived from the shard's member and passes its checksum.
+    pub fn verified(&self, shard: usize, row: usize) -> Option<&[u8]> {
+        self.verified_in(self.arrived[shard].as_ref()?, shard, row)
+    }
+
+    /// The shards of which some rows may exist and have not been seen.
+    pub fn unanswered(&self) -> u64 {
+        let is_silent =
+            |&shard: &usize| self.arrived[shard].as_ref().is_none_or(|it| it.had_errors);
+        let silent = (0..self.arrived.len()).filter(is_silent);
+        silent.map(|shard| 1 << shard).sum()
+    }
+
+    fn verified_in<'b>(&self, found: &'b Unverified, shard: usize, row: usize) -> Option<&'b [u8]> {
+        let frame = self.frame(found, row);
+        let (block, sum) = frame.split_at(frame.len() - CHECKSUM_BYTES);
+        (self.fetch.salt.checksum(shard, row, block) == sum).then_some(block)
+    }
+
+    fn donated(&self, shard: usize, row: usize) -> Option<&[u8]> {
+        let mut copies = self.donated.iter().flatten().filter(|copy| copy.0 == shard);
+        copies.find_map(|(_, found)| self.verified_in(found, shard, row))
+    }
+
+    fn frame<'b>(&self, found: &'b Unverified, row: usize) -> &'b [u8] {
+        let geometry = self.fetch.coder.geometry;
+        let start = row * geometry.frame() - self.fetch.pages.start;
+        let length = geometry.row_bytes(self.fetch.run.bytes as usize, row) + CHECKSUM_BYTES;
+        &found.bytes[start..start + length]
+    }
+
+    /// Gets a block that its own shard has not supplied, from whichever shards can.
+    pub fn recover(&mut self, shard: usize, row: usize, out: &mut [u8]) -> Result<(), Error> {
+        let k = self.fetch.coder.geometry.k;
+        let (mut good, mut judged) = (0u64, 0u64);
+        loop {
+            // The shard itself comes first, since it may have arrived late.
+            for other in std::iter::once(shard).chain(0..self.arrived.len()) {
+                if has_shard(judged, other) {
+                    continue;
+                }
+                let block = self
+                    .verified(other, row)
+                    .or_else(|| self.donated(other, row));
+                if block.is_none() && self.arrived[other].is_none() {
+                    continue;
+                }
+                judged |= 1 << other;
+                match block {
+                    Some(block) if other == shard => {
+                        out.copy_from_slice(block);
+                        return Ok(());
+                    }
+                    Some(_) => good |= 1 << other,
+                    None => self.bad |= 1 << other,
+                }
+                if good.count_ones() as usize == k {
+                    return self.decode(good, shard, row, out);
+                }
+            }
+            let needed = k - good.count_ones() as usize;
+            if let Some(more) = self.fetch.widen(&self.arrived, needed, shard) {
+                self.arrived = more;
+                continue;
+            }
+            if self.donated.is_some() {
+                return Err(Error::Lost);
+            }
+            (self.donated, judged) = (Some(self.fetch.read_donors()), good);
+        }
+    }
+
+    fn decode(&mut self, good: u64, shard: usize, row: usize, out: &mut [u8]) -> Result<(), Error> {
+        let invalid = |error: crate::codec::Error| Error::Layout(error.to_string());
+        let decoder = match self.decoder.take() {
+            Some((sources, wanted, decoder)) if (sources, wanted) == (good, shard) => decoder,
+            _ => self
+                .fetch
+                .coder
+                .codec
+                .decoder(good, 1 << shard)
+                .map_err(invalid)?,
+        };
+        let block = |source: usize| {
+            let own = || Some(&self.frame(self.arrived[source].as_ref()?, row)[..out.len()]);
+            self.donated(source, row).or_else(own)
+        };
+        let sources: Vec<_> = shards_in(decoder.sources()).filter_map(block).collect();
+        decoder.decode(&sources, &mut [out]).map_err(invalid)?;
+        self.decoder = Some((good, shard, decoder));
+        let counters = &self.fetch.origin.counters;
+        counters.decoded_blocks.fetch_add(1, Relaxed);
+        Ok(())
+    }
+}
