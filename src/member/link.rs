@@ -53,6 +53,8 @@ pub struct Link {
     ruling: OnceLock<Ruling>,
     claim: OnceLock<MountId>,
     vain_polls: AtomicU64,
+    /// Each read holds a clone while it is queued or running, so one that is discarded counts no more.
+    read_token: Arc<()>,
     state: Mutex<State>,
     reads: Lane,
     writes: Lane,
@@ -85,6 +87,7 @@ impl Link {
             ruling: OnceLock::new(),
             claim: OnceLock::new(),
             vain_polls: AtomicU64::new(0),
+            read_token: Arc::default(),
             state: Mutex::new(State {
                 disk: Some(disk),
                 problem: None,
@@ -172,6 +175,10 @@ impl Link {
             .last_late_answer
             .is_some_and(|time| time.elapsed() < SLOW_MEMORY)
             || self.wait_on(&self.reads) > self.host.slow_deadline
+    }
+
+    pub fn reads_in_flight(&self) -> usize {
+        Arc::strong_count(&self.read_token) - 1
     }
 
     pub fn longest_wait(&self) -> Duration {
@@ -372,7 +379,13 @@ impl Link {
         deliver: impl FnOnce(io::Result<T>) + Send + 'static,
     ) {
         let link = Arc::clone(self);
-        let task = move || deliver(link.run(traffic, work));
+        let token = (traffic == Traffic::Read).then(|| Arc::clone(&self.read_token));
+        let task = move || {
+            let outcome = link.run(traffic, work);
+            // First, so that the reader's next request does not find the member busy.
+            drop(token);
+            deliver(outcome);
+        };
         match traffic {
             _ if !self.is_readable() => task(),
             Traffic::Read => self.reads.threads.submit(Box::new(task)),

@@ -23,6 +23,8 @@ pub use disk::{
 };
 pub use id::{MemberId, VolumeId};
 pub use intercept::Delayed;
+#[cfg(test)]
+pub use intercept::Intercepted;
 pub use label::Label;
 pub use link::{Link, Traffic};
 pub use local::LocalDirectory;

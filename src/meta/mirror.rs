@@ -15,17 +15,12 @@ use parking_lot::RwLock;
 use super::pages::{Page, Pages, Pointer, Sealed};
 use super::root::{self, Root, Roots};
 use super::{Error, Result};
-use crate::base::sync::{Instant, Mutex};
-use crate::base::{Buffer, Host, PAGE, record};
+use crate::base::sync::Mutex;
+use crate::base::{Buffer, Host, PAGE};
 use crate::member::verdict::{Attendance, Confirmed, Ending, MountId, Quorum, RootId};
-use crate::member::{
-    Caching, Disk, FileName, Link, MemberId, Members, Round, Traffic, is_full, on_each,
-};
+use crate::member::{Caching, Disk, FileName, Link, MemberId, Members, Traffic, is_full, on_each};
 
 const LONGEST_WRITE_PAGES: usize = 256;
-const SPILL_PAGES: usize = 2048;
-/// Lookups land all over the metadata, and this turns a seek for each page into one for many.
-const READ_AROUND_BYTES: usize = 256 << 10;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Role {
@@ -62,7 +57,7 @@ pub(super) enum Location {
 pub struct Mirror {
     pub(super) members: Arc<Members>,
     pub(super) host: Arc<Host>,
-    /// Never held during a wait, since it is taken inside redb.
+    /// Never held during a wait or for work that grows with the table: it is taken inside redb.
     pub(super) pages: RwLock<Pages>,
     /// Held for every write to the members.
     pub(super) head: Mutex<Head>,
@@ -95,8 +90,8 @@ impl Mirror {
             repaired_pages: AtomicU64::new(0),
             lost_pages: AtomicU64::new(0),
         };
-        let pages = Pages::load(root.table, root.length, &|pointer| {
-            mirror.read_slot(pointer)
+        let pages = Pages::load(root.table, root.length, &|pointers| {
+            mirror.read_slots(pointers)
         })?;
         *mirror.pages.write() = pages;
         Ok(mirror)
@@ -206,7 +201,7 @@ impl Mirror {
     pub fn commit(&self) -> Result<Confirmed> {
         let mut head = self.head.lock();
         head.journal = None;
-        let sealed = self.pages.write().seal();
+        let sealed = self.pages.write().seal()?;
         let confirmed = self.with_retry(&mut head, |head| {
             self.write_pages(head)?;
             let (root, Sealed { table, length, .. }) = (&mut head.root, &sealed);
@@ -233,7 +228,7 @@ impl Mirror {
         })
     }
 
-    fn write_pages(&self, _: &mut Head) -> Result<()> {
+    pub(super) fn write_pages(&self, _: &mut Head) -> Result<()> {
         let unwritten: Vec<_> = self.pages.read().unwritten.clone().into_iter().collect();
         if unwritten.is_empty() {
             return Ok(());
@@ -298,6 +293,7 @@ impl Mirror {
         least: Role,
         write: impl Fn(&Link, &dyn Disk) -> io::Result<()> + Send + Sync + 'static,
     ) -> Result<Confirmed> {
+        self.pages.read().require_consistent()?;
         let links = self.links(|replica| replica.role >= least);
         let outcomes = on_each(&links, Traffic::Write, write);
         let mut replicas = self.replicas.lock();
@@ -336,106 +332,6 @@ impl Mirror {
         self.pages.read().length
     }
 
-    pub(super) fn set_length(&self, length: u64) -> Result<()> {
-        self.pages.write().set_length(length);
-        Ok(())
-    }
-
-    /// Never waits.
-    pub(super) fn locate(&self, page: u64) -> Location {
-        let pages = self.pages.read();
-        let pointer = pages.pointer(page);
-        match pages.unwritten.get(&pointer.slot) {
-            Some(content) => Location::Memory(Arc::clone(content)),
-            None if pointer.slot == 0 => Location::Memory(Arc::new([0; PAGE])),
-            None => Location::Members(Some(pointer)),
-        }
-    }
-
-    /// The page as it is now, and its pointer if it came from a member. Commits may go on meanwhile.
-    pub(super) fn read_page(&self, page: u64) -> Result<(Option<Pointer>, Arc<Page>)> {
-        loop {
-            let pointer = match self.locate(page) {
-                Location::Memory(content) => return Ok((None, content)),
-                Location::Members(pointer) => pointer.unwrap_or_default(),
-            };
-            match self.read_slot(pointer) {
-                Err(_) if self.pages.read().pointer(page) != pointer => {}
-                read => return read.map(|content| (Some(pointer), content.into())),
-            }
-        }
-    }
-
-    pub(super) fn write_page(&self, page: u64, content: Page) -> Result<()> {
-        let mut pages = self.pages.write();
-        pages.write(page, content);
-        let spill = pages.unwritten.len().is_multiple_of(SPILL_PAGES);
-        drop(pages);
-        // This only bounds memory. If it fails the pages stay, and the commit reports it.
-        if spill && self.quorum() != Quorum::ReadOnly {
-            let _ = self.write_pages(&mut self.head.lock());
-        }
-        Ok(())
-    }
-
-    /// Makes these pages zeros, until so many pages of the table have changed. Returns how many of
-    /// them it has dealt with.
-    pub(super) fn discard(&self, pages: &[u64], most_table_pages: usize) -> Result<usize> {
-        Ok(self.pages.write().discard(pages, most_table_pages))
-    }
-
-    /// Moves up to `limit` pages from the end of the `meta` file to free slots nearer its start.
-    /// Returns whether there were any. No page may be written meanwhile.
-    pub(super) fn move_pages_down(&self, slack: usize, limit: usize) -> Result<bool> {
-        let (pages, any) = self.pages.write().stragglers(slack, limit);
-        for page in pages {
-            self.write_page(page, *self.read_page(page)?.1)?;
-        }
-        Ok(any)
-    }
-
-    /// Any member may supply a page, however stale it is, since the checksum decides.
-    pub(super) fn read_slot(&self, pointer: Pointer) -> Result<Box<Page>> {
-        let mut links = self.members.readable_links();
-        links.extend((self.members.former().iter()).filter_map(|it| it.readable_link()));
-        links.sort_by_cached_key(|link| (link.is_slow(), !self.is_holder(link.label.member)));
-        let offset = slot_offset(pointer.slot);
-        let mut page = Box::new([0; PAGE]);
-        let cached = links.first().is_some_and(|link| {
-            let start = offset - offset % READ_AROUND_BYTES as u64;
-            let read_around = || link.warm(FileName::Meta, start, READ_AROUND_BYTES);
-            link.read_if_quick(FileName::Meta, offset, &mut page[..], read_around)
-        });
-        if cached && record::checksum(&page[..]) == pointer.checksum {
-            return Ok(page);
-        }
-        let mut round = Round::default();
-        let mut wrong = Vec::new();
-        let mut unasked = links.iter().enumerate();
-        loop {
-            let deadline = unasked.next().map(|(index, link)| {
-                round.start(index, link, Traffic::Read, move |_, disk| {
-                    let mut bytes = Buffer::zeroed(PAGE);
-                    disk.read(FileName::Meta, offset, &mut bytes, Caching::Cached)
-                        .map(|_| bytes)
-                });
-                Instant::now() + self.host.slow_deadline
-            });
-            match round.wait_until(deadline) {
-                Some((_, Ok(bytes))) if record::checksum(&bytes) == pointer.checksum => {
-                    wrong
-                        .into_iter()
-                        .for_each(|member| self.check_from(member, pointer.slot));
-                    page.copy_from_slice(&bytes);
-                    return Ok(page);
-                }
-                Some((index, _)) => wrong.push(links[index].label.member),
-                None if deadline.is_none() => return Err(Error::Unreadable),
-                None => {}
-            }
-        }
-    }
-
     /// Has every copy checked and repaired.
     pub fn check_all(&self) {
         self.members
@@ -445,7 +341,7 @@ impl Mirror {
     }
 
     /// Makes sure that the member's next or current check includes this slot.
-    fn check_from(&self, member: MemberId, slot: u32) {
+    pub(super) fn check_from(&self, member: MemberId, slot: u32) {
         if let Some(replica) = self.replicas.lock().get_mut(&member) {
             replica.cursor = Some(replica.cursor.map_or(0, |cursor| cursor.min(slot)));
         }

@@ -4,20 +4,28 @@
 //! redb; `Mirror` keeps redb's pages on every member and makes each commit atomic by itself.
 
 mod backend;
+mod checksums;
 mod database;
 mod directories;
 mod extents;
 pub mod format;
 mod journal;
 pub mod key;
+mod load;
 mod mirror;
+mod page_reads;
+mod page_writes;
 mod pages;
 mod probe;
 mod root;
 mod segments;
 mod slack;
+mod slot_map;
+mod slot_set;
 mod slots;
+mod sources;
 mod tables;
+mod trim;
 mod verify;
 
 pub use database::{Database, panic_is_contained};

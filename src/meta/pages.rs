@@ -2,12 +2,18 @@
 //!
 //! A pointer holds the checksum of the page that it leads to. So a page is either the very one
 //! that the root means or it fails, even if it is a well-formed older page in the same slot.
+//!
+//! The nodes of the lowest level, the leaves, are read when they are first needed and then stay.
+//! Only a leaf in memory can change, so one that is not is still as the mount found it.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Range;
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
+use super::checksums::Checksums;
+use super::slot_map::{SLOTS_PER_MAP_PAGE, SlotMap};
 use super::slots::{ROOT_SLOTS, Slots};
 use super::{Error, Result};
 use crate::base::{PAGE, record};
@@ -15,8 +21,11 @@ use crate::member::verdict::Confirmed;
 
 const POINTER_BYTES: usize = 12;
 pub const FANOUT: u64 = (PAGE / POINTER_BYTES) as u64;
-const LEVELS: u8 = 4;
+pub const LEVELS: u8 = 4;
 pub const LARGEST_LENGTH: u64 = (1 << 31) * PAGE as u64;
+/// The slot map lies under the last pointer of the top node, where redb's file cannot reach.
+pub const FIRST_MAP_PAGE: u64 = (FANOUT - 1) * FANOUT.pow(LEVELS as u32 - 1);
+pub const FIRST_MAP_LEAF: u64 = FIRST_MAP_PAGE / FANOUT;
 
 pub type Page = [u8; PAGE];
 
@@ -27,22 +36,33 @@ pub struct Pointer {
     pub checksum: u64,
 }
 
-/// Its level, with 0 pointing at redb's pages, and its index in that level.
-type NodeId = (u8, u64);
+/// Its level, with 0 for a leaf, and its index in that level.
+pub type NodeId = (u8, u64);
 
 #[derive(Default)]
 pub struct Pages {
     pub length: u64,
-    top: Pointer,
-    nodes: BTreeMap<NodeId, Box<Page>>,
+    pub top: Pointer,
+    pub nodes: BTreeMap<NodeId, Box<Page>>,
+    /// The leaves that are only on the members.
+    pub unread: BTreeMap<u64, Pointer>,
     dirty_nodes: BTreeSet<NodeId>,
     pub slots: Slots,
+    pub map: SlotMap,
+    /// Of every slot in use, except some of those under the leaves in `unlisted` and `lost`.
+    pub checksums: Checksums,
+    /// Leaves whose pages have not been entered in `checksums`, which only a check needs.
+    pub unlisted: BTreeSet<u64>,
+    /// Leaves that a check has had to do without.
+    pub lost: BTreeSet<u64>,
     /// Replaced, and kept in use until a root without them has reached a majority.
     retired: Vec<u32>,
     /// Taken since the last seal. No root names them, so they are free as soon as they are replaced.
     fresh: BTreeSet<u32>,
     /// Not yet durable on a majority.
     pub unwritten: BTreeMap<u32, Arc<Page>>,
+    /// The table and the slots have disagreed, so no slot can be trusted to be free.
+    is_inconsistent: bool,
 }
 
 /// The state that one root describes.
@@ -60,145 +80,149 @@ fn pointer_in(node: &Page, index: u64) -> Pointer {
     }
 }
 
+pub fn indices_under(index: u64) -> Range<u64> {
+    index * FANOUT..(index + 1) * FANOUT
+}
+
+/// What the node with this index points at, each with its index in the level below.
+pub fn children(index: u64, node: &Page) -> impl Iterator<Item = (u64, Pointer)> {
+    let all = indices_under(index).map(|child| (child, pointer_in(node, child)));
+    all.filter(|(_, pointer)| pointer.slot != 0)
+}
+
+pub fn inconsistent() -> Error {
+    Error::Invalid("its page table is inconsistent".into())
+}
+
 impl Pages {
-    pub fn load(
-        top: Pointer,
-        length: u64,
-        read: &dyn Fn(Pointer) -> Result<Box<Page>>,
-    ) -> Result<Self> {
-        if length > LARGEST_LENGTH {
-            return Err(Error::Invalid("its length is impossible".into()));
-        }
-        let mut pages = Self {
-            top,
-            length,
-            ..Self::default()
-        };
-        pages.load_below(top, Some((LEVELS - 1, 0)), read)?;
-        Ok(pages)
+    /// Nothing may be written to the members once this fails.
+    pub fn require_consistent(&self) -> Result<()> {
+        (!self.is_inconsistent)
+            .then_some(())
+            .ok_or_else(inconsistent)
     }
 
-    fn load_below(
-        &mut self,
-        pointer: Pointer,
-        node: Option<NodeId>,
-        read: &dyn Fn(Pointer) -> Result<Box<Page>>,
-    ) -> Result<()> {
-        if pointer.slot == 0 {
-            return Ok(());
-        }
-        if !(ROOT_SLOTS..1 << 31).contains(&pointer.slot)
-            || self
-                .slots
-                .used
-                .insert(pointer.slot, pointer.checksum)
-                .is_some()
-        {
-            return Err(Error::Invalid("its page table is inconsistent".into()));
-        }
-        let Some((level, index)) = node else {
-            return Ok(());
-        };
-        let page = read(pointer)?;
-        for child in index * FANOUT..(index + 1) * FANOUT {
-            self.load_below(
-                pointer_in(&page, child),
-                level.checked_sub(1).map(|level| (level, child)),
-                read,
-            )?;
-        }
-        self.nodes.insert((level, index), page);
-        Ok(())
+    fn ensure(&mut self, holds: bool) -> Result<()> {
+        self.is_inconsistent |= !holds;
+        holds.then_some(()).ok_or_else(inconsistent)
     }
 
-    pub fn pointer(&self, page: u64) -> Pointer {
-        self.nodes
-            .get(&(0, page / FANOUT))
-            .map(|node| pointer_in(node, page))
-            .unwrap_or_default()
+    /// `None` until its leaf has been read.
+    pub fn pointer(&self, page: u64) -> Option<Pointer> {
+        (!self.unread.contains_key(&(page / FANOUT))).then(|| self.entry(0, page))
     }
 
-    pub fn write(&mut self, page: u64, content: Page) {
-        let pointer = self.place(content);
-        self.point(0, page, pointer);
-    }
-
-    pub fn set_length(&mut self, length: u64) {
-        let first = length.div_ceil(PAGE as u64);
-        let nodes: Vec<_> = self
-            .nodes
-            .range((0, first / FANOUT)..(1, 0))
-            .map(|(id, _)| id.1)
-            .collect();
-        for page in nodes
-            .into_iter()
-            .flat_map(|node| (node * FANOUT).max(first)..(node + 1) * FANOUT)
-        {
-            if self.pointer(page).slot != 0 {
-                self.point(0, page, Pointer::default());
-            }
+    /// The pointer in this level to what has this index in the level below.
+    fn entry(&self, level: u8, index: u64) -> Pointer {
+        match self.nodes.get(&(level, index / FANOUT)) {
+            Some(node) => pointer_in(node, index),
+            None if level == LEVELS => self.top,
+            None => Pointer::default(),
         }
-        self.length = length;
+    }
+
+    /// The first leaf from `start` on, whether it has been read or not.
+    pub fn leaf_from(&self, start: u64) -> Option<u64> {
+        let read = self.nodes.range((0, start)..(1, 0)).next();
+        let unread = self.unread.range(start..).next();
+        let both = [read.map(|(id, _)| id.1), unread.map(|(&leaf, _)| leaf)];
+        both.into_iter().flatten().min()
+    }
+
+    /// Takes in a leaf that has been read, unless another thread was first.
+    /// Returns whether a check has had to do without it.
+    pub fn add_leaf(&mut self, leaf: u64, node: Box<Page>) -> Result<bool> {
+        if !self.unread.contains_key(&leaf) {
+            return Ok(false);
+        }
+        // A slot whose checksum is known already belongs to something else.
+        let is_kept = |slot| self.map.contains(slot) && !self.checksums.contains(slot);
+        let all_are_kept = children(leaf, &node).all(|(_, pointer)| is_kept(pointer.slot));
+        self.ensure(all_are_kept)?;
+        self.unread.remove(&leaf);
+        self.nodes.insert((0, leaf), node);
+        self.unlisted.insert(leaf);
+        Ok(self.lost.remove(&leaf))
+    }
+
+    /// Enters the checksums of the leaf's pages, or notes it as lost if it has not been read.
+    pub fn list_leaf(&mut self, leaf: u64) {
+        self.unlisted.remove(&leaf);
+        let node = self.nodes.get(&(0, leaf));
+        for (_, pointer) in node.iter().flat_map(|node| children(leaf, node)) {
+            self.checksums.insert(pointer.slot, pointer.checksum);
+        }
+        if self.unread.contains_key(&leaf) {
+            self.lost.insert(leaf);
+        }
+    }
+
+    /// Its leaf has to have been read.
+    pub fn write(&mut self, page: u64, content: Page) -> Result<()> {
+        self.ensure(page < FIRST_MAP_PAGE)?;
+        self.replace(0, page, Some(content))
     }
 
     /// Makes these pages zeros, until so many pages of the table have changed. Returns how many of
-    /// them it has dealt with.
-    pub fn discard(&mut self, pages: &[u64], most_table_pages: usize) -> usize {
+    /// them it has dealt with. Their leaves have to have been read.
+    pub fn discard(&mut self, pages: &[u64], most_table_pages: usize) -> Result<usize> {
         for (done, &page) in pages.iter().enumerate() {
-            if self.pointer(page).slot == 0 {
+            if self.pointer(page).is_some_and(|pointer| pointer.slot == 0) {
                 continue;
             }
             if self.dirty_nodes.len() > most_table_pages {
-                return done;
+                return Ok(done);
             }
-            self.point(0, page, Pointer::default());
+            self.ensure(page < FIRST_MAP_PAGE)?;
+            self.replace(0, page, None)?;
         }
-        pages.len()
+        Ok(pages.len())
     }
 
-    /// Up to `limit` pages that lie further out than the pages in use and this much slack need
-    /// reach. Parts of the table that do are marked to be rewritten. Says if there was either.
-    pub fn stragglers(&mut self, slack: usize, limit: usize) -> (Vec<u64>, bool) {
-        let end = ROOT_SLOTS as usize + self.slots.used.len() + slack;
-        let children = self.nodes.iter().flat_map(|(&(level, index), node)| {
-            let children = index * FANOUT..(index + 1) * FANOUT;
-            let far = children.filter(move |&child| pointer_in(node, child).slot as usize >= end);
-            far.map(move |child| (level, child))
-        });
-        let found: Vec<_> = children.take(limit).collect();
-        let mut pages = Vec::new();
-        for &(level, child) in &found {
-            match level.checked_sub(1) {
-                Some(level) => drop(self.dirty_nodes.insert((level, child))),
-                None => pages.push(child),
+    /// Up to `limit` of the leaf's pages that lie at or past the slot `end`. Parts of the map that
+    /// do, and nodes on the way to the leaf, are marked to be rewritten. Also counts both kinds.
+    pub fn stragglers(&mut self, leaf: u64, end: u32, limit: usize) -> (Vec<u64>, usize) {
+        let Some(node) = self.nodes.get(&(0, leaf)) else {
+            return (Vec::new(), 0);
+        };
+        let far = children(leaf, node).filter(|(_, pointer)| pointer.slot >= end);
+        let mut pages: Vec<_> = far.map(|(page, _)| page).take(limit).collect();
+        let mut count = pages.len();
+        if leaf >= FIRST_MAP_LEAF {
+            let indices = pages.drain(..).map(|page| (page - FIRST_MAP_PAGE) as u32);
+            self.map.dirty.extend(indices);
+        }
+        for level in 0..LEVELS - 1 {
+            let index = leaf / FANOUT.pow(level.into());
+            if count < limit && self.entry(level + 1, index).slot >= end {
+                count += usize::from(self.dirty_nodes.insert((level, index)));
             }
         }
-        (pages, !found.is_empty())
+        (pages, count)
     }
 
-    /// Gives the changed parts of the table their new slots.
-    pub fn seal(&mut self) -> Sealed {
+    /// Gives the changed parts of the map and the table their new slots.
+    pub fn seal(&mut self) -> Result<Sealed> {
+        self.require_consistent()?;
+        let unless_zeros = |page: Page| (page != [0; PAGE]).then_some(page);
+        while let Some(index) = self.map.dirty.pop_first() {
+            let content = unless_zeros(self.map.page(index));
+            self.replace(0, FIRST_MAP_PAGE + u64::from(index), content)?;
+        }
         // Lower levels sort first, and each node dirties only its parent.
         while let Some((level, index)) = self.dirty_nodes.pop_first() {
-            let pointer = match self
-                .nodes
-                .get(&(level, index))
-                .filter(|node| ***node != [0; PAGE])
-            {
-                Some(node) => self.place(**node),
-                None => {
-                    self.nodes.remove(&(level, index));
-                    Pointer::default()
-                }
-            };
-            self.point(level + 1, index, pointer);
+            let content = (self.nodes.get(&(level, index))).and_then(|node| unless_zeros(**node));
+            if content.is_none() {
+                self.nodes.remove(&(level, index));
+            }
+            self.replace(level + 1, index, content)?;
         }
         self.fresh.clear();
-        Sealed {
+        Ok(Sealed {
             table: self.top,
             length: self.length,
             retired: self.retired.len(),
-        }
+        })
     }
 
     /// Frees the slots that only roots older than `sealed` use.
@@ -211,6 +235,7 @@ impl Pages {
 
     fn free(&mut self, slot: u32) {
         self.slots.free(slot);
+        self.checksums.remove(slot);
         self.unwritten.remove(&slot);
     }
 
@@ -226,14 +251,11 @@ impl Pages {
         }
     }
 
-    /// The slots from `start` on that every complete copy holds.
+    /// The slots from `start` on that every complete copy holds, once no leaf is `unlisted`.
     pub fn written_from(&self, start: u32) -> impl Iterator<Item = Pointer> {
-        let written = self
-            .slots
-            .used
-            .range(start..)
-            .filter(|(slot, _)| !self.unwritten.contains_key(slot));
-        written.map(|(&slot, &checksum)| Pointer { slot, checksum })
+        let known = self.checksums.iter_from(start);
+        let written = known.filter(|(slot, _)| !self.unwritten.contains_key(slot));
+        written.map(|(slot, checksum)| Pointer { slot, checksum })
     }
 
     pub fn used_slots(&self) -> usize {
@@ -242,59 +264,86 @@ impl Pages {
 
     /// One past the highest slot that has been written.
     pub fn written_end(&self) -> u32 {
-        let last = self
-            .slots
-            .used
-            .keys()
-            .rev()
-            .find(|slot| !self.unwritten.contains_key(slot));
+        let used = &self.slots.used;
+        let mut downwards = std::iter::successors(used.last(), |&slot| used.last_below(slot));
+        let last = downwards.find(|slot| !self.unwritten.contains_key(slot));
         last.map_or(ROOT_SLOTS, |slot| slot + 1)
     }
 
     pub fn table_pages(&self) -> usize {
-        self.nodes.len()
+        self.nodes.len() + self.unread.len()
     }
 
-    /// Less what the changed parts of the table will take.
+    /// The free slots that the next seal may take: for the changed nodes, and for the whole map with
+    /// its nodes. The map is small, and any change might touch any part of it.
+    pub fn kept_for_seal(&self) -> usize {
+        let map_pages = self.slots.end().div_ceil(SLOTS_PER_MAP_PAGE) as usize;
+        let map_nodes = map_pages.div_ceil(FANOUT as usize) + usize::from(LEVELS - 2);
+        self.dirty_nodes.len() + map_pages + map_nodes
+    }
+
+    /// Less what is kept for the next seal.
     pub fn slack(&self) -> usize {
-        self.slots.slack().saturating_sub(self.dirty_nodes.len())
+        self.slots.slack().saturating_sub(self.kept_for_seal())
     }
 
-    /// How many more slots would make `slack` give this much.
+    /// How many more slots would make `slack` give this much, unless they lengthen the map.
     pub fn slack_lacking(&self, wanted: usize) -> usize {
-        (wanted + self.dirty_nodes.len()).saturating_sub(self.slots.slack())
+        (wanted + self.kept_for_seal()).saturating_sub(self.slots.slack())
     }
 
     pub fn limit_slack(&mut self, most: usize) {
-        self.slots.limit_slack(most + self.dirty_nodes.len());
+        self.slots.limit_slack(most + self.kept_for_seal());
     }
 
-    fn place(&mut self, content: Page) -> Pointer {
-        let checksum = record::checksum(&content);
-        let slot = self.slots.take(checksum);
-        self.fresh.insert(slot);
-        self.unwritten.insert(slot, Arc::new(content));
-        Pointer { slot, checksum }
-    }
-
-    fn point(&mut self, level: u8, index: u64, pointer: Pointer) {
-        let old = if level == LEVELS {
-            std::mem::replace(&mut self.top, pointer)
-        } else {
-            let id = (level, index / FANOUT);
-            self.dirty_nodes.insert(id);
-            let node = self.nodes.entry(id).or_insert_with(|| Box::new([0; PAGE]));
-            let old = pointer_in(node, index);
-            let bytes = &mut node[(index % FANOUT) as usize * POINTER_BYTES..];
-            bytes[..4].copy_from_slice(&pointer.slot.to_le_bytes());
-            bytes[4..POINTER_BYTES].copy_from_slice(&pointer.checksum.to_le_bytes());
-            old
-        };
+    /// Points an entry of this level at a new slot with this content, or at zeros.
+    fn replace(&mut self, level: u8, index: u64, content: Option<Page>) -> Result<()> {
+        let (old, is_mapped) = (
+            self.entry(level, index),
+            level == 0 && index < FIRST_MAP_PAGE,
+        );
+        self.ensure(level > 0 || self.pointer(index).is_some())?;
+        let is_kept = |slot| self.slots.used.contains(slot) && self.map.contains(slot) == is_mapped;
+        self.ensure(old.slot == 0 || is_kept(old.slot))?;
+        let new = content.map_or(Ok(Pointer::default()), |content| self.place(content))?;
+        self.point(level, index, new);
+        if is_mapped && new.slot != 0 {
+            self.map.mark(new.slot);
+        }
+        if is_mapped && old.slot != 0 {
+            self.map.unmark(old.slot);
+        }
         if self.fresh.remove(&old.slot) {
             self.free(old.slot);
         } else if old.slot != 0 {
+            // A root still names it, and its leaf can no longer tell a check the checksum.
+            self.checksums.insert(old.slot, old.checksum);
             self.retired.push(old.slot);
         }
+        Ok(())
+    }
+
+    fn place(&mut self, content: Page) -> Result<Pointer> {
+        let (slot, checksum) = (self.slots.take(), record::checksum(&content));
+        self.ensure(slot.is_some_and(|slot| !self.map.contains(slot)))?;
+        let slot = slot.ok_or_else(inconsistent)?;
+        self.checksums.insert(slot, checksum);
+        self.fresh.insert(slot);
+        self.unwritten.insert(slot, Arc::new(content));
+        Ok(Pointer { slot, checksum })
+    }
+
+    fn point(&mut self, level: u8, index: u64, pointer: Pointer) {
+        if level == LEVELS {
+            self.top = pointer;
+            return;
+        }
+        let id = (level, index / FANOUT);
+        self.dirty_nodes.insert(id);
+        let node = self.nodes.entry(id).or_insert_with(|| Box::new([0; PAGE]));
+        let bytes = &mut node[(index % FANOUT) as usize * POINTER_BYTES..];
+        bytes[..4].copy_from_slice(&pointer.slot.to_le_bytes());
+        bytes[4..POINTER_BYTES].copy_from_slice(&pointer.checksum.to_le_bytes());
     }
 }
 
@@ -302,17 +351,45 @@ impl Pages {
 mod tests {
     use super::*;
 
+    fn with_one_sealed_page() -> (Pages, Pointer) {
+        let mut pages = Pages::default();
+        pages.write(0, [1; PAGE]).unwrap();
+        pages.seal().unwrap();
+        let pointer = pages.pointer(0).unwrap();
+        (pages, pointer)
+    }
+
     #[test]
     fn rewriting_a_page_reuses_slots_but_never_one_that_a_root_may_name() {
-        let mut pages = Pages::default();
-        pages.write(0, [1; PAGE]);
-        pages.seal();
-        let (sealed, used) = (pages.pointer(0), pages.used_slots());
+        let (mut pages, sealed) = with_one_sealed_page();
+        let used = pages.used_slots();
         for byte in 2..100 {
-            pages.write(0, [byte; PAGE]);
+            pages.write(0, [byte; PAGE]).unwrap();
         }
         assert_eq!(pages.used_slots(), used + 1);
-        assert_eq!(pages.slots.used[&sealed.slot], sealed.checksum);
-        assert_eq!(*pages.unwritten[&pages.pointer(0).slot], [99; PAGE]);
+        assert_eq!(*pages.unwritten[&sealed.slot], [1; PAGE]);
+        let last = pages.pointer(0).unwrap();
+        assert_eq!(*pages.unwritten[&last.slot], [99; PAGE]);
+    }
+
+    #[test]
+    fn replacing_a_slot_that_is_not_marked_stops_all_commits() {
+        let (mut pages, sealed) = with_one_sealed_page();
+        pages.map.unmark(sealed.slot);
+        assert_eq!(pages.write(0, [2; PAGE]), Err(inconsistent()));
+        assert_eq!(pages.seal().err(), Some(inconsistent()));
+    }
+
+    #[test]
+    fn a_seal_takes_no_more_for_the_map_than_was_kept_for_it() {
+        let mut pages = Pages::default();
+        let scattered: Vec<_> = (1..400).map(|page| page * SLOTS_PER_MAP_PAGE).collect();
+        pages.slots.add_slack(&scattered);
+        (0..399).for_each(|page| pages.write(page, [1; PAGE]).unwrap());
+        let (used, kept) = (pages.used_slots(), pages.kept_for_seal());
+        pages.seal().unwrap();
+        // The nodes above redb's leaves are part of the price of a change.
+        let upper_nodes = usize::from(LEVELS - 1);
+        assert!((399..=kept + upper_nodes).contains(&(pages.used_slots() - used)));
     }
 }

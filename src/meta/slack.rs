@@ -10,7 +10,7 @@ use std::sync::Arc;
 
 use super::mirror::{Mirror, Role, slot_offset};
 use super::pages::{FANOUT, Pages};
-use super::slots::{ROOT_SLOTS, ranges_of};
+use super::slots::ranges_of;
 use crate::base::PAGE;
 use crate::member::{FileName, Link, MemberId, Traffic, on_each};
 
@@ -25,7 +25,7 @@ const RESTING_CHANGES: Pending = Pending {
 };
 /// Without `fallocate` this is a write, and a longer one would look like a hung disk.
 const SLOTS_PER_REQUEST: usize = 4096;
-const RANGES_PER_REQUEST: usize = 256;
+pub(super) const RANGES_PER_REQUEST: usize = 256;
 /// More than the commit of a whole journal can write.
 const MOST_FOUND_SLOTS: usize = 1 << 18;
 const WORTH_TRIMMING_PAGES: usize = 64;
@@ -55,6 +55,7 @@ pub enum Coverage {
 }
 
 /// A key can rewrite a page and its sibling at every level, but no page is written twice.
+/// The slot map is left out, since `Pages::slack` keeps room for all of it.
 fn most_pages_written(pages: &Pages, Pending { keys, bytes }: Pending) -> usize {
     let widths = std::iter::successors(Some(pages.used_slots()), |width| {
         Some(width / LEAST_FANOUT).filter(|&above| above > 0)
@@ -87,7 +88,7 @@ pub(super) fn allocate_slots(mut links: Vec<Arc<Link>>, slots: &[u32]) -> Vec<Ar
     links
 }
 
-fn bytes_of(slots: &Range<u32>) -> Range<u64> {
+pub(super) fn bytes_of(slots: &Range<u32>) -> Range<u64> {
     slot_offset(slots.start)..slot_offset(slots.end)
 }
 
@@ -125,7 +126,7 @@ impl Mirror {
     /// On each member: the pages in use, the slack, and what is still to be trimmed.
     pub fn allocated_bytes(&self) -> u64 {
         let pages = self.pages.read();
-        ((pages.used_slots() + pages.slack() + pages.slots.untrimmed) * PAGE) as u64
+        ((pages.used_slots() + pages.slots.slack() + pages.slots.untrimmed) * PAGE) as u64
     }
 
     /// Makes the slack this many pages, on the members that `may_take` the pages it grows by.
@@ -136,21 +137,28 @@ impl Mirror {
         may_take: impl Fn(MemberId, usize) -> bool,
     ) -> bool {
         let _head = self.head.lock();
-        let count = self.pages.read().slack_lacking(wanted);
-        if count == 0 {
-            return true;
-        }
-        let links = self.links(|replica| may_take(replica.link.label.member, count));
-        self.is_covered(&links, coverage) && {
+        // The new slots may lengthen the slot map, which then needs more.
+        loop {
+            let count = self.pages.read().slack_lacking(wanted);
+            if count == 0 {
+                return true;
+            }
+            let links = self.links(|replica| may_take(replica.link.label.member, count));
+            if !self.is_covered(&links, coverage) {
+                return false;
+            }
             let holes = self.pages.write().slots.lowest_holes(count);
-            self.fill_holes(&holes, links, coverage)
+            if !self.fill_holes(&holes, links, coverage) {
+                return false;
+            }
         }
     }
 
     /// Makes the slack the lowest free slots, so that pages which are rewritten move down.
     pub fn lower_slack(&self, pages: usize) -> bool {
         let _head = self.head.lock();
-        let holes = self.pages.write().slots.holes_among_lowest(pages);
+        let count = pages + self.pages.read().kept_for_seal();
+        let holes = self.pages.write().slots.holes_among_lowest(count);
         let is_filled = self.fill_holes(&holes, self.links(|_| true), Coverage::Majority);
         if is_filled {
             self.limit_slack(pages);
@@ -167,6 +175,9 @@ impl Mirror {
 
     /// The caller holds `head`.
     fn fill_holes(&self, holes: &[u32], links: Vec<Arc<Link>>, coverage: Coverage) -> bool {
+        if self.pages.read().require_consistent().is_err() {
+            return false;
+        }
         let is_filled = self.is_covered(&allocate_slots(links, holes), coverage);
         let slots = &mut self.pages.write().slots;
         if is_filled {
@@ -190,12 +201,12 @@ impl Mirror {
                 && let Some(last) = ranges.last()
             {
                 offset = last.end;
-                let slots = &self.pages.read().slots;
-                let holes = ranges
-                    .iter()
-                    .flat_map(slots_within)
-                    .filter(|&it| slots.is_hole(it));
-                found.extend(holes.take(MOST_FOUND_SLOTS));
+                for written in ranges.iter().map(slots_within) {
+                    let slots = &self.pages.read().slots;
+                    let holes = slots.gaps_from(written.start).flatten();
+                    let holes = holes.take_while(|slot| written.contains(slot));
+                    found.extend(holes.take(MOST_FOUND_SLOTS.saturating_sub(found.len())));
+                }
             }
             (found.into_iter()).for_each(|slot| *counts.entry(slot).or_default() += 1);
         }
@@ -213,39 +224,5 @@ impl Mirror {
     pub fn is_worth_trimming(&self) -> bool {
         let Slack { held, resting, .. } = self.slack(Pending::default());
         held.saturating_sub(resting) + self.pages.read().slots.untrimmed >= WORTH_TRIMMING_PAGES
-    }
-
-    /// Gives the free slots that are not slack back to the disks. Returns false if some filesystem
-    /// can do that only at the end of a file.
-    pub fn trim(&self) -> bool {
-        let _head = self.head.lock();
-        self.pages.write().slots.untrimmed = 0;
-        self.trim_on(&self.links(|replica| replica.role == Role::Holder))
-    }
-
-    /// The caller holds `head`.
-    pub(super) fn trim_on(&self, links: &[Arc<Link>]) -> bool {
-        let allocated = self.pages.read().slots.allocated();
-        let (mut gaps, mut end) = (Vec::new(), ROOT_SLOTS);
-        for range in allocated {
-            gaps.extend((range.start > end).then_some(end..range.start));
-            end = range.end;
-        }
-        let can_punch = gaps.chunks(RANGES_PER_REQUEST).fold(true, |could, gaps| {
-            let gaps = gaps.to_vec();
-            let punched = on_each(links, Traffic::Write, move |_, disk| {
-                (gaps.iter()).try_fold(true, |could, gap| {
-                    Ok(could && disk.punch(FileName::Meta, bytes_of(gap))?)
-                })
-            });
-            could && punched.into_iter().flatten().all(|could| could)
-        });
-        on_each(links, Traffic::Write, move |link, disk| {
-            if disk.length(FileName::Meta)? > slot_offset(end) {
-                disk.truncate(FileName::Meta, slot_offset(end))?;
-            }
-            link.refresh(disk)
-        });
-        can_punch
     }
 }

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::journal::{JOURNAL_BYTES, provide_journal, repair_unused_journal};
+use super::load::BATCH_PAGES;
 use super::mirror::{Head, Mirror, Replica, Role, slot_offset};
 use super::pages::Pointer;
 use super::root::Roots;
@@ -49,6 +50,7 @@ impl Mirror {
     }
 
     pub(super) fn verify_some(&self, head: &mut Head) -> Result<bool> {
+        self.pages.read().require_consistent()?;
         self.enrol_newcomers();
         let lowest = self
             .replicas
@@ -61,9 +63,12 @@ impl Mirror {
         };
         let links = self.links(|replica| replica.cursor == Some(cursor));
         let (outcomes, next) = if cursor == 0 {
+            self.retry_lost_leaves();
             (self.verify_files(head, &links), Some(ROOT_SLOTS))
+        } else if self.list_some_leaves(head)? {
+            self.verify_pages(head, cursor, &links)?
         } else {
-            self.verify_pages(cursor, &links)?
+            return Ok(true);
         };
         let mut replicas = self.replicas.lock();
         for (link, outcome) in links.iter().zip(&outcomes) {
@@ -150,9 +155,45 @@ impl Mirror {
         links.iter().zip(found).map(note).collect()
     }
 
+    /// A member that has them may have come since the last check.
+    fn retry_lost_leaves(&self) {
+        let pages = &mut *self.pages.write();
+        pages.unlisted.extend(&pages.lost);
+    }
+
+    /// Learns the checksums under a few more leaves. Returns whether that was the last of them.
+    fn list_some_leaves(&self, _: &Head) -> Result<bool> {
+        let pages = self.pages.read();
+        let batch: Vec<_> = pages.unlisted.iter().copied().take(BATCH_PAGES).collect();
+        let (unread, pointers): (Vec<_>, Vec<_>) = (batch.iter())
+            .filter_map(|&leaf| Some((leaf, *pages.unread.get(&leaf)?)))
+            .unzip();
+        drop(pages);
+        for (leaf, node) in unread.into_iter().zip(self.read_slots(&pointers)) {
+            match node {
+                Ok(node) => self.add_leaf(leaf, node)?,
+                Err(error) => self.give_up_page(error)?,
+            }
+        }
+        for leaf in batch {
+            self.pages.write().list_leaf(leaf);
+        }
+        Ok(self.pages.read().unlisted.is_empty())
+    }
+
+    /// Counts a page that nobody has supplied as lost, unless an absent member may have it.
+    fn give_up_page(&self, error: Error) -> Result<()> {
+        if self.members.readable_links().len() < self.members.all().len() {
+            return Err(error);
+        }
+        self.lost_pages.fetch_add(1, Relaxed);
+        Ok(())
+    }
+
     /// Returns the pages repaired on each link, and where to go on.
     fn verify_pages(
         &self,
+        head: &Head,
         cursor: u32,
         links: &[Arc<Link>],
     ) -> Result<(Vec<io::Result<u64>>, Option<u32>)> {
@@ -168,7 +209,8 @@ impl Mirror {
         drop(pages);
         let Some(end) = expected.last().map(|last| last.slot + 1) else {
             // One that was away has missed the trims of that time.
-            self.trim_on(&self.links(|it| it.role == Role::Joining && it.cursor == Some(cursor)));
+            let joining = self.links(|it| it.role == Role::Joining && it.cursor == Some(cursor));
+            self.trim_on(head, &joining);
             self.allocate_slack_on(links);
             // What a stale copy read back may not have been durable.
             return Ok((
@@ -206,13 +248,9 @@ impl Mirror {
     fn repair_pages(&self, link: &Arc<Link>, bad: &[Pointer]) -> Result<io::Result<u64>> {
         let mut good = Vec::new();
         for &pointer in bad {
-            match self.read_slot(pointer) {
+            match self.read_slot(pointer, || true) {
                 Ok(page) => good.push((slot_offset(pointer.slot), page)),
-                // An absent member may have it.
-                Err(error) if self.members.readable_links().len() < self.members.all().len() => {
-                    return Err(error);
-                }
-                Err(_) => drop(self.lost_pages.fetch_add(1, Relaxed)),
+                Err(error) => self.give_up_page(error)?,
             }
         }
         let mut written = on_each(

@@ -142,6 +142,8 @@ fn a_power_cut_while_recovering_from_a_killed_daemon_costs_no_member() {
     let original = machine(1, 1, 2);
     original.mounted().commit_file("kept");
     for _ in 0..1500 {
+        // Idle threads end only as time passes, and each has a stack.
+        crate::base::sync::sleep(std::time::Duration::from_secs(60));
         let machine = original.copy();
         machine.hardware().random = random.fork();
         // The first crash leaves a label or a root that reads back well and is not durable.

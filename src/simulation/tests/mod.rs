@@ -2,6 +2,7 @@ mod damage;
 mod fuzzing;
 mod members;
 mod metadata;
+mod pages;
 mod seeds;
 mod space;
 mod store;
