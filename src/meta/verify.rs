@@ -1,6 +1,7 @@
 //! Checks and repairs copies of the metadata. Catching up, healing and scrubbing are all this.
 
 use std::io;
+use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -63,7 +64,7 @@ impl Mirror {
         };
         let links = self.links(|replica| replica.cursor == Some(cursor));
         let (outcomes, next) = if cursor == 0 {
-            self.retry_lost_leaves();
+            self.relist_lost_leaves();
             (self.verify_files(head, &links), Some(ROOT_SLOTS))
         } else if self.list_some_leaves(head)? {
             self.verify_pages(head, cursor, &links)?
@@ -156,7 +157,7 @@ impl Mirror {
     }
 
     /// A member that has them may have come since the last check.
-    fn retry_lost_leaves(&self) {
+    fn relist_lost_leaves(&self) {
         let pages = &mut *self.pages.write();
         pages.unlisted.extend(&pages.lost);
     }
@@ -231,7 +232,21 @@ impl Mirror {
                 Err(error) => Err(error),
             });
         }
+        self.retry_lost_leaves_in(start..end)?;
         Ok((outcomes, Some(end)))
+    }
+
+    /// A leaf may have failed only for a moment. If one is read now, the check starts again.
+    fn retry_lost_leaves_in(&self, slots: Range<u32>) -> Result<()> {
+        let pages = self.pages.read();
+        let is_here =
+            |leaf: &u64| (pages.unread.get(leaf)).is_some_and(|it| slots.contains(&it.slot));
+        let leaves: Vec<_> = pages.lost.iter().copied().filter(is_here).collect();
+        drop(pages);
+        leaves
+            .into_iter()
+            .for_each(|leaf| drop(self.load_leaf(leaf)));
+        self.pages.read().require_consistent()
     }
 
     /// Last, since slots go on being freed that the copies were never given. One that has no room
@@ -272,7 +287,7 @@ impl Mirror {
 fn bad_pages(
     link: &Link,
     disk: &dyn Disk,
-    slots: std::ops::Range<u32>,
+    slots: Range<u32>,
     expected: &[Pointer],
 ) -> io::Result<Vec<Pointer>> {
     let buffer = Buffer::dirty(slots.len() * PAGE);

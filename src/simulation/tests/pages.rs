@@ -305,6 +305,21 @@ fn the_pages_of_a_lost_leaf_are_kept_and_are_copied_when_it_turns_up() {
 }
 
 #[test]
+fn a_leaf_that_fails_only_at_the_start_of_a_check_has_its_pages_copied() {
+    let (machine, slot) = with_a_scarce_leaf();
+    let leaf = Stored(&machine, 0).slot(slot);
+    Stored(&machine, 0).put(slot, &[0; PAGE]);
+    let mount = machine.mounted();
+    let mirror = &mount.volume.mirror;
+    while mirror.lost_pages.load(Relaxed) == 0 {
+        assert_eq!(mirror.verify_step(), Ok(true));
+    }
+    Stored(&machine, 0).put(slot, &leaf);
+    verify(mirror).unwrap();
+    assert_accounts_for_every_slot(&machine, &mount, 4);
+}
+
+#[test]
 fn pages_move_down_from_leaves_that_have_not_been_read() {
     let machine = with_ballast(3, 300);
     let mount = machine.mounted();
