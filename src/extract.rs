@@ -8,16 +8,18 @@ use std::os::fd::OwnedFd;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use rustix::fs::{
     self as sys, AtFlags, FileType, Gid, Mode, OFlags, Timespec, Timestamps, Uid, XattrFlags,
 };
 
 use crate::base::{Buffer, PAGE};
-use crate::fs::{Errno, Error, Node, Options, Seek, Volume};
+use crate::fs::{Errno, Filesystem, Node, Seek};
 use crate::member::is_full;
 use crate::meta::FIRST_COOKIE;
 use crate::meta::format::{InodeId, Listed, Time};
+use crate::volume::{Error, Options, Volume};
 
 const CHUNK_BYTES: usize = 1 << 20;
 const ENTRIES_AT_A_TIME: usize = 256;
@@ -64,7 +66,7 @@ impl From<rustix::io::Errno> for Failure {
 type Outcome = Result<(), Failure>;
 
 struct Extraction<'a> {
-    volume: &'a Volume,
+    fs: &'a Filesystem,
     root: &'a OwnedFd,
     to: &'a Path,
     /// The first copy of each file with several names, and whether it is whole.
@@ -109,7 +111,7 @@ pub fn extract(directories: &[PathBuf], to: &Path) -> Result<Extracted, Error> {
     let root = std::fs::create_dir_all(to).and_then(|()| Ok(sys::open(to, FOLDER, Mode::empty())?));
     let extracted = root.and_then(|root| {
         let mut extraction = Extraction {
-            volume: &volume,
+            fs: &Filesystem::new(Arc::clone(&volume)),
             root: &root,
             to,
             linked: HashMap::new(),
@@ -148,7 +150,7 @@ impl Extraction<'_> {
         let mut after = FIRST_COOKIE - 1;
         loop {
             let mut entries: Vec<Listed> = Vec::new();
-            let listed = self.volume.list(directory, after, |cookie, entry| {
+            let listed = self.fs.list(directory, after, |cookie, entry| {
                 after = cookie;
                 entries.push(entry.clone());
                 entries.len() < ENTRIES_AT_A_TIME
@@ -174,15 +176,11 @@ impl Extraction<'_> {
                 Err(Failure::Reading)
             };
         }
-        let node = self.volume.attributes(id)?;
+        let node = self.fs.attributes(id)?;
         let private = Mode::RUSR | Mode::WUSR;
         let filled = match FileType::from_raw_mode(node.inode.mode) {
             FileType::Directory => self.copy_directory(id, folder, name, path),
-            FileType::Symlink => Ok(sys::symlinkat(
-                &self.volume.read_link(id)?[..],
-                folder,
-                name,
-            )?),
+            FileType::Symlink => Ok(sys::symlinkat(&self.fs.read_link(id)?[..], folder, name)?),
             FileType::RegularFile => {
                 let file = sys::openat(
                     folder,
@@ -245,13 +243,13 @@ impl Extraction<'_> {
         let (mut position, mut whole) = (0, true);
         file.set_len(node.inode.size)?;
         loop {
-            let start = match self.volume.seek(node.id, position, Seek::Data) {
+            let start = match self.fs.seek(node.id, position, Seek::Data) {
                 Err(Errno(libc::ENXIO)) => {
                     return if whole { Ok(()) } else { Err(Failure::Reading) };
                 }
                 found => found?,
             };
-            position = self.volume.seek(node.id, start, Seek::Hole)?;
+            position = self.fs.seek(node.id, start, Seek::Hole)?;
             for offset in (start..position).step_by(CHUNK_BYTES) {
                 let chunk = &mut buffer[..CHUNK_BYTES.min((position - offset) as usize)];
                 if !self.copy_range(node.id, offset, chunk, file)? {
@@ -271,7 +269,7 @@ impl Extraction<'_> {
         buffer: &mut [u8],
         file: &File,
     ) -> io::Result<bool> {
-        let Ok(length) = self.volume.read(id, offset, buffer) else {
+        let Ok(length) = self.fs.read(id, offset, buffer) else {
             return Ok(false);
         };
         self.report.bytes += length as u64;
@@ -299,8 +297,8 @@ impl Extraction<'_> {
         )
         .is_ok();
         let mut outcome = Ok(());
-        for attribute in self.volume.attribute_names(*id)? {
-            let value = self.volume.attribute(*id, &attribute)?;
+        for attribute in self.fs.attribute_names(*id)? {
+            let value = self.fs.attribute(*id, &attribute)?;
             outcome = outcome.and(sys::lsetxattr(
                 self.to.join(path),
                 &attribute[..],

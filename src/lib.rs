@@ -30,6 +30,8 @@ mod simulation;
 mod store;
 #[cfg(feature = "filesystem")]
 mod text;
+#[cfg(feature = "filesystem")]
+mod volume;
 
 #[cfg(feature = "filesystem")]
 #[doc(hidden)]

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use super::shape::{CodeChoice, Shape};
 use super::{Exit, Failure, output, size, source, text};
-use crate::fs;
+use crate::volume;
 
 #[derive(clap::Args)]
 #[command(
@@ -24,7 +24,7 @@ pub struct Arguments {
 impl Arguments {
     pub fn run(self) -> Result<Exit, Failure> {
         let config = source::read(&self.source)?;
-        let shape = fs::Shape {
+        let shape = volume::Shape {
             k: self.shape.k.or(config.shape.k),
             m: self.shape.m.or(config.shape.m),
             family: self
@@ -34,7 +34,7 @@ impl Arguments {
                 .and_then(CodeChoice::family),
             strip_bytes: self.strip_size.or(config.strip_bytes),
         };
-        let created = fs::create(&config.members, &shape)?;
+        let created = volume::create(&config.members, &shape)?;
         created.warnings.iter().for_each(output::warn);
 
         let source = match &self.source[..] {

@@ -50,8 +50,8 @@ impl From<VolumeState> for Exit {
     }
 }
 
-impl From<crate::fs::Error> for Failure {
-    fn from(error: crate::fs::Error) -> Self {
+impl From<crate::volume::Error> for Failure {
+    fn from(error: crate::volume::Error) -> Self {
         if error.is_usage() {
             Self::usage(error)
         } else {

@@ -8,7 +8,7 @@ use super::config::Config;
 use super::target::{Daemon, mount_at};
 use super::{Exit, Failure, output, paths, source};
 use crate::daemon::{self, Hook, Patience, Service, Stopped, logging};
-use crate::{fs, fuse};
+use crate::{fuse, volume};
 
 /// How long fstab waits for enough members to mount at all, unless `wait` is set.
 const BOOT_WAIT: Duration = Duration::from_secs(15);
@@ -163,7 +163,7 @@ fn open(
     default_wait: Duration,
     hook: &Hook,
 ) -> Result<Service, Failure> {
-    let options = || fs::Options {
+    let options = || volume::Options {
         mountpoint: Some(mountpoint.to_owned()),
         ..config.settings.volume_options()
     };

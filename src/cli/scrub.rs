@@ -60,7 +60,7 @@ fn scrub_unmounted(config: &Config) -> Result<(JobReport, Status), Failure> {
     let start = |options| Service::start(&config.members, options, hook.listener());
     let service = match start(config.settings.volume_options()) {
         // Nothing can be repaired, but the files that are lost can still be named.
-        Err(error) if error.is_too_few_members() => start(crate::fs::Options {
+        Err(error) if error.is_too_few_members() => start(crate::volume::Options {
             salvage: true,
             ..config.settings.volume_options()
         })

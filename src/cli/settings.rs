@@ -6,8 +6,8 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use super::{duration, paths, size};
-use crate::fs;
 use crate::fuse::{Access, Flags};
+use crate::volume;
 
 /// The names that `set` takes.
 pub const NAMES: [&str; 7] = [
@@ -137,11 +137,11 @@ impl Settings {
         Ok(())
     }
 
-    pub fn volume_options(&self) -> fs::Options {
-        let defaults = fs::Options::default();
+    pub fn volume_options(&self) -> volume::Options {
+        let defaults = volume::Options::default();
         let delay_ms = std::env::var("TWILLFS_MEMBER_DELAY_MS").ok();
         let member_delay = delay_ms.and_then(|delay| duration::parse(&format!("{delay}ms")).ok());
-        fs::Options {
+        volume::Options {
             read_only: self.flags.read_only,
             salvage: self.salvage,
             force: self.force,

@@ -12,16 +12,13 @@ use tempfile::TempDir;
 
 use crate::base::{Host, record};
 use crate::codec::Family;
-use crate::fs::{
-    self, NewAttributes, NewNode, NewTime, Options, Origin, Owner, Privileges, SetMode, Shape,
-    Volume,
-};
+use crate::fs::{Filesystem, NewAttributes, NewNode, NewTime, Origin, Owner, Privileges, SetMode};
 use crate::jobs::{JobKind, Jobs, Request, VolumeState};
 use crate::member::label::{FORMAT_VERSION, MAGIC};
 use crate::member::{Access, Directory, Disk, Label, LocalDirectory, MemberId};
-use crate::meta::format::{Damage, InodeId, Time};
-use crate::meta::key::{Key, Kind};
-use crate::store::{Donor, Segment};
+use crate::meta::format::{InodeId, Time};
+use crate::store::{Donor, Run, Segment, SegmentId};
+use crate::volume::{self, Options, Shape, Volume};
 
 const FROZEN: [&str; 2] = ["format-1.tar.gz", "format-2.tar.gz"];
 const MEMBER_COUNT: usize = 6;
@@ -72,7 +69,7 @@ fn directories(folder: &Path) -> Vec<Arc<dyn Directory>> {
         .collect()
 }
 
-fn open(folder: &Path, seed: u64, read_only: bool) -> Result<Arc<Volume>, fs::Error> {
+fn open(folder: &Path, seed: u64, read_only: bool) -> Result<Arc<Filesystem>, volume::Error> {
     Volume::open_on(
         directories(folder),
         Options {
@@ -81,6 +78,7 @@ fn open(folder: &Path, seed: u64, read_only: bool) -> Result<Arc<Volume>, fs::Er
         },
         Arc::new(Host::simulated(seed)),
     )
+    .map(Filesystem::new)
 }
 
 fn content(name: &str) -> Vec<u8> {
@@ -90,7 +88,7 @@ fn content(name: &str) -> Vec<u8> {
         .collect()
 }
 
-fn make(volume: &Volume, directory: InodeId, name: &str, mode: u32) -> InodeId {
+fn make(fs: &Filesystem, directory: InodeId, name: &str, mode: u32) -> InodeId {
     let target: &[u8] = if mode & libc::S_IFMT == libc::S_IFLNK {
         b"../rdp"
     } else {
@@ -103,16 +101,12 @@ fn make(volume: &Volume, directory: InodeId, name: &str, mode: u32) -> InodeId {
         target,
         umask: 0,
     };
-    volume
-        .make(directory, Some(name.as_bytes()), &new)
-        .unwrap()
-        .id
+    fs.make(directory, Some(name.as_bytes()), &new).unwrap().id
 }
 
-fn write_file(volume: &Volume, directory: InodeId, name: &str, offset: u64) -> InodeId {
-    let id = make(volume, directory, name, libc::S_IFREG | 0o640);
-    volume
-        .write(id, offset, &content(name), Origin::Call(Privileges::Keep))
+fn write_file(fs: &Filesystem, directory: InodeId, name: &str, offset: u64) -> InodeId {
+    let id = make(fs, directory, name, libc::S_IFREG | 0o640);
+    fs.write(id, offset, &content(name), Origin::Call(Privileges::Keep))
         .unwrap();
     id
 }
@@ -131,89 +125,82 @@ fn write_specimen(folder: &Path) {
         .layout(MEMBER_COUNT)
         .unwrap()
     };
-    fs::format(
+    volume::format(
         &directories(folder),
         &layout(Family::Cauchy),
         &Arc::new(Host::simulated(1)),
     )
     .unwrap();
-    let volume = open(folder, 2, false).unwrap();
+    let fs = open(folder, 2, false).unwrap();
     for family in FAMILIES {
-        volume
+        fs.volume
+            .membership
             .change_config(|config| config.layout = layout(family))
             .unwrap();
-        write_file(&volume, ROOT, &family.to_string(), 0);
+        write_file(&fs, ROOT, &family.to_string(), 0);
     }
-    let inner = make(&volume, ROOT, "inner", libc::S_IFDIR | 0o2750);
-    let sparse = write_file(&volume, inner, "sparse", FAR_OFFSET);
-    volume
-        .set_attribute(sparse, b"user.colour", b"ochre", SetMode::Any, &|_| true)
+    let inner = make(&fs, ROOT, "inner", libc::S_IFDIR | 0o2750);
+    let sparse = write_file(&fs, inner, "sparse", FAR_OFFSET);
+    fs.set_attribute(sparse, b"user.colour", b"ochre", SetMode::Any, &|_| true)
         .unwrap();
-    volume
-        .set_attributes(
-            sparse,
-            &NewAttributes {
-                modified: Some(NewTime::At(OLD_TIME)),
-                ..NewAttributes::default()
-            },
-        )
-        .unwrap();
-    volume.link(sparse, ROOT, b"linked \xff").unwrap();
-    make(&volume, inner, "symlink", libc::S_IFLNK | 0o777);
-    make(&volume, inner, "device", libc::S_IFCHR | 0o600);
-    let unlinked = write_file(&volume, ROOT, "unlinked", 0);
-    volume.flush().unwrap();
-    volume
-        .set_attributes(
-            unlinked,
-            &NewAttributes {
-                size: Some(9),
-                ..NewAttributes::default()
-            },
-        )
-        .unwrap();
-    volume.remove(ROOT, b"unlinked", false).unwrap();
-    let clone = make(&volume, inner, "clone", libc::S_IFREG | 0o640);
-    volume
-        .clone_range((sparse, FAR_OFFSET), (clone, 0), u64::MAX)
+    fs.set_attributes(
+        sparse,
+        &NewAttributes {
+            modified: Some(NewTime::At(OLD_TIME)),
+            ..NewAttributes::default()
+        },
+    )
+    .unwrap();
+    fs.link(sparse, ROOT, b"linked \xff").unwrap();
+    make(&fs, inner, "symlink", libc::S_IFLNK | 0o777);
+    make(&fs, inner, "device", libc::S_IFCHR | 0o600);
+    let unlinked = write_file(&fs, ROOT, "unlinked", 0);
+    fs.volume.buffer.flush().unwrap();
+    fs.set_attributes(
+        unlinked,
+        &NewAttributes {
+            size: Some(9),
+            ..NewAttributes::default()
+        },
+    )
+    .unwrap();
+    fs.remove(ROOT, b"unlinked", false).unwrap();
+    let clone = make(&fs, inner, "clone", libc::S_IFREG | 0o640);
+    fs.clone_range((sparse, FAR_OFFSET), (clone, 0), u64::MAX)
         .unwrap();
 
-    let (jobs, _) = Jobs::new(Arc::clone(&volume)).unwrap();
+    let (jobs, _) = Jobs::new(Arc::clone(&fs)).unwrap();
     jobs.submit(Request::Scrub).unwrap();
-    volume.update(|state| {
-        let segment = state.segments.range(..).next().unwrap().clone();
-        let damage = Damage {
-            run_bytes: 4096,
-            ranges: vec![0..9, 99..999],
-        };
-        state.tables.put(
-            Key::of_segment(Kind::Damage, segment.id).number(77),
-            &damage,
-        );
-        state.segments.save(
-            &mut state.tables,
-            Segment {
-                owed: 1,
-                donors: vec![Donor {
-                    shard: 1,
-                    member: MemberId(99),
-                }],
-                ..(*segment).clone()
-            },
-        );
-    });
-    volume.commit().unwrap();
-    write_file(&volume, ROOT, "journaled", 0);
-    volume.sync().unwrap();
+    let ledger = &fs.volume.ledger;
+    let segment = ledger.segments_from(SegmentId(0), 1).unwrap().remove(0);
+    let run = Run {
+        page: 77,
+        bytes: 4096,
+    };
+    (ledger.record_damage(segment.id, &[(run, vec![0..9, 99..999])], false)).unwrap();
+    let donors = vec![Donor {
+        shard: 1,
+        member: MemberId(99),
+    }];
+    ledger
+        .save_segment(&Segment {
+            owed: 1,
+            donors,
+            ..(*segment).clone()
+        })
+        .unwrap();
+    fs.volume.committer.commit().unwrap();
+    write_file(&fs, ROOT, "journaled", 0);
+    fs.volume.committer.sync().unwrap();
     assert_eq!(jobs.status().counters.journal_records, 1);
-    volume.close();
+    fs.volume.close();
 }
 
-fn check_specimen(volume: &Volume) {
-    let find = |directory, name: &[u8]| volume.lookup(directory, name).unwrap().unwrap();
+fn check_specimen(fs: &Filesystem) {
+    let find = |directory, name: &[u8]| fs.lookup(directory, name).unwrap().unwrap();
     let read = |id, offset| {
         let mut bytes = vec![0xff; FILE_BYTES];
-        assert_eq!(volume.read(id, offset, &mut bytes), Ok(FILE_BYTES));
+        assert_eq!(fs.read(id, offset, &mut bytes), Ok(FILE_BYTES));
         bytes
     };
     for name in FAMILIES
@@ -232,7 +219,7 @@ fn check_specimen(volume: &Volume) {
         (libc::S_IFDIR | 0o2750, OWNER.uid, OWNER.gid)
     );
     let mut names = Vec::new();
-    let listed = volume.list(inner.id, 0, |_, entry| {
+    let listed = fs.list(inner.id, 0, |_, entry| {
         names.push(String::from_utf8(entry.name.clone()).unwrap());
         true
     });
@@ -244,7 +231,7 @@ fn check_specimen(volume: &Volume) {
     assert_eq!(sparse, find(ROOT, b"linked \xff"));
     assert_eq!((sparse.inode.links, sparse.inode.modified), (2, OLD_TIME));
     assert_eq!(
-        volume.attribute(sparse.id, b"user.colour").unwrap(),
+        fs.attribute(sparse.id, b"user.colour").unwrap(),
         &b"ochre"[..]
     );
     assert!(
@@ -252,11 +239,11 @@ fn check_specimen(volume: &Volume) {
     );
     assert!(read(find(inner.id, b"clone").id, 0) == content("sparse"));
     assert_eq!(
-        volume.read_link(find(inner.id, b"symlink").id).unwrap(),
+        fs.read_link(find(inner.id, b"symlink").id).unwrap(),
         &b"../rdp"[..]
     );
     assert_eq!(find(inner.id, b"device").inode.device, 0x0103);
-    assert_eq!(volume.lookup(ROOT, b"unlinked"), Ok(None));
+    assert_eq!(fs.lookup(ROOT, b"unlinked"), Ok(None));
 }
 
 fn tar(arguments: &[&str], archive: &Path, folder: &Path) {
@@ -300,15 +287,15 @@ fn a_volume_written_now_holds_what_the_frozen_ones_do() {
 fn frozen_volumes_open_whole_and_finish_what_they_had_begun() {
     for name in FROZEN {
         let folder = thaw(name);
-        let volume = open(folder.path(), 3, false).unwrap();
-        let (jobs, mut worker) = Jobs::new(Arc::clone(&volume)).unwrap();
+        let fs = open(folder.path(), 3, false).unwrap();
+        let (jobs, mut worker) = Jobs::new(Arc::clone(&fs)).unwrap();
         assert!(
             jobs.status()
                 .jobs
                 .iter()
                 .any(|it| it.kind == JobKind::Scrub)
         );
-        let inodes = volume.inode_count().unwrap();
+        let inodes = fs.inode_count().unwrap();
         while worker.step() {}
         let status = jobs.status();
         assert_eq!(
@@ -316,8 +303,8 @@ fn frozen_volumes_open_whole_and_finish_what_they_had_begun() {
             (VolumeState::Healthy, 0)
         );
         assert!(status.last_scrub.is_some());
-        assert_eq!(volume.inode_count(), Ok(inodes - 1));
-        check_specimen(&volume);
+        assert_eq!(fs.inode_count(), Ok(inodes - 1));
+        check_specimen(&fs);
     }
 }
 

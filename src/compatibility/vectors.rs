@@ -16,7 +16,7 @@ use crate::member::{
 };
 use crate::meta::format::{
     Config, Counters, Damage, Entry, Extent, Inode, InodeId, Job, Listed, MemberRecord, Place,
-    RECORD_VERSION, Referenced, Task, Time,
+    RECORD_VERSION, Referenced, Spread, Task, Time, Total,
 };
 use crate::meta::key::{Key, Kind, Part};
 use crate::meta::{self, JournalCopy, Root};
@@ -250,6 +250,13 @@ fn keys_and_values_are_as_the_page_says() {
         next_inode: 1,
         next_cookie: 2,
         inodes: 3,
+        has_totals: false,
+    };
+    let total = Total {
+        spread: Spread::of(&donated),
+        segments: 1,
+        pages: 2,
+        dead_bytes: 300,
     };
     let reshape = Job {
         task: Task::Reshape,
@@ -257,6 +264,7 @@ fn keys_and_values_are_as_the_page_says() {
         end: SegmentId(6),
         repaired_blocks: 7,
         accepts_loss: false,
+        done_bytes: 0,
     };
     let evacuation = Job {
         task: Task::Evacuate {
@@ -264,6 +272,7 @@ fn keys_and_values_are_as_the_page_says() {
             successor: Some(MEMBER),
         },
         accepts_loss: true,
+        done_bytes: 8,
         ..reshape
     };
     let of_root = |part| Key::of_inode(InodeId::ROOT, part);
@@ -302,6 +311,10 @@ fn keys_and_values_are_as_the_page_says() {
         (
             Key::of(Kind::Ending).number(EPOCH.into()),
             encoded(&ending()),
+        ),
+        (
+            Key::of(Kind::Total).number(record::checksum(&encoded(&total.spread))),
+            encoded(&total),
         ),
     ];
     assert_eq!(encoded(&[Task::Scrub, Task::Compact]), [0, 1]);

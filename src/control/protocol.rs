@@ -35,8 +35,8 @@ pub struct Refusal {
     pub message: String,
 }
 
-impl From<&crate::fs::Error> for Refusal {
-    fn from(error: &crate::fs::Error) -> Self {
+impl From<&crate::volume::Error> for Refusal {
+    fn from(error: &crate::volume::Error) -> Self {
         Self {
             is_usage: error.is_usage(),
             message: error.to_string(),

@@ -5,8 +5,8 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use super::{Hook, Service};
-use crate::fs;
 use crate::jobs::{self, Event, EventKind, MemberState};
+use crate::volume;
 
 /// `umount` returns before the daemon has made its last commit and released its locks.
 const LOCK_WAIT: Duration = Duration::from_secs(15);
@@ -23,10 +23,10 @@ pub struct Patience {
 
 pub fn open(
     members: &[PathBuf],
-    options: impl Fn() -> fs::Options,
+    options: impl Fn() -> volume::Options,
     patience: Patience,
     hook: &Hook,
-) -> Result<Service, fs::Error> {
+) -> Result<Service, volume::Error> {
     let started = Instant::now();
     let is_incomplete = || match jobs::inspect(members, options()) {
         Ok(status) => status

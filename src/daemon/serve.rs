@@ -89,7 +89,7 @@ pub fn serve(
         }
     };
     let loss = (service.stop().err())
-        .filter(|_| service.volume().has_pending_changes())
+        .filter(|_| service.jobs.volume.committer.has_pending_changes())
         .map(|error| {
             format!("the last commit failed, so the pending changes are given up: {error}")
         });
@@ -144,7 +144,7 @@ fn start(
             signals.forever().for_each(drop);
         })?;
 
-    let mount = Mount::new(service.volume(), name, mountpoint, flags)?;
+    let mount = Mount::new(Arc::clone(&service.fs), name, mountpoint, flags)?;
     let entry = mount.entry().clone();
     let launch = || {
         let server = Server::start(&entry, mount.connection()?, Arc::clone(service))?;

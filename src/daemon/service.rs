@@ -1,15 +1,15 @@
 //! An open volume with the threads that keep it going.
 
 use std::path::PathBuf;
-use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, mpsc};
 use std::time::Duration;
 
 use super::monitor::Monitor;
 use crate::base::Signal;
 use crate::base::sync::{self, Instant, Mutex};
-use crate::fs::{Error, Options, Volume};
+use crate::fs::Filesystem;
 use crate::jobs::{Event, JobStatus, Jobs, Request, Status, Worker};
+use crate::volume::{Error, Options, Volume};
 
 const TICK: Duration = Duration::from_millis(250);
 /// A script may ask for the status straight after mounting. A longer audit goes on behind it.
@@ -18,7 +18,8 @@ const FIRST_AUDIT_WAIT: Duration = Duration::from_secs(2);
 type Result<T> = std::result::Result<T, Error>;
 
 pub struct Service {
-    jobs: Arc<Jobs>,
+    pub fs: Arc<Filesystem>,
+    pub jobs: Arc<Jobs>,
     helpers: Mutex<Vec<Thread>>,
     /// They outlive the helpers, since the health check is what frees those from a hung member.
     watchers: Mutex<Vec<(Arc<Signal>, Thread)>>,
@@ -49,8 +50,12 @@ impl Service {
         options: Options,
         on_event: Box<dyn Fn(Event) + Send + Sync>,
     ) -> Result<Self> {
-        let volume = Volume::open(directories, options)?;
-        let (jobs, mut worker) = Jobs::new(Arc::clone(&volume))?;
+        Self::run(Volume::open(directories, options)?, on_event)
+    }
+
+    pub fn run(volume: Arc<Volume>, on_event: Box<dyn Fn(Event) + Send + Sync>) -> Result<Self> {
+        let fs = Filesystem::new(Arc::clone(&volume));
+        let (jobs, mut worker) = Jobs::new(Arc::clone(&fs))?;
         let mut monitor = Monitor::default();
         monitor
             .observe(&jobs.status())
@@ -58,12 +63,16 @@ impl Service {
             .for_each(&on_event);
 
         let service = Self {
+            fs: Arc::clone(&fs),
             jobs: Arc::clone(&jobs),
             helpers: Mutex::default(),
             watchers: Mutex::default(),
         };
-        service.watch("health", |jobs| jobs.volume.check_members())?;
-        // Apart from the health check, since a status may wait for one who waits for a member.
+        service.watch("health", move |jobs| {
+            jobs.volume.check_members();
+            fs.readahead.drop_if_idle();
+        })?;
+        // Apart from the health check, which must not wait for the hook or the log.
         service.watch("monitor", move |jobs| {
             monitor
                 .observe(&jobs.status())
@@ -79,13 +88,9 @@ impl Service {
             let _ = audited.send(());
             work(jobs, worker)
         })?;
-        volume.has_helpers.store(true, Relaxed);
+        volume.background.set_running(true);
         let _ = sync::receive(&first_audit, FIRST_AUDIT_WAIT);
         Ok(service)
-    }
-
-    pub fn volume(&self) -> Arc<Volume> {
-        Arc::clone(&self.jobs.volume)
     }
 
     pub fn status(&self) -> Status {
@@ -105,8 +110,8 @@ impl Service {
     /// What only jobs have changed is done again at the next mount, so it is no reason to fail.
     pub fn save(&self, patience: Duration) -> Result<()> {
         let (volume, began) = (&self.jobs.volume, Instant::now());
-        while volume.has_pending_changes() {
-            match volume.sync() {
+        while volume.committer.has_pending_changes() {
+            match volume.committer.sync() {
                 Ok(()) => break,
                 Err(error) if began.elapsed() >= patience => return Err(error),
                 Err(_) => sync::sleep(TICK),
@@ -122,20 +127,20 @@ impl Service {
         if !self.jobs.begin_stopping() {
             return Ok(());
         }
-        volume.has_helpers.store(false, Relaxed);
+        volume.background.set_running(false);
         volume.space.answer(false);
         [
-            &volume.flush_wanted,
-            &volume.commit_wanted,
+            &volume.background.flush_wanted,
+            &volume.background.commit_wanted,
             &volume.store.attention,
         ]
         .into_iter()
         .for_each(Signal::raise);
         // The user's data must not wait for a job to finish its step.
-        let _ = volume.sync();
+        let _ = volume.committer.sync();
         helpers.drain(..).for_each(Thread::join);
         self.jobs.end_requests();
-        let committed = volume.commit_finally();
+        let committed = volume.committer.commit_finally();
         for (done, watcher) in self.watchers.lock().drain(..).rev() {
             done.raise();
             watcher.join();
@@ -174,22 +179,25 @@ impl Drop for Service {
 
 fn flush(jobs: &Jobs) {
     while !jobs.is_stopping() {
-        jobs.volume.flush_while_worthwhile();
-        jobs.volume.flush_wanted.wait(Duration::from_secs(1));
+        jobs.volume.buffer.flush_while_worthwhile();
+        jobs.volume
+            .background
+            .flush_wanted
+            .wait(Duration::from_secs(1));
     }
 }
 
 fn commit(jobs: &Jobs) {
     let mut began = Instant::now();
     while !jobs.is_stopping() {
-        jobs.volume.commit_wanted.wait(
+        jobs.volume.background.commit_wanted.wait(
             jobs.volume
                 .options
                 .commit_interval
                 .saturating_sub(began.elapsed()),
         );
         began = Instant::now();
-        jobs.volume.commit_periodically();
+        jobs.volume.committer.commit_periodically();
     }
 }
 
@@ -199,7 +207,7 @@ fn work(jobs: &Jobs, mut worker: Worker) {
             jobs.volume.store.attention.wait(TICK);
         }
     }
-    if jobs.volume.is_writable() {
+    if jobs.volume.space.is_writable() {
         let _ = worker.repair_suspects_briefly();
     }
 }

@@ -1,7 +1,9 @@
 //! Modes, owners, times and sizes.
 
-use super::{Effect, Errno, Node, Result, State, Volume};
+use super::transaction::Transaction;
+use super::{Errno, Filesystem, Node, Result};
 use crate::meta::format::{Inode, InodeId, Time};
+use crate::volume::Effect;
 
 pub const LARGEST_FILE_BYTES: u64 = 1 << 60;
 
@@ -33,9 +35,9 @@ pub struct NewAttributes<'a> {
     pub privileges: Privileges<'a>,
 }
 
-impl Volume {
+impl Filesystem {
     pub fn attributes(&self, id: InodeId) -> Result<Node> {
-        self.with(|state| {
+        self.query(|state| {
             Ok(Node {
                 id,
                 inode: state.inode(id)?,
@@ -51,7 +53,7 @@ impl Volume {
             Some(size) if self.has_data_from(id, size)? => Effect::Frees,
             _ => Effect::Grows,
         };
-        let inode = self.change(effect, |state, now| {
+        let inode = self.transact(effect, |state, now| {
             let mut inode = if new.size.is_some() {
                 state.file(id)?
             } else {
@@ -94,7 +96,7 @@ impl Volume {
     }
 
     fn has_data_from(&self, id: InodeId, offset: u64) -> Result<bool> {
-        let first = self.with(|state| state.tables.extents(id, &(offset..u64::MAX), 1))?;
+        let first = self.query(|state| Ok(state.tables.extents(id, &(offset..u64::MAX), 1)?))?;
         Ok(!first.is_empty())
     }
 }
@@ -122,7 +124,7 @@ impl Privileges<'_> {
     }
 }
 
-impl State {
+impl Transaction<'_> {
     /// Notes in the inode that its data has changed, and saves it.
     pub(super) fn save_modified(&mut self, id: InodeId, inode: &mut Inode, now: Time) {
         self.drop_capabilities(id, inode);

@@ -2,16 +2,17 @@
 
 use std::ops::Range;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 
 use bytes::Bytes;
 
 use super::attributes::LARGEST_FILE_BYTES;
-use super::{Errno, Need, Privileges, Result, State, Volume};
+use super::readahead::worthwhile_runs;
+use super::transaction::Transaction;
+use super::{Errno, Filesystem, Privileges, Result};
 use crate::base::Buffer;
-use crate::base::sync::Instant;
 use crate::meta::format::{Inode, InodeId, Place};
-use crate::store::Piece;
+use crate::store::{Address, Piece, Segment};
+use crate::volume::Need;
 
 const POOLED_WRITE_BYTES: usize = 128 << 10;
 
@@ -23,50 +24,50 @@ pub enum Origin<'a> {
     EarlierMapping,
 }
 
-impl Volume {
+enum Source {
+    Stored(Arc<Segment>, Address),
+    Buffered(Bytes),
+}
+
+type Sources = Vec<(Range<u64>, Source)>;
+
+impl Filesystem {
     /// Returns the bytes read, which are fewer than asked only at the end of the file.
     pub fn read(&self, id: InodeId, offset: u64, out: &mut [u8]) -> Result<usize> {
-        self.activity.fetch_add(1, Relaxed);
-        let _reading = Arc::clone(&self.readers.lock());
-        let (mut pieces, mut copies) = (Vec::new(), Vec::new());
-        let (length, ahead) = self.with(|state| {
-            let size = state.file(id)?.size;
-            let range = offset.min(size)..offset.saturating_add(out.len() as u64).min(size);
-            let (mut position, mut rest) =
-                (range.start, &mut out[..(range.end - range.start) as usize]);
-            for whole in state.tables.extents(id, &range, usize::MAX)? {
-                let Some(part) = whole.clipped(&range) else {
-                    continue;
-                };
-                let (hole, tail) = rest.split_at_mut((part.start - position) as usize);
-                let (out, tail) = tail.split_at_mut(part.length as usize);
-                hole.fill(0);
-                (position, rest) = (part.end(), tail);
-                match part.place {
-                    Place::Stored(address) => pieces.push(Piece {
-                        segment: state.segments.require(address.segment)?,
-                        address,
-                        out,
-                    }),
-                    Place::Buffered { .. } => {
-                        copies.push((state.tables.buffered_bytes(id, &whole, &part)?, out))
-                    }
-                }
+        self.volume.background.note_activity();
+        let _reading = self.volume.committer.begin_read();
+        let wanted = offset..offset.saturating_add(out.len() as u64);
+        let (range, sources) = self.query(|state| state.sources(id, &wanted))?;
+        self.read_ahead(id, &range);
+        let length = (range.end - range.start) as usize;
+        let (mut pieces, mut position, mut rest) = (Vec::new(), range.start, &mut out[..length]);
+        for (part, source) in sources {
+            let (hole, tail) = rest.split_at_mut((part.start - position) as usize);
+            let (out, tail) = tail.split_at_mut((part.end - part.start) as usize);
+            hole.fill(0);
+            (position, rest) = (part.end, tail);
+            match source {
+                Source::Stored(segment, address) => pieces.push(Piece {
+                    segment,
+                    address,
+                    out,
+                }),
+                Source::Buffered(bytes) => out.copy_from_slice(&bytes),
             }
-            rest.fill(0);
-            Result::Ok((
-                (range.end - range.start) as usize,
-                self.runs_to_prefetch(state, id, &range),
-            ))
-        })?;
-        ahead
-            .iter()
-            .for_each(|(segment, run)| self.store.prefetch(segment, *run));
-        copies
-            .into_iter()
-            .for_each(|(bytes, out)| out.copy_from_slice(&bytes));
-        self.store.read(pieces)?;
+        }
+        rest.fill(0);
+        self.volume.store.read(pieces)?;
         Ok(length)
+    }
+
+    fn read_ahead(&self, id: InodeId, read: &Range<u64>) {
+        let wanted = self.readahead.note_read(id, read);
+        if !wanted.is_empty() {
+            let runs = self.query(|state| Ok(worthwhile_runs(state.tables, id, &wanted)?));
+            for (segment, run) in runs.unwrap_or_default() {
+                self.volume.store.prefetch(&segment, run);
+            }
+        }
     }
 
     /// Writes all of the data, or none.
@@ -80,15 +81,11 @@ impl Volume {
         if data.is_empty() {
             return Ok(());
         }
-        self.prepare_change()?;
         let bytes = match data.len() {
             POOLED_WRITE_BYTES.. => Bytes::from_owner(Buffer::copy_of(data)),
             _ => Bytes::copy_from_slice(data),
         };
-        let (began, _admission) = (Instant::now(), self.admission.lock());
-        self.limit_backlog(data.len() as u64)?;
-        self.require_room_since(began, data.len() as u64, || self.need_of(id, offset..end))?;
-        self.buffer_data(data.len() as u64, |state, now| {
+        let write = self.timed(|state, now| {
             let mut inode = state.file(id)?;
             let overwritten = offset..end.min(inode.size);
             state.grow(id, &mut inode, end)?;
@@ -102,11 +99,15 @@ impl Volume {
                 Origin::EarlierMapping => state.tables.put_inode(id, &inode),
             }
             Ok(())
-        })
+        });
+        let (length, need) = (data.len() as u64, || self.need_of(id, offset..end));
+        self.volume
+            .admission
+            .admit_data((length, length), need, write)
     }
 
     fn need_of(&self, id: InodeId, range: Range<u64>) -> Result<Need> {
-        let (size, extents) = self.with(|state| {
+        let (size, extents) = self.query(|state| {
             let size = state.file(id)?.size;
             Result::Ok((size, state.tables.extents(id, &range, usize::MAX)?))
         })?;
@@ -120,8 +121,35 @@ impl Volume {
     }
 }
 
-impl State {
-    /// Puts data in a hole. The caller is in `buffer_data`, and saves the inode.
+impl Transaction<'_> {
+    /// The part of a range that lies in the file, and where each mapped part of that is.
+    fn sources(&mut self, id: InodeId, wanted: &Range<u64>) -> Result<(Range<u64>, Sources)> {
+        let size = self.file(id)?.size;
+        let range = wanted.start.min(size)..wanted.end.min(size);
+        let mut sources = Sources::new();
+        for whole in self.tables.extents(id, &range, usize::MAX)? {
+            let Some(part) = whole.clipped(&range) else {
+                continue;
+            };
+            let source = match (part.place, sources.last()) {
+                (Place::Stored(address), Some((_, Source::Stored(segment, _))))
+                    if segment.id == address.segment =>
+                {
+                    Source::Stored(Arc::clone(segment), address)
+                }
+                (Place::Stored(address), _) => {
+                    Source::Stored(self.tables.require_segment(address.segment)?, address)
+                }
+                (Place::Buffered { .. }, _) => {
+                    Source::Buffered(self.tables.buffered_bytes(id, &whole, &part)?)
+                }
+            };
+            sources.push((part.range(), source));
+        }
+        Ok((range, sources))
+    }
+
+    /// Puts data in a hole. The caller is in `admit_data`, and saves the inode.
     pub(super) fn buffer(&mut self, id: InodeId, inode: &mut Inode, offset: u64, bytes: Bytes) {
         inode.mapped_bytes = inode.mapped_bytes.saturating_add(bytes.len() as u64);
         self.tables

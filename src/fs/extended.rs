@@ -4,9 +4,11 @@ use bytes::Bytes;
 
 use super::acl::Acl;
 use super::namespace::{LONGEST_NAME, NAME_ROOM_BYTES};
-use super::{Effect, Errno, Result, State, Volume};
+use super::transaction::Transaction;
+use super::{Errno, Filesystem, Result};
 use crate::meta::format::{Inode, InodeId};
 use crate::meta::key::{Key, Part};
+use crate::volume::Effect;
 
 const ACCESS_ACL: &[u8] = b"system.posix_acl_access";
 const DEFAULT_ACL: &[u8] = b"system.posix_acl_default";
@@ -36,15 +38,15 @@ fn check_name(name: &[u8]) -> Result<()> {
     }
 }
 
-impl Volume {
+impl Filesystem {
     pub fn attribute(&self, id: InodeId, name: &[u8]) -> Result<Bytes> {
         check_name(name)?;
-        self.with(|state| state.tables.get(&key(id, name)))?
+        self.query(|state| Ok(state.tables.get(&key(id, name))?))?
             .ok_or(Errno(libc::ENODATA))
     }
 
     pub fn attribute_names(&self, id: InodeId) -> Result<Vec<Vec<u8>>> {
-        self.with(|state| state.attribute_names(id))
+        self.query(|state| state.attribute_names(id))
     }
 
     pub fn set_attribute(
@@ -63,7 +65,7 @@ impl Volume {
             .then(|| Acl::parse(value).ok_or(Errno(libc::EINVAL)))
             .transpose()?;
         self.require_room(NAME_ROOM_BYTES + value.len() as u64)?;
-        self.change(Effect::Grows, |state, now| {
+        self.transact(Effect::Grows, |state, now| {
             let mut inode = Inode {
                 changed: now,
                 has_attributes: true,
@@ -102,7 +104,7 @@ impl Volume {
 
     pub fn remove_attribute(&self, id: InodeId, name: &[u8]) -> Result<()> {
         check_name(name)?;
-        self.change(Effect::Frees, |state, now| {
+        self.transact(Effect::Frees, |state, now| {
             let inode = Inode {
                 changed: now,
                 ..state.inode(id)?
@@ -119,7 +121,7 @@ impl Volume {
     }
 }
 
-impl State {
+impl Transaction<'_> {
     fn attribute_names(&mut self, id: InodeId) -> Result<Vec<Vec<u8>>> {
         Ok(self
             .tables

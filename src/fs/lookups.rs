@@ -2,22 +2,26 @@
 
 use std::collections::HashMap;
 
+use parking_lot::Mutex;
+
 use crate::meta::format::InodeId;
 
 const GROUP: u64 = 32;
 
 /// Ids are dense, so counting in groups takes about four bytes for each inode the kernel caches.
 #[derive(Default)]
-pub struct Lookups(HashMap<u64, Box<[u32; GROUP as usize]>>);
+pub struct Lookups(Mutex<HashMap<u64, Box<[u32; GROUP as usize]>>>);
 
 impl Lookups {
-    pub fn add(&mut self, id: InodeId) {
-        let count = &mut self.0.entry(id.0 / GROUP).or_default()[(id.0 % GROUP) as usize];
+    pub fn add(&self, id: InodeId) {
+        let mut groups = self.0.lock();
+        let count = &mut groups.entry(id.0 / GROUP).or_default()[(id.0 % GROUP) as usize];
         *count = count.saturating_add(1);
     }
 
-    pub fn subtract(&mut self, id: InodeId, forgotten: u64) {
-        let Some(group) = self.0.get_mut(&(id.0 / GROUP)) else {
+    pub fn subtract(&self, id: InodeId, forgotten: u64) {
+        let mut groups = self.0.lock();
+        let Some(group) = groups.get_mut(&(id.0 / GROUP)) else {
             return;
         };
         let count = &mut group[(id.0 % GROUP) as usize];
@@ -26,12 +30,13 @@ impl Lookups {
             *count = u64::from(*count).saturating_sub(forgotten) as u32;
         }
         if group.iter().all(|&count| count == 0) {
-            self.0.remove(&(id.0 / GROUP));
+            groups.remove(&(id.0 / GROUP));
         }
     }
 
     pub fn is_held(&self, id: InodeId) -> bool {
         self.0
+            .lock()
             .get(&(id.0 / GROUP))
             .is_some_and(|group| group[(id.0 % GROUP) as usize] > 0)
     }

@@ -2,10 +2,12 @@
 
 use bytes::Bytes;
 
-use super::{Effect, Errno, Node, Result, State, Volume};
+use super::transaction::Transaction;
+use super::{Errno, Filesystem, Node, Result};
 use crate::meta::FIRST_COOKIE;
 use crate::meta::format::{Entry, Inode, InodeId, Listed, Time};
 use crate::meta::key::{Key, Kind, Part};
+use crate::volume::Effect;
 
 pub const LONGEST_NAME: usize = 255;
 const LONGEST_TARGET: usize = 4095;
@@ -42,10 +44,10 @@ pub(super) fn check_name(name: &[u8]) -> Result<()> {
 }
 
 /// Every function here that returns a `Node` adds a reference to it, which `forget` takes away.
-impl Volume {
+impl Filesystem {
     /// `.` and `..` serve to resolve file handles.
     pub fn lookup(&self, directory: InodeId, name: &[u8]) -> Result<Option<Node>> {
-        self.with(|state| {
+        self.query(|state| {
             let id = match name {
                 b"." => directory,
                 b".." => state.parent(directory)?,
@@ -60,7 +62,8 @@ impl Volume {
             if inode.links == 0 && !state.lookups.is_held(id) {
                 return Err(Errno(libc::ESTALE));
             }
-            Ok(Some(state.hand_out(id, inode)))
+            state.lookups.add(id);
+            Ok(Some(Node { id, inode }))
         })
     }
 
@@ -71,13 +74,15 @@ impl Volume {
             return Err(Errno(libc::ENAMETOOLONG));
         }
         self.require_room(NAME_ROOM_BYTES)?;
-        self.change_to_node(|state, now| state.make(directory, name, new, self.epoch, now))
+        self.transact_for_node(|state, now| {
+            state.make(directory, name, new, self.volume.roster.epoch, now)
+        })
     }
 
     pub fn link(&self, id: InodeId, directory: InodeId, name: &[u8]) -> Result<Node> {
         check_name(name)?;
         self.require_room(NAME_ROOM_BYTES)?;
-        self.change_to_node(|state, now| {
+        self.transact_for_node(|state, now| {
             let mut inode = state.inode(id)?;
             state.require_vacant(directory, name)?;
             match inode.links {
@@ -97,7 +102,7 @@ impl Volume {
     /// `unlink`, or `rmdir` if `is_directory`.
     pub fn remove(&self, directory: InodeId, name: &[u8], is_directory: bool) -> Result<()> {
         check_name(name)?;
-        self.change(Effect::Frees, |state, now| {
+        self.transact(Effect::Frees, |state, now| {
             state.directory(directory)?;
             let entry = state
                 .tables
@@ -108,7 +113,7 @@ impl Volume {
     }
 
     pub fn read_link(&self, id: InodeId) -> Result<Bytes> {
-        self.with(|state| {
+        self.query(|state| {
             let target: Option<Bytes> = state.tables.get(&Key::of_inode(id, Part::Target))?;
             target.ok_or(Errno(libc::EINVAL))
         })
@@ -151,9 +156,10 @@ impl Volume {
         &self,
         directory: InodeId,
         mut after: u64,
-        mut visit: impl FnMut(&mut State, u64, &Listed) -> Result<bool>,
+        mut visit: impl FnMut(&mut Transaction<'_>, u64, &Listed) -> Result<bool>,
     ) -> Result<()> {
-        let mut hold = |state: &mut State| {
+        // `after` moves with each entry, so an attempt that is run again goes on where it stopped.
+        let mut hold = |state: &mut Transaction<'_>| {
             state.directory(directory)?;
             let dot = |inode, name: &str| Listed {
                 inode,
@@ -173,17 +179,12 @@ impl Volume {
             }
             Result::Ok(!entries.is_empty())
         };
-        while self.with(&mut hold)? {}
+        while self.query(&mut hold)? {}
         Ok(())
     }
 }
 
-impl State {
-    pub(super) fn hand_out(&mut self, id: InodeId, inode: Inode) -> Node {
-        self.lookups.add(id);
-        Node { id, inode }
-    }
-
+impl Transaction<'_> {
     fn parent(&mut self, directory: InodeId) -> Result<InodeId> {
         self.directory(directory)?;
         Ok(self

@@ -3,11 +3,12 @@
 use std::ops::Range;
 
 use super::attributes::LARGEST_FILE_BYTES;
-use super::budget::EXTENTS_PER_STEP;
 use super::namespace::NAME_ROOM_BYTES;
-use super::{Effect, Errno, Need, Result, State, Volume};
-use crate::base::sync::Instant;
+use super::transaction::Transaction;
+use super::{Errno, Filesystem, Result};
+use crate::meta::Mapping;
 use crate::meta::format::{InodeId, Place, Time};
+use crate::volume::{EXTENTS_PER_STEP, Effect, Need};
 
 /// Buffered data cannot be shared, so beyond this much it is stored before it is cloned.
 const LARGEST_BUFFERED_COPY_BYTES: u64 = 256 << 10;
@@ -32,16 +33,16 @@ fn checked_range(offset: u64, length: u64) -> Result<Range<u64>> {
     Ok(offset..end.ok_or(Errno(libc::EFBIG))?)
 }
 
-impl Volume {
+impl Filesystem {
     /// A log cannot set space aside for a range, since every write takes new space. This only
     /// checks that the range would fit now.
     pub fn allocate(&self, id: InodeId, offset: u64, length: u64, how: Allocation) -> Result<()> {
         let mut range = checked_range(offset, length)?;
         if !how.zero {
-            let mapped = self.with(|state| state.file(id))?.mapped_bytes;
+            let mapped = self.query(|state| state.file(id))?.mapped_bytes;
             self.require_room(length.saturating_sub(mapped))?;
         }
-        let step = |state: &mut State, now, range: &Range<u64>| {
+        let step = |state: &mut Transaction<'_>, now, range: &Range<u64>| {
             let mut inode = state.file(id)?;
             if !how.keep_size {
                 state.grow(id, &mut inode, range.end)?;
@@ -55,21 +56,21 @@ impl Volume {
             Ok(stopped)
         };
         let first = self
-            .with(|state| state.tables.extents(id, &range, 1))?
+            .query(|state| Ok(state.tables.extents(id, &range, 1)?))?
             .pop();
         let shortens = first.is_some_and(|it| range.start <= it.start || it.end() <= range.end);
         let effect = match how.zero && how.keep_size && shortens {
             true => Effect::Frees,
             false => Effect::Grows,
         };
-        while let Some(next) = self.change(effect, |state, now| step(state, now, &range))? {
+        while let Some(next) = self.transact(effect, |state, now| step(state, now, &range))? {
             range.start = next;
         }
         Ok(())
     }
 
     pub fn seek(&self, id: InodeId, offset: u64, wanted: Seek) -> Result<u64> {
-        let size = self.with(|state| state.file(id))?.size;
+        let size = self.query(|state| state.file(id))?.size;
         let mut position = offset;
         while position < size {
             let limit = if wanted == Seek::Data {
@@ -77,7 +78,8 @@ impl Volume {
             } else {
                 EXTENTS_PER_STEP
             };
-            let extents = self.with(|state| state.tables.extents(id, &(position..size), limit))?;
+            let extents =
+                self.query(|state| Ok(state.tables.extents(id, &(position..size), limit)?))?;
             if wanted == Seek::Data {
                 return extents
                     .first()
@@ -105,7 +107,7 @@ impl Volume {
         length: u64,
     ) -> Result<u64> {
         let length = length.min(
-            self.with(|state| state.file(source))?
+            self.query(|state| state.file(source))?
                 .size
                 .saturating_sub(from),
         );
@@ -131,37 +133,40 @@ impl Volume {
         target: (InodeId, u64),
         length: u64,
     ) -> Result<u64> {
-        self.prepare_change()?;
-        let (began, _admission) = (Instant::now(), self.admission.lock());
-        let extents = self.with(|state| {
-            state
-                .tables
-                .extents(source.0, &(source.1..source.1 + length), EXTENTS_PER_STEP)
-        })?;
-        let buffered = extents
-            .iter()
-            .filter(|extent| matches!(extent.place, Place::Buffered { .. }));
-        let buffered_bytes = buffered.map(|extent| u64::from(extent.length)).sum::<u64>();
-        if buffered_bytes > LARGEST_BUFFERED_COPY_BYTES {
-            self.flush()?;
+        let range = source.1..source.1 + length;
+        loop {
+            let extents =
+                self.query(|it| Ok(it.tables.extents(source.0, &range, EXTENTS_PER_STEP)?))?;
+            let is_buffered = |extent: &&Mapping| matches!(extent.place, Place::Buffered { .. });
+            let buffered = extents.iter().filter(is_buffered);
+            let buffered_bytes = buffered.map(|extent| u64::from(extent.length)).sum::<u64>();
+            if buffered_bytes > LARGEST_BUFFERED_COPY_BYTES {
+                self.volume.buffer.flush()?;
+            }
+            let copied_bytes = buffered_bytes.min(LARGEST_BUFFERED_COPY_BYTES);
+            let step = self
+                .timed(|state, now| state.clone_step(source, target, (length, copied_bytes), now));
+            let bytes = (copied_bytes, NAME_ROOM_BYTES + copied_bytes);
+            if let Some(done) =
+                self.volume
+                    .admission
+                    .admit_data(bytes, || Ok(Need::Growth), step)?
+            {
+                return Ok(done);
+            }
         }
-        let copied_bytes = buffered_bytes.min(LARGEST_BUFFERED_COPY_BYTES);
-        self.limit_backlog(copied_bytes)?;
-        self.require_room_since(began, NAME_ROOM_BYTES + copied_bytes, || Ok(Need::Growth))?;
-        self.buffer_data(copied_bytes, |state, now| {
-            state.clone_step(source, target, length, now)
-        })
     }
 }
 
-impl State {
+impl Transaction<'_> {
+    /// `None` if the source has been written to, and has more buffered data than there is room for.
     fn clone_step(
         &mut self,
         (source, from): (InodeId, u64),
         (target, to): (InodeId, u64),
-        length: u64,
+        (length, mut room_bytes): (u64, u64),
         now: Time,
-    ) -> Result<u64> {
+    ) -> Result<Option<u64>> {
         let mut length = length.min(self.file(source)?.size.saturating_sub(from));
         let mut inode = self.file(target)?;
         for (id, start) in [(source, from), (target, to)] {
@@ -173,10 +178,8 @@ impl State {
             }
         }
         if length == 0 {
-            return Ok(0);
+            return Ok(Some(0));
         }
-        self.grow(target, &mut inode, to + length)?;
-        self.unmap(target, &mut inode, &(to..to + length), usize::MAX)?;
         let range = from..from + length;
         // Within one file, mapping a part can change the extent that the next part comes from.
         let mut parts = Vec::new();
@@ -184,14 +187,20 @@ impl State {
             let Some(part) = whole.clipped(&range) else {
                 continue;
             };
-            let is_buffered = matches!(part.place, Place::Buffered { .. });
-            parts.push((
-                part,
-                is_buffered
-                    .then(|| self.tables.buffered_bytes(source, &whole, &part))
-                    .transpose()?,
-            ));
+            let mut bytes = None;
+            if let Place::Buffered { .. } = part.place {
+                let Some(left) = room_bytes.checked_sub(part.length.into()) else {
+                    return Ok(None);
+                };
+                (room_bytes, bytes) = (
+                    left,
+                    Some(self.tables.buffered_bytes(source, &whole, &part)?),
+                );
+            }
+            parts.push((part, bytes));
         }
+        self.grow(target, &mut inode, to + length)?;
+        self.unmap(target, &mut inode, &(to..to + length), usize::MAX)?;
         for (part, bytes) in parts {
             let start = to + (part.start - from);
             if let Place::Stored(address) = part.place {
@@ -203,6 +212,6 @@ impl State {
             }
         }
         self.save_modified(target, &mut inode, now);
-        Ok(length)
+        Ok(Some(length))
     }
 }

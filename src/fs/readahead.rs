@@ -4,9 +4,10 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::{State, Volume};
+use crate::base::sync::Mutex;
 use crate::meta::format::{InodeId, Place};
-use crate::store::{Run, Segment};
+use crate::meta::{self, Tables};
+use crate::store::{Run, Segment, Store};
 
 /// The kernel gathers sequential reads into requests at least this large.
 const SEQUENTIAL_REQUEST_BYTES: u64 = 64 << 10;
@@ -21,8 +22,13 @@ const MOST_EXTENTS: usize = 64;
 /// Health checks with no read. A reader that is waiting for a slow disk has not finished.
 const IDLE_CHECKS: u32 = 12;
 
+pub struct Readahead {
+    store: Arc<Store>,
+    streams: Mutex<Streams>,
+}
+
 #[derive(Default)]
-pub struct Streams {
+struct Streams {
     /// The most recently read last.
     streams: Vec<Stream>,
     reads: u64,
@@ -76,32 +82,41 @@ impl Streams {
     }
 }
 
-impl Volume {
-    pub(super) fn runs_to_prefetch(
-        &self,
-        state: &mut State,
-        inode: InodeId,
-        read: &Range<u64>,
-    ) -> Vec<(Arc<Segment>, Run)> {
-        if read.end - read.start < SEQUENTIAL_REQUEST_BYTES {
-            return Vec::new();
+pub(super) fn worthwhile_runs(
+    tables: &mut Tables,
+    inode: InodeId,
+    wanted: &Range<u64>,
+) -> meta::Result<Vec<(Arc<Segment>, Run)>> {
+    let mut runs = Vec::new();
+    for extent in tables.extents(inode, wanted, MOST_EXTENTS)? {
+        // A run that is mostly other data is not worth reading whole.
+        if let Place::Stored(address) = extent.place
+            && extent.length >= address.run.bytes / 4
+        {
+            runs.push((tables.require_segment(address.segment)?, address.run));
         }
-        let wanted = self.streams.lock().advance(inode, read);
-        let extents = state
-            .tables
-            .extents(inode, &wanted, MOST_EXTENTS)
-            .unwrap_or_default();
-        let worthwhile = extents.iter().filter_map(|extent| match extent.place {
-            // A run that is mostly other data is not worth reading whole.
-            Place::Stored(address) if extent.length >= address.run.bytes / 4 => {
-                Some((state.segments.get(address.segment)?, address.run))
-            }
-            _ => None,
-        });
-        worthwhile.collect()
+    }
+    Ok(runs)
+}
+
+impl Readahead {
+    pub(super) fn new(store: &Arc<Store>) -> Self {
+        Self {
+            store: Arc::clone(store),
+            streams: Mutex::default(),
+        }
     }
 
-    pub(super) fn drop_idle_readahead(&self) {
+    /// Returns the part of the file to prefetch now.
+    pub(super) fn note_read(&self, inode: InodeId, read: &Range<u64>) -> Range<u64> {
+        match read.end - read.start {
+            SEQUENTIAL_REQUEST_BYTES.. => self.streams.lock().advance(inode, read),
+            _ => 0..0,
+        }
+    }
+
+    /// To be called with each health check.
+    pub fn drop_if_idle(&self) {
         let mut streams = self.streams.lock();
         streams.idle_checks = streams.idle_checks.saturating_add(1);
         if streams.idle_checks == IDLE_CHECKS && !streams.streams.is_empty() {

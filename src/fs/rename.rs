@@ -1,8 +1,10 @@
 //! Rename, in all its forms.
 
 use super::namespace::check_name;
-use super::{Effect, Errno, NewNode, Owner, Result, State, Volume};
+use super::transaction::Transaction;
+use super::{Errno, Filesystem, NewNode, Owner, Result};
 use crate::meta::format::{Inode, InodeId, Time};
+use crate::volume::Effect;
 
 #[derive(Clone, Copy, Debug)]
 pub enum RenameMode {
@@ -14,7 +16,7 @@ pub enum RenameMode {
     },
 }
 
-impl Volume {
+impl Filesystem {
     pub fn rename(
         &self,
         (from, old_name): (InodeId, &[u8]),
@@ -22,7 +24,7 @@ impl Volume {
         mode: RenameMode,
     ) -> Result<()> {
         check_name(old_name).and(check_name(new_name))?;
-        self.change(Effect::Grows, |state, now| {
+        self.transact(Effect::Grows, |state, now| {
             state.directory(from).and(state.directory(to))?;
             let source = state
                 .tables
@@ -78,14 +80,20 @@ impl Volume {
                     owner,
                     ..NewNode::default()
                 };
-                state.make(from, Some(old_name), &whiteout, self.epoch, now)?;
+                state.make(
+                    from,
+                    Some(old_name),
+                    &whiteout,
+                    self.volume.roster.epoch,
+                    now,
+                )?;
             }
             Ok(())
         })
     }
 }
 
-impl State {
+impl Transaction<'_> {
     /// Refuses to put a directory inside itself, and notes the change in the inode.
     fn prepare_move(
         &mut self,

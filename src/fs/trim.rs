@@ -5,9 +5,11 @@
 
 use std::ops::Range;
 
-use super::{Effect, Errno, Error, Result, State, Volume};
+use super::transaction::Transaction;
+use super::{Errno, Filesystem, Result};
 use crate::meta::format::{Inode, InodeId};
 use crate::meta::key::{Key, Kind};
+use crate::volume::{Effect, Error};
 
 const ORPHANS_PER_STEP: usize = 256;
 
@@ -15,19 +17,18 @@ fn orphan_key(id: InodeId) -> Key {
     Key::of(Kind::Orphan).number(id.0)
 }
 
-impl Volume {
+impl Filesystem {
     /// Takes away references that `lookup` and its like have added.
     pub fn forget(&self, id: InodeId, count: u64) {
+        self.lookups.subtract(id, count);
+        if self.volume.roster.is_read_only() || self.lookups.is_held(id) {
+            return;
+        }
         // What fails here is left to `reap_orphans`.
-        let _ = self.with(|state| {
-            state.lookups.subtract(id, count);
-            if !self.read_only
-                && !state.lookups.is_held(id)
-                && state.tables.get_raw(&orphan_key(id))?.is_some()
-            {
-                self.store.attention.raise();
-                state.trim_step(id)?;
-                self.revert_unless_it_fits(state);
+        self.volume.admission.admit_if_it_fits(|state| {
+            if state.tables.get_raw(&orphan_key(id))?.is_some() {
+                self.volume.store.attention.raise();
+                Transaction::new(state, &self.lookups).trim_step(id)?;
             }
             Result::Ok(())
         });
@@ -38,16 +39,18 @@ impl Volume {
         let prefix = Key::of(Kind::Orphan);
         let (mut next, mut worked) = (0, false);
         loop {
-            let orphans = self.with(|state| {
+            let orphans = self.volume.catalog.read(|state| {
                 state
                     .tables
                     .records::<1, ()>(&prefix, &orphan_key(InodeId(next)), ORPHANS_PER_STEP)
             })?;
             for &([id], ()) in &orphans {
-                worked |= self.transact(Effect::Frees, |state| {
-                    state.trim_step(InodeId(id)).map_err(|errno| {
-                        Error::other(format!("cannot remove a deleted file: {errno}"))
-                    })
+                worked |= self.volume.admission.admit_tidying(|state| {
+                    Transaction::new(state, &self.lookups)
+                        .trim_step(InodeId(id))
+                        .map_err(|errno| {
+                            Error::other(format!("cannot remove a deleted file: {errno}"))
+                        })
                 })?;
             }
             match orphans.last().and_then(|([id], ())| id.checked_add(1)) {
@@ -58,12 +61,12 @@ impl Volume {
     }
 
     pub(super) fn finish_trimming(&self, id: InodeId) -> Result<()> {
-        while self.change(Effect::Frees, |state, _| state.trim_step(id))? {}
+        while self.transact(Effect::Frees, |state, _| state.trim_step(id))? {}
         Ok(())
     }
 }
 
-impl State {
+impl Transaction<'_> {
     /// The caller saves the inode.
     pub(super) fn resize(&mut self, id: InodeId, inode: &mut Inode, size: u64) -> Result<()> {
         if size >= inode.size {

@@ -29,12 +29,12 @@ use super::{Access, Flags};
 use crate::base::Buffer;
 use crate::fs::{
     self, Allocation, NewAttributes, NewNode, NewTime, Node, Origin, Privileges, RenameMode, Seek,
-    SetMode, Volume,
+    SetMode,
 };
 use crate::meta::format::InodeId;
 
 pub struct Adapter {
-    volume: Arc<Volume>,
+    fs: Arc<fs::Filesystem>,
     cache: PageCache,
     mapped_times: MappedTimes,
     access: Access,
@@ -56,9 +56,9 @@ fn owner(owner: Owner) -> fs::Owner {
 }
 
 impl Adapter {
-    pub fn new(volume: Arc<Volume>, flags: &Flags, cache: PageCache) -> Self {
+    pub fn new(fs: Arc<fs::Filesystem>, flags: &Flags, cache: PageCache) -> Self {
         Self {
-            volume,
+            fs,
             cache,
             access: flags.access,
             direct_io: flags.direct_io,
@@ -88,10 +88,7 @@ impl Adapter {
             owner: owner(by),
             target: b"",
         };
-        self.cached(
-            self.volume
-                .make(id(parent), name.map(OsStr::as_bytes), &new),
-        )
+        self.cached(self.fs.make(id(parent), name.map(OsStr::as_bytes), &new))
     }
 
     fn open_flags(&self) -> FopenFlags {
@@ -104,7 +101,7 @@ impl Adapter {
 
     /// Root counts as every owner.
     fn is_owned_by(&self, request: &Request, node: INodeNo) -> bool {
-        let owner = self.volume.attributes(id(node)).map(|node| node.inode.uid);
+        let owner = self.fs.attributes(id(node)).map(|node| node.inode.uid);
         request
             .uid()
             .is_some_and(|uid| uid == 0 || owner == Ok(uid))
@@ -112,7 +109,7 @@ impl Adapter {
 
     /// For changes of data whose requests have no flag for clearing the set-id bits.
     fn drop_privileges(&self, request: &Request, node: INodeNo) -> fs::Result<()> {
-        if request.uid() == Some(0) || !self.volume.attributes(id(node))?.is_set_id_file() {
+        if request.uid() == Some(0) || !self.fs.attributes(id(node))?.is_set_id_file() {
             return Ok(());
         }
         let new = NewAttributes {
@@ -121,11 +118,11 @@ impl Adapter {
             },
             ..NewAttributes::default()
         };
-        self.volume.set_attributes(id(node), &new).map(drop)
+        self.fs.set_attributes(id(node), &new).map(drop)
     }
 
     fn sync(&self, reply: ReplyEmpty) {
-        reply.answer(self.volume.sync().map_err(Into::into));
+        reply.answer(self.fs.sync());
     }
 }
 
@@ -155,18 +152,18 @@ impl Filesystem for Adapter {
     }
 
     fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        match self.volume.lookup(id(parent), name.as_bytes()).transpose() {
+        match self.fs.lookup(id(parent), name.as_bytes()).transpose() {
             Some(found) => reply.answer(self.cached(found)),
             None => reply::absent(reply),
         }
     }
 
     fn forget(&self, _: &Request, node: INodeNo, count: u64) {
-        self.volume.forget(id(node), count);
+        self.fs.forget(id(node), count);
     }
 
     fn getattr(&self, _: &Request, node: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
-        reply.answer(self.cached(self.volume.attributes(id(node))));
+        reply.answer(self.cached(self.fs.attributes(id(node))));
     }
 
     /// It would only add a birth time, which is not kept, at a round trip for each call.
@@ -227,7 +224,7 @@ impl Filesystem for Adapter {
             modified: modified.map(time),
             privileges,
         };
-        let outcome = self.volume.set_attributes(id(node), &new);
+        let outcome = self.fs.set_attributes(id(node), &new);
         if let (Ok(changed), Some(NewTime::At(_))) = (&outcome, new.modified) {
             self.mapped_times.note_set(request, changed);
         }
@@ -236,7 +233,7 @@ impl Filesystem for Adapter {
 
     fn readlink(&self, _: &Request, node: INodeNo, reply: ReplyData) {
         reply.answer(
-            self.volume
+            self.fs
                 .read_link(id(node))
                 .as_deref()
                 .map_err(|errno| *errno),
@@ -329,19 +326,19 @@ impl Filesystem for Adapter {
             target: target.as_os_str().as_bytes(),
             ..NewNode::default()
         };
-        reply.answer(self.cached(self.volume.make(id(parent), Some(name.as_bytes()), &new)));
+        reply.answer(self.cached(self.fs.make(id(parent), Some(name.as_bytes()), &new)));
     }
 
     fn link(&self, _: &Request, node: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        reply.answer(self.cached(self.volume.link(id(node), id(parent), name.as_bytes())));
+        reply.answer(self.cached(self.fs.link(id(node), id(parent), name.as_bytes())));
     }
 
     fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        reply.answer(self.volume.remove(id(parent), name.as_bytes(), false));
+        reply.answer(self.fs.remove(id(parent), name.as_bytes(), false));
     }
 
     fn rmdir(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        reply.answer(self.volume.remove(id(parent), name.as_bytes(), true));
+        reply.answer(self.fs.remove(id(parent), name.as_bytes(), true));
     }
 
     fn rename(
@@ -365,7 +362,7 @@ impl Filesystem for Adapter {
                     .then(|| by.map(owner).unwrap_or_default()),
             }
         };
-        reply.answer(self.volume.rename(
+        reply.answer(self.fs.rename(
             (id(from), old_name.as_bytes()),
             (id(to), new_name.as_bytes()),
             mode,
@@ -397,7 +394,7 @@ impl Filesystem for Adapter {
     ) {
         let mut buffer = Buffer::dirty(size as usize);
         reply.answer(
-            self.volume
+            self.fs
                 .read(id(node), offset, &mut buffer)
                 .map(|length| &buffer[..length]),
         );
@@ -426,10 +423,10 @@ impl Filesystem for Adapter {
         } else {
             Origin::Call(Privileges::Keep)
         };
-        let mut written = self.volume.write(id(node), offset, data, origin);
+        let mut written = self.fs.write(id(node), offset, data, origin);
         // The kernel follows an O_SYNC write with an fsync only if it went through the page cache.
         if opened.0 & libc::O_DSYNC != 0 && (self.direct_io || opened.0 & libc::O_DIRECT != 0) {
-            written = written.and_then(|()| Ok(self.volume.sync()?));
+            written = written.and_then(|()| Ok(self.fs.sync()?));
         }
         // Pages that are being written back cannot be dropped until they are answered.
         if written.is_err() && !flags.contains(WriteFlags::FUSE_WRITE_CACHE) {
@@ -458,7 +455,7 @@ impl Filesystem for Adapter {
         after: u64,
         mut reply: ReplyDirectory,
     ) {
-        let listed = self.volume.list(id(node), after, |cookie, entry| {
+        let listed = self.fs.list(id(node), after, |cookie, entry| {
             let kind = file_type(u32::from(entry.kind) << 12);
             !reply.add(
                 INodeNo(entry.inode.0),
@@ -482,20 +479,18 @@ impl Filesystem for Adapter {
         mut reply: ReplyDirectoryPlus,
     ) {
         let mut any = false;
-        let listed = self
-            .volume
-            .list_nodes(id(node), after, |cookie, name, node| {
-                any = true;
-                let generation = Generation(node.inode.generation.into());
-                !reply.add(
-                    INodeNo(node.id.0),
-                    cookie,
-                    OsStr::from_bytes(name),
-                    &Cached::new(*node, self.access).time,
-                    &attributes(node),
-                    generation,
-                )
-            });
+        let listed = self.fs.list_nodes(id(node), after, |cookie, name, node| {
+            any = true;
+            let generation = Generation(node.inode.generation.into());
+            !reply.add(
+                INodeNo(node.id.0),
+                cookie,
+                OsStr::from_bytes(name),
+                &Cached::new(*node, self.access).time,
+                &attributes(node),
+                generation,
+            )
+        });
         match listed {
             // Entries that have been counted as references have to reach the kernel.
             Err(errno) if !any => reply.error(reply::errno(errno)),
@@ -504,8 +499,8 @@ impl Filesystem for Adapter {
     }
 
     fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
-        let inodes = self.volume.inode_count().unwrap_or(0);
-        reply::usage(reply, self.volume.usage(), inodes);
+        let inodes = self.fs.inode_count().unwrap_or(0);
+        reply::usage(reply, self.fs.usage(), inodes);
     }
 
     fn setxattr(
@@ -525,7 +520,7 @@ impl Filesystem for Adapter {
             _ => return reply.error(Errno::EINVAL),
         };
         reply.answer(
-            self.volume
+            self.fs
                 .set_attribute(id(node), name.as_bytes(), value, mode, &|gid| {
                     is_in_group(request, gid)
                 }),
@@ -533,11 +528,7 @@ impl Filesystem for Adapter {
     }
 
     fn getxattr(&self, _: &Request, node: INodeNo, name: &OsStr, size: u32, reply: ReplyXattr) {
-        reply::sized(
-            reply,
-            size,
-            self.volume.attribute(id(node), name.as_bytes()),
-        );
+        reply::sized(reply, size, self.fs.attribute(id(node), name.as_bytes()));
     }
 
     fn listxattr(&self, request: &Request, node: INodeNo, size: u32, reply: ReplyXattr) {
@@ -549,15 +540,11 @@ impl Filesystem for Adapter {
                 .flat_map(|name| name.into_iter().chain([0]))
                 .collect::<Vec<_>>()
         };
-        reply::sized(
-            reply,
-            size,
-            self.volume.attribute_names(id(node)).map(joined),
-        );
+        reply::sized(reply, size, self.fs.attribute_names(id(node)).map(joined));
     }
 
     fn removexattr(&self, _: &Request, node: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        reply.answer(self.volume.remove_attribute(id(node), name.as_bytes()));
+        reply.answer(self.fs.remove_attribute(id(node), name.as_bytes()));
     }
 
     fn ioctl(
@@ -594,7 +581,7 @@ impl Filesystem for Adapter {
             keep_size: mode & libc::FALLOC_FL_KEEP_SIZE != 0,
         };
         let dropped = self.drop_privileges(request, node);
-        let done = dropped.and_then(|()| self.volume.allocate(id(node), offset, length, how));
+        let done = dropped.and_then(|()| self.fs.allocate(id(node), offset, length, how));
         // It may have failed after zeroing a part.
         if done.is_err() && zero {
             self.cache.forget(node, offset, length);
@@ -616,7 +603,7 @@ impl Filesystem for Adapter {
             libc::SEEK_HOLE => Seek::Hole,
             _ => return reply.error(Errno::EINVAL),
         };
-        reply.answer(self.volume.seek(id(node), offset as u64, wanted));
+        reply.answer(self.fs.seek(id(node), offset as u64, wanted));
     }
 
     fn copy_file_range(
@@ -635,7 +622,7 @@ impl Filesystem for Adapter {
         // The reply counts in 32 bits.
         let length = length.min(0xffff_f000);
         let cloned = self.drop_privileges(request, target).and_then(|()| {
-            self.volume
+            self.fs
                 .clone_range((id(source), from), (id(target), to), length)
         });
         reply.answer(cloned.map(|bytes| bytes as u32));

@@ -13,7 +13,7 @@ use super::adapter::Adapter;
 use super::cache::PageCache;
 use super::table::{Device, MountEntry};
 use super::{Access, Flags, privileged};
-use crate::fs::Volume;
+use crate::fs::Filesystem;
 
 /// A request holds its thread while it waits for a disk, so this is not a count of cores.
 const THREAD_COUNT: usize = 16;
@@ -35,9 +35,9 @@ pub struct Mount {
 }
 
 impl Mount {
-    /// Mounts `volume` on a canonical path, under the name `source`. Requests wait for `serve`.
+    /// Mounts `fs` on a canonical path, under the name `source`. Requests wait for `serve`.
     pub fn new(
-        volume: Arc<Volume>,
+        fs: Arc<Filesystem>,
         source: &str,
         mountpoint: &Path,
         flags: &Flags,
@@ -49,7 +49,7 @@ impl Mount {
             "twillfs"
         };
         let cache = PageCache::default();
-        let adapter = Adapter::new(volume, flags, cache.clone());
+        let adapter = Adapter::new(fs, flags, cache.clone());
         let config = config(source, flags);
         let session = if privileged::is_needed(flags) {
             privileged::mount(source, mountpoint, flags, |device| {

@@ -141,7 +141,7 @@ answers! {
     };
 }
 
-pub fn usage(reply: fuser::ReplyStatfs, usage: crate::fs::Usage, inodes: u64) {
+pub fn usage(reply: fuser::ReplyStatfs, usage: crate::volume::Usage, inodes: u64) {
     const BLOCK_BYTES: u64 = 4096;
     /// About what a file costs in metadata.
     const BYTES_PER_INODE: u64 = 2048;

@@ -7,8 +7,8 @@ use std::fs;
 use std::path::{Path, PathBuf};
 
 use super::Result;
-use crate::fs::Error;
 use crate::member::{Member, Members, MountTable, fstab_mountpoints};
+use crate::volume::Error;
 
 /// Where the members are mounted, and what is mounted now.
 pub struct Surroundings {

@@ -5,10 +5,9 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::{Holdup, JobKind, JobReport, JobStatus, Result};
 use crate::base::sync::Instant;
-use crate::fs::Volume;
 use crate::meta::format::{Job, Task};
-use crate::meta::key::{Key, Kind};
 use crate::store::{Segment, SegmentId};
+use crate::volume::Volume;
 
 const FINISHED_KEPT: usize = 64;
 
@@ -37,6 +36,8 @@ pub struct Running {
     pub is_waiting: bool,
     /// Something has changed since it passed the segments behind its cursor.
     pub should_look_again: bool,
+    /// The first segment that it has had to pass over in this round.
+    pub first_passed: Option<SegmentId>,
 }
 
 impl Running {
@@ -65,10 +66,6 @@ pub struct Progress {
     pub began: Option<Instant>,
 }
 
-pub fn job_key(id: u64) -> Key {
-    Key::of(Kind::Job).number(id)
-}
-
 pub fn new_job(task: Task, end: SegmentId) -> Job {
     Job {
         task,
@@ -76,6 +73,7 @@ pub fn new_job(task: Task, end: SegmentId) -> Job {
         end,
         repaired_blocks: 0,
         accepts_loss: false,
+        done_bytes: 0,
     }
 }
 
@@ -115,15 +113,14 @@ pub fn concerns(job: &Job, segment: &Segment) -> bool {
         }
 }
 
-pub fn bytes_left(volume: &Volume, job: &Job) -> u64 {
-    volume.view(|state| {
-        state
-            .segments
-            .range(job.next..)
-            .filter(|segment| concerns(job, segment))
-            .map(|segment| segment.data_bytes())
-            .sum()
-    })
+fn bytes_left(volume: &Volume, job: &Job) -> u64 {
+    let totals = volume.ledger.totals();
+    match job.task {
+        Task::Evacuate { member, .. } => totals
+            .data_bytes_in(|it| it.has_shard_on(member))
+            .unwrap_or(0),
+        _ => totals.data_bytes().saturating_sub(job.done_bytes),
+    }
 }
 
 impl Progress {
@@ -149,12 +146,12 @@ impl Progress {
 impl Board {
     pub fn load(volume: &Volume) -> Result<Self> {
         let mut board = Self::default();
-        for ([id], job) in volume.with(|state| state.tables.all(&Key::of(Kind::Job)))? {
+        for (id, job) in volume.ledger.jobs()? {
             board.last_id = id.min(1 << 62);
-            board.begin(volume, id, job, bytes_left(volume, &job));
+            board.begin(volume, id, job);
         }
         board.resume_abandoned(volume);
-        if volume.read_only {
+        if volume.roster.is_read_only() {
             let waiting = "it goes on when the volume is mounted for writing";
             let suspend = |status| JobStatus {
                 waiting: Some(waiting.into()),
@@ -169,22 +166,20 @@ impl Board {
 
     /// Begins the moves that the metadata implies and no job is making: format 1 gave jobs up.
     fn resume_abandoned(&mut self, volume: &Volume) {
-        let layout = volume.config().layout;
-        let mut tasks = volume.view(|state| {
-            let is_mixed = state.segments.range(..).any(|it| it.layout != layout);
-            let mut leaving = volume.members.all();
-            leaving.retain(|member| member.is_leaving() && state.segments.any_on(member.id));
-            let evacuations = leaving.into_iter().map(|member| Task::Evacuate {
-                member: member.id,
-                successor: None,
-            });
-            Vec::from_iter(evacuations.chain(is_mixed.then_some(Task::Reshape)))
+        let (layout, totals) = (volume.roster.layout(), volume.ledger.totals());
+        let is_mixed = totals.iter().any(|total| total.spread.layout != layout);
+        let mut leaving = volume.members.all();
+        leaving.retain(|member| member.is_leaving() && totals.on(member.id).shards > 0);
+        let evacuations = leaving.into_iter().map(|member| Task::Evacuate {
+            member: member.id,
+            successor: None,
         });
+        let mut tasks = Vec::from_iter(evacuations.chain(is_mixed.then_some(Task::Reshape)));
         tasks.retain(|&task| self.doing(task).is_none());
         for task in tasks {
             let (id, job) = (self.next_id(), new_job(task, SegmentId(u64::MAX)));
-            volume.update(|state| state.tables.put(job_key(id), &job));
-            self.begin(volume, id, job, bytes_left(volume, &job));
+            volume.ledger.save_job(id, &job);
+            self.begin(volume, id, job);
         }
     }
 
@@ -204,10 +199,9 @@ impl Board {
         self.last_id
     }
 
-    /// Takes no lock on the tables, since a status must always be able to get at the board.
-    pub fn begin(&mut self, volume: &Volume, id: u64, job: Job, total_bytes: u64) {
+    pub fn begin(&mut self, volume: &Volume, id: u64, job: Job) {
         // A command that opens the volume for its job gets the credit for what opening has repaired.
-        let opened_for_it = volume.options.mountpoint.is_none() && volume.has_helpers.load(Relaxed);
+        let opened_for_it = volume.options.mountpoint.is_none() && volume.background.is_running();
         let repairs_seen = if opened_for_it && self.finished.is_empty() {
             0
         } else {
@@ -215,7 +209,7 @@ impl Board {
         };
         let progress = Progress {
             done_bytes: 0,
-            total_bytes,
+            total_bytes: bytes_left(volume, &job),
             began: None,
         };
         self.unfinished.insert(
@@ -229,6 +223,7 @@ impl Board {
                 is_parked: false,
                 is_waiting: false,
                 should_look_again: job.next != SegmentId(0),
+                first_passed: None,
             },
         );
         self.hold_room(volume);
@@ -288,7 +283,7 @@ impl Board {
             let bytes = self.unfinished.values().filter_map(inheritance).sum();
             heir.inherited_bytes.store(bytes, Relaxed);
         }
-        volume.update_room();
+        volume.space.update();
     }
 
     /// In the order they run: restoring redundancy goes ahead of the rest.

@@ -4,12 +4,12 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::exposure;
-use crate::fs::{State, Usage, Volume};
 use crate::member::verdict::Standing;
 use crate::member::{Link, MemberId};
+use crate::volume::{Usage, Volume};
 
 /// What the segments say, given the members as they are now.
-#[derive(Clone, Default)]
+#[derive(Default)]
 pub struct Census {
     pub usage: Usage,
     /// The fewest further losses that some segment survives.
@@ -23,14 +23,16 @@ pub struct Census {
 }
 
 impl Census {
-    pub fn take(volume: &Volume, state: &State) -> Self {
+    pub fn take(volume: &Volume) -> Self {
+        let totals = volume.ledger.totals();
         let mut census = Self {
-            usage: volume.usage_in(state),
-            disk_tolerance: exposure::of_segments(volume, state),
-            has_every_segment: volume.has_every_segment(state),
+            usage: volume.space.usage(),
+            disk_tolerance: exposure::of_segments(volume, &totals),
+            has_every_segment: volume.roster.has_every_segment(&totals),
             ..Self::default()
         };
-        for (spread, count) in state.segments.spreads() {
+        for total in totals.iter() {
+            let (spread, count) = (&total.spread, total.segments);
             let (mut unsafe_shards, mut unreadable_shards) = (0, 0);
             for &(member, owed) in &spread.shards {
                 *census.owed.entry(member).or_default() += if owed { count } else { 0 };
@@ -42,13 +44,13 @@ impl Census {
                 };
                 unreadable_shards += usize::from(owed || !link.is_some_and(is_whole));
             }
-            let tolerance = spread.m.saturating_sub(unsafe_shards);
+            let tolerance = spread.layout.m().saturating_sub(unsafe_shards);
             census.tolerance = Some(
                 census
                     .tolerance
                     .map_or(tolerance, |least| least.min(tolerance)),
             );
-            census.unreadable |= unreadable_shards > spread.m;
+            census.unreadable |= unreadable_shards > spread.layout.m();
         }
         census
     }

@@ -4,9 +4,9 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::{Jobs, Result};
-use crate::fs::{Error, Newcomer, Refusal};
 use crate::member::{Member, MemberId};
 use crate::store::{BASE_RESERVE_BYTES, Layout, Room, capacity};
+use crate::volume::{Error, Newcomer, Refusal};
 
 pub(super) fn mebibytes(bytes: u64) -> String {
     format!("{:.1} MiB", bytes as f64 / f64::from(1 << 20))
@@ -43,7 +43,7 @@ impl Jobs {
     }
 
     pub(super) fn require_room_to_replace(&self, old: &Member, new: &mut Newcomer) -> Result<()> {
-        let layout = self.volume.config().layout;
+        let layout = self.volume.roster.layout();
         loop {
             // This is enough even while other lost members leave the whole too small for the data.
             let held = old.used_bytes.load(Relaxed) + self.volume.mirror.used_bytes();
@@ -78,13 +78,11 @@ impl Jobs {
             (room.rank + i128::from(room.used_bytes)).clamp(0, u64::MAX.into()) as u64
         };
         let room = capacity(layout, rooms.iter().map(size).collect());
-        let needed = self.volume.view(|state| {
-            state
-                .segments
-                .range(..)
-                .map(|segment| segment.data_bytes().saturating_sub(segment.dead_bytes))
-                .sum::<u64>()
-        });
+        let totals = self.volume.ledger.totals();
+        let live = totals
+            .iter()
+            .map(|it| it.data_bytes().saturating_sub(it.dead_bytes));
+        let needed = live.fold(0, u64::saturating_add);
         // With fewer than k members nothing can be written, but a replacement can still be begun.
         if needed <= room + room / 128 || rooms.len() < layout.k() {
             return Ok(());

@@ -33,4 +33,4 @@ pub use report::{
 pub use request::Request;
 pub use worker::{Jobs, Worker};
 
-type Result<T> = std::result::Result<T, crate::fs::Error>;
+type Result<T> = std::result::Result<T, crate::volume::Error>;

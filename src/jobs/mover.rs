@@ -9,9 +9,8 @@ use bytes::Bytes;
 use super::patch::Patcher;
 use super::{Result, Worker};
 use crate::base::Buffer;
-use crate::fs::{Effect, State};
-use crate::meta::{self, Reference};
-use crate::store::{Address, Appended, Piece, Purpose, Run, Segment};
+use crate::meta::Reference;
+use crate::store::{Address, Piece, Purpose, Run, Segment};
 
 const BATCH_BYTES: usize = 16 << 20;
 const SMALLEST_BATCH_BYTES: usize = 256 << 10;
@@ -44,13 +43,11 @@ impl Worker {
     /// Runs that cannot be read stay where they are. Up to `patch_bytes` of the dead space is
     /// filled again, with the data that replaced it.
     pub(super) fn move_out(&mut self, segment: &Arc<Segment>, patch_bytes: u64) -> Result<()> {
-        let mut runs = self
-            .volume
-            .with(|state| state.tables.live_runs(segment.id))?;
+        let mut runs = self.volume.ledger.live_runs(segment.id)?;
         let is_dense = segment.dead_bytes < segment.data_bytes() / 4 * 3;
         // With no room for a second copy, the segment is cut short as it is moved, which works even
         // where holes cannot be punched.
-        let is_tight = self.volume.usage().free_bytes < 2 * segment.data_bytes();
+        let is_tight = self.volume.space.usage().free_bytes < 2 * segment.data_bytes();
         let mut batch_bytes = BATCH_BYTES;
         if is_tight {
             runs.reverse();
@@ -88,12 +85,12 @@ impl Worker {
 
     fn parts_of(&self, segment: &Segment, run: Run, patcher: &mut Patcher) -> Result<Vec<Part>> {
         let volume = &self.volume;
-        let references = volume.with(|it| it.tables.references(segment.id, run, usize::MAX))?;
+        let references = volume.ledger.references(segment.id, run)?;
         let (mut parts, mut furthest) = (Vec::new(), None::<&Reference>);
         for reference in &references {
             let data = reference.data();
             if let Some(left) = furthest.filter(|left| left.data().end <= data.start) {
-                let patch = volume.with(|it| patcher.between(&mut it.tables, left, reference))?;
+                let patch = patcher.between(&volume.ledger, left, reference)?;
                 parts.extend(patch.into_iter().map(Part::Patch));
             }
             furthest = furthest
@@ -130,7 +127,9 @@ impl Worker {
                     (Arc::clone(segment), address)
                 }
                 Part::Patch(Reference { address, .. }) => {
-                    let source = (self.volume).view(|it| it.segments.require(address.segment))?;
+                    let Some(source) = self.volume.ledger.segment(address.segment)? else {
+                        return Ok(None);
+                    };
                     (source, *address)
                 }
             };
@@ -154,11 +153,11 @@ impl Worker {
         // A shard on a member that is leaving has been given up already.
         let is_lost = |&(shard, &id): &(usize, _)| {
             let member = members.get(id).filter(|member| !member.is_leaving());
-            segment.owed >> shard & 1 == 1 || member.and_then(|it| it.sound_link()).is_none()
+            segment.owes(shard) || member.and_then(|it| it.sound_link()).is_none()
         };
         let lost = segment.members.iter().enumerate().filter(is_lost).count();
         let tolerance = segment.layout.m().saturating_sub(lost);
-        self.volume.config().layout.m().saturating_sub(tolerance)
+        self.volume.roster.layout().m().saturating_sub(tolerance)
     }
 
     fn store_batch(&mut self, segment: &Segment, batch: &[Gathered]) -> Result<()> {
@@ -169,9 +168,11 @@ impl Worker {
             false => self.most_owed_in_copy_of(segment),
         };
         let pieces: Vec<_> = batch.iter().map(|it| it.bytes.clone()).collect();
-        let (layout, purpose) = (volume.config().layout, Purpose::Move { most_owed });
+        let (layout, purpose) = (volume.roster.layout(), Purpose::Move { most_owed });
         let appended = (self.mover).append(&volume.store, &layout, &pieces, purpose)?;
-        volume.record_segments(&appended);
+        // Without its record, a later append would claim less than the segment holds.
+        let recorded = volume.ledger.record_appended(&appended);
+        recorded.inspect_err(|_| self.mover = Default::default())?;
 
         let mut position = 0;
         for Gathered { run, parts, .. } in batch {
@@ -183,61 +184,14 @@ impl Worker {
                 }
                 position += part.bytes();
             }
-            let step = |state: &mut State| repoint_some(state, segment, *run, &live, &appended);
-            while volume.transact(Effect::Frees, step)? {}
+            volume
+                .ledger
+                .repoint_run((segment.id, *run), &live, &appended)?;
             for (patch, position) in patches {
-                let step = |state: &mut State| repoint_patch(state, patch, &appended, position);
-                volume.transact(Effect::Frees, step)?;
+                volume.ledger.repoint_extent(patch, &appended, position)?;
                 self.patch_count += 1;
             }
         }
         Ok(())
     }
-}
-
-/// Returns whether there was anything left. The references are read again, since files have gone
-/// on changing. What they cover can only have shrunk.
-fn repoint_some(
-    state: &mut State,
-    segment: &Segment,
-    run: Run,
-    copied: &[(&Range<u32>, usize)],
-    appended: &Appended,
-) -> Result<bool> {
-    let references = (state.tables).references(segment.id, run, state.step_extents)?;
-    for reference in &references {
-        let offset = reference.address.offset;
-        let found = copied.get(copied.partition_point(|(range, _)| range.end <= offset));
-        let (range, position) = found
-            .filter(|(range, _)| range.contains(&offset))
-            .ok_or_else(|| meta::Error::Invalid("dead data has come back to life".into()))?;
-        let part = reference.start..reference.start + u64::from(range.end - offset);
-        let position = position + (offset - range.start) as usize;
-        state.repoint(
-            reference.inode,
-            &reference.mapping(),
-            &part,
-            appended,
-            position,
-        )?;
-    }
-    Ok(!references.is_empty())
-}
-
-/// Whatever of it has been overwritten meanwhile stays as it is.
-fn repoint_patch(
-    state: &mut State,
-    patch: &Reference,
-    appended: &Appended,
-    position: usize,
-) -> Result<()> {
-    let (inode, copied) = (patch.inode, patch.mapping());
-    for current in (state.tables).extents(inode, &copied.range(), state.step_extents)? {
-        let part = current.clipped(&copied.range());
-        if let Some(part) = part.filter(|_| part == copied.clipped(&current.range())) {
-            let position = position + (part.start - copied.start) as usize;
-            state.repoint(inode, &current, &part.range(), appended, position)?;
-        }
-    }
-    Ok(state.tables.join_at(inode, copied.end())?)
 }

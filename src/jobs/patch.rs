@@ -7,9 +7,11 @@ use std::collections::BTreeMap;
 use std::collections::btree_map::Entry;
 use std::ops::Range;
 
+use super::Result;
 use crate::meta::format::Place;
-use crate::meta::{Mapping, Reference, Result, Tables};
+use crate::meta::{Mapping, Reference};
 use crate::store::{Address, SegmentId};
+use crate::volume::Ledger;
 
 const LONGEST_PATCH_BYTES: u64 = 256 << 10;
 const MOST_EXTENTS_PER_PATCH: usize = 64;
@@ -34,7 +36,7 @@ impl Patcher {
     /// copying. Those that a clone shares are not, since that would take more space.
     pub fn between(
         &mut self,
-        tables: &mut Tables,
+        ledger: &Ledger,
         left: &Reference,
         right: &Reference,
     ) -> Result<Vec<Reference>> {
@@ -50,12 +52,12 @@ impl Patcher {
             start,
             length,
             place,
-        } in tables.extents(left.inode, &gap, MOST_EXTENTS_PER_PATCH)?
+        } in ledger.extents(left.inode, &gap, MOST_EXTENTS_PER_PATCH)?
         {
             if let Place::Stored(address) = place
                 && address.segment != left.address.segment
                 && (gap.start <= start && start + u64::from(length) <= gap.end)
-                && !self.is_shared(tables, address, length)?
+                && !self.is_shared(ledger, address, length)?
             {
                 patch.push(Reference {
                     inode: left.inode,
@@ -72,11 +74,11 @@ impl Patcher {
         Ok(patch)
     }
 
-    fn is_shared(&mut self, tables: &mut Tables, address: Address, length: u32) -> Result<bool> {
+    fn is_shared(&mut self, ledger: &Ledger, address: Address, length: u32) -> Result<bool> {
         let shared = match self.shared.entry((address.segment, address.run.page)) {
             Entry::Occupied(known) => known.into_mut(),
             Entry::Vacant(unknown) => {
-                let references = tables.references(address.segment, address.run, usize::MAX)?;
+                let references = ledger.references(address.segment, address.run)?;
                 unknown.insert(overlaps(&references))
             }
         };

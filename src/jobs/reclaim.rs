@@ -6,20 +6,17 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::damage::clear_damage;
 use super::{Result, Worker};
 use crate::base::PAGE;
 use crate::base::sync::Instant;
-use crate::fs::State;
-use crate::meta::key::{Key, Kind};
-use crate::meta::{self, Reference};
+use crate::meta::{LEAST_RECLAIMED_BYTES, Reference};
 use crate::store::{Run, Segment, SegmentId, merged};
 
 /// A segment that is still losing data is left alone, since moving it now would be wasted.
 const COOLING: Duration = Duration::from_secs(5);
 /// With this much dead data, some whole runs may be dead.
 const WORTH_A_SURVEY_BYTES: u64 = 1 << 20;
-const DEAD_SEGMENTS_PER_STEP: usize = 256;
+const SEGMENTS_PER_STEP: usize = 256;
 
 /// How much of a segment has to be dead for the rest to be moved.
 #[derive(Clone, Copy)]
@@ -42,7 +39,7 @@ const ONCE_COOL: Threshold = Threshold {
 };
 pub const ON_DEMAND: Threshold = Threshold {
     percent: 2,
-    bytes: 16 << 10,
+    bytes: LEAST_RECLAIMED_BYTES,
     patches: true,
 };
 pub const AT_ANY_COST: Threshold = Threshold {
@@ -62,53 +59,43 @@ fn live_ranges(references: &[Reference]) -> Vec<Range<u32>> {
 }
 
 impl Worker {
-    /// Picks up what earlier mounts left.
-    pub(super) fn find_reclaimable(&mut self) -> Result<()> {
-        Ok(self.volume.with(
-            |State {
-                 tables, segments, ..
-             }| {
-                let dropped = tables.all::<1, u64>(&Key::of(Kind::Dropped))?;
-                tables
-                    .touched
-                    .extend(dropped.iter().map(|([id], _)| SegmentId(*id)));
-                let untidy = segments.range(..).filter(|segment| {
-                    !segment.trimmed || ONCE_COOL.is_met(segment, segment.dead_bytes)
-                });
-                tables.touched.extend(untidy.map(|segment| segment.id));
-                meta::Result::Ok(())
-            },
-        )?)
+    /// Picks up some of what earlier mounts left.
+    pub(super) fn find_reclaimable(&mut self) -> Result<bool> {
+        let Some(from) = self.unswept.filter(|_| self.volume.space.is_writable()) else {
+            return Ok(false);
+        };
+        let untidy = self.volume.ledger.untidy_from(from, SEGMENTS_PER_STEP)?;
+        self.volume.ledger.touch(&untidy);
+        let last = untidy.get(SEGMENTS_PER_STEP - 1);
+        self.unswept = last.and_then(|last| last.0.checked_add(1)).map(SegmentId);
+        Ok(!untidy.is_empty())
     }
 
     pub(super) fn free_dead_segments(&mut self) -> Result<bool> {
-        if !self.volume.is_writable() {
+        if !self.volume.space.is_writable() {
             return Ok(false);
         }
-        let mut dead = Vec::new();
-        while dead.len() < DEAD_SEGMENTS_PER_STEP
-            && let Some(id) = self.volume.update(|state| state.tables.touched.pop_first())
-        {
-            self.changed.insert(id, Instant::now());
+        let (touched, mut dead) = (
+            self.volume.ledger.take_touched(SEGMENTS_PER_STEP),
+            Vec::new(),
+        );
+        (self.changed).extend(touched.iter().map(|&id| (id, Instant::now())));
+        for &id in &touched {
             // A segment being written may be just about to get its first reference.
             if self.is_unreferenced(id)?
-                && self.volume.between_flushes(|_| self.is_unreferenced(id))?
+                && id < self.volume.buffer.settled_end()
+                && self.is_unreferenced(id)?
             {
-                dead.extend(
-                    self.closed(id)
-                        .filter(|_| self.is_unreferenced(id) == Ok(true)),
-                );
+                let sealed = self.seal_segment(id)?;
+                dead.extend(sealed.filter(|_| self.is_unreferenced(id).unwrap_or(false)));
             }
         }
         self.free(&dead)?;
-        Ok(!dead.is_empty())
+        Ok(!dead.is_empty() || touched.len() == SEGMENTS_PER_STEP)
     }
 
-    fn is_unreferenced(&self, id: SegmentId) -> meta::Result<bool> {
-        Ok(self
-            .volume
-            .with(|state| state.tables.next_run_references(id, 0, 1))?
-            .is_empty())
+    fn is_unreferenced(&self, id: SegmentId) -> Result<bool> {
+        Ok(self.volume.ledger.next_run_references(id, 0, 1)?.is_empty())
     }
 
     fn free(&mut self, dead: &[Arc<Segment>]) -> Result<()> {
@@ -116,49 +103,58 @@ impl Worker {
             return Ok(());
         }
         for segment in dead {
-            self.volume.with(
-                |State {
-                     tables, segments, ..
-                 }| {
-                    clear_damage(tables, segment.id).map(|()| segments.remove(tables, segment.id))
-                },
-            )?;
+            self.volume.ledger.remove_segment(segment.id)?;
             self.changed.remove(&segment.id);
-            let _ = self.volume.commit_if_short_of_slack();
+            let _ = self.volume.admission.commit_if_short_of_slack();
         }
         let links = self.volume.members.sound_links();
-        let confirmed = self.volume.commit_before_deleting().inspect_err(|_| {
-            links.iter().for_each(|link| {
-                link.needs_audit
-                    .store(true, std::sync::atomic::Ordering::Relaxed)
-            });
-        })?;
-        let (volume, proof) = (&self.volume, self.volume.proof(confirmed));
-        let files = links.iter().flat_map(|link| {
-            (dead.iter()).map(|segment| volume.shard_file(link.label.member, segment.id))
-        });
-        let disposals = files.filter_map(|file| proof.superseded(file));
-        volume.store.remove_shards(&links, disposals.collect());
-        self.volume.update_room();
+        let confirmed = self
+            .volume
+            .committer
+            .commit_before_deleting()
+            .inspect_err(|_| {
+                links.iter().for_each(|link| {
+                    link.needs_audit
+                        .store(true, std::sync::atomic::Ordering::Relaxed)
+                });
+            })?;
+        let (volume, proof) = (&self.volume, self.volume.roster.proof(confirmed));
+        let mut disposals = Vec::new();
+        for (link, segment) in links
+            .iter()
+            .flat_map(|link| dead.iter().map(move |it| (link, it)))
+        {
+            let file = volume.ledger.shard_file(link.label.member, segment.id)?;
+            disposals.extend(proof.superseded(file));
+        }
+        volume.store.remove_shards(&links, disposals);
+        self.volume.space.update();
         Ok(())
     }
 
     pub(super) fn reclaim_a_segment(&mut self) -> Result<bool> {
-        if !self.volume.is_writable() {
+        if !self.volume.space.is_writable() {
             return Ok(false);
         }
-        for (id, changed) in self.changed.clone() {
+        // It goes round, since a large delete changes more segments than a step can look at.
+        let later = self.changed.range(self.reclaim_cursor..);
+        let round = later.chain(self.changed.range(..self.reclaim_cursor));
+        let some: Vec<_> = round
+            .take(SEGMENTS_PER_STEP)
+            .map(|(&id, &at)| (id, at))
+            .collect();
+        let count_before = self.changed.len();
+        for (id, changed) in some {
+            self.reclaim_cursor = id;
             let is_cool = changed.elapsed() >= COOLING;
             let threshold = if is_cool { ONCE_COOL } else { WHILE_CHANGING };
-            let Some((segment, dropped)) = self.with_dropped(id)? else {
+            let Some((segment, dropped)) = self.volume.ledger.with_dropped(id)? else {
                 self.changed.remove(&id);
                 continue;
             };
             let sparse = (is_cool || dropped > 0)
                 && threshold.is_met(&segment, dropped.saturating_add(segment.dead_bytes));
-            let is_open = || {
-                self.mover.is_open(id) || self.volume.between_flushes(|writer| writer.is_open(id))
-            };
+            let is_open = || self.mover.is_open(id) || self.volume.buffer.is_appending_to(id);
             let due = sparse
                 || (is_cool
                     && (dropped >= WORTH_A_SURVEY_BYTES || (!segment.trimmed && !is_open())));
@@ -170,25 +166,15 @@ impl Worker {
                 return Ok(true);
             }
         }
-        Ok(false)
-    }
-
-    /// The segment, and at most how much it has lost since its last survey.
-    pub(super) fn with_dropped(&self, id: SegmentId) -> Result<Option<(Arc<Segment>, u64)>> {
-        Ok(self.volume.with(|state| {
-            state
-                .tables
-                .dropped(id)
-                .map(|dropped| state.segments.get(id).zip(Some(dropped)))
-        })?)
+        Ok(count_before > SEGMENTS_PER_STEP && self.changed.len() < count_before)
     }
 
     /// Finds out what is live in a segment, and frees as much of the rest as is worth it.
     pub(super) fn tidy(&mut self, id: SegmentId, threshold: Threshold) -> Result<()> {
-        let Some(segment) = self.closed(id) else {
+        let Some(segment) = self.seal_segment(id)? else {
             return Ok(());
         };
-        let dropped = self.volume.with(|state| state.tables.dropped(id))?;
+        let dropped = self.volume.ledger.with_dropped(id)?.map_or(0, |it| it.1);
         let (runs, live_bytes) = self.survey(id)?;
         if runs.is_empty() {
             return self.free(&[segment]);
@@ -200,22 +186,7 @@ impl Worker {
         let sparse = threshold.is_met(&tidied, tidied.dead_bytes);
         // The rest is gained at once, for a writer who may be waiting.
         let patch_bytes = tidied.dead_bytes / 8 * 7 * u64::from(threshold.patches);
-        self.volume.with(
-            |State {
-                 tables, segments, ..
-             }| {
-                let key = Key::of_segment(Kind::Dropped, id);
-                match tables.dropped(id)?.saturating_sub(dropped) {
-                    0 if dropped == 0 => {}
-                    0 => tables.remove(key),
-                    since => tables.put(key, &since),
-                }
-                if tidied != *segment {
-                    segments.save(tables, tidied);
-                }
-                meta::Result::Ok(())
-            },
-        )?;
+        self.volume.ledger.save_surveyed(&tidied, dropped)?;
         if sparse {
             self.rewrite_patching(id, patch_bytes).map(drop)
         } else {
@@ -225,10 +196,10 @@ impl Worker {
 
     /// For a segment that is being moved.
     pub(super) fn shed_moved_runs(&mut self, id: SegmentId) -> Result<()> {
-        let runs = self.volume.with(|state| state.tables.live_runs(id))?;
-        if let Some(segment) = self.closed(id).filter(|_| !runs.is_empty()) {
+        let runs = self.volume.ledger.live_runs(id)?;
+        if let Some(segment) = self.seal_segment(id)?.filter(|_| !runs.is_empty()) {
             let shortened = self.free_dead_runs(&segment, &runs)?;
-            self.save(shortened);
+            self.volume.ledger.save_segment(&shortened)?;
         }
         Ok(())
     }
@@ -248,12 +219,15 @@ impl Worker {
         }
         let volume = &self.volume;
         let pages_of = |&run: &Run| run.page..run.page + segment.run_pages(run);
-        let trimming = volume.proof(volume.commit_before_deleting()?).all_but(
-            segment.id.file(),
-            &Vec::from_iter(live.iter().map(pages_of)),
-            segment.end_page,
-            (!segment.trimmed).then_some(segment.id.epoch()),
-        );
+        let trimming = volume
+            .roster
+            .proof(volume.committer.commit_before_deleting()?)
+            .all_but(
+                segment.id.file(),
+                &Vec::from_iter(live.iter().map(pages_of)),
+                segment.end_page,
+                (!segment.trimmed).then_some(segment.id.epoch()),
+            );
         tidied.trimmed = trimming.end().is_some();
         // Where holes cannot be made, the gaps stay as dead space, and go when the rest is moved.
         if !volume.store.trim(segment, trimming) {
@@ -268,7 +242,7 @@ impl Worker {
     }
 
     fn rewrite_patching(&mut self, id: SegmentId, patch_bytes: u64) -> Result<bool> {
-        let Some(segment) = self.closed(id) else {
+        let Some(segment) = self.seal_segment(id)? else {
             return Ok(true);
         };
         let moved = self.move_out(&segment, patch_bytes);
@@ -287,7 +261,8 @@ impl Worker {
             let page = runs.last().map_or(0, |last| last.page + 1);
             let references = self
                 .volume
-                .with(|state| state.tables.next_run_references(id, page, usize::MAX))?;
+                .ledger
+                .next_run_references(id, page, usize::MAX)?;
             let Some(first) = references.first() else {
                 return Ok((runs, live_bytes));
             };

@@ -8,15 +8,17 @@ use std::sync::atomic::Ordering::Relaxed;
 use serde::{Deserialize, Serialize};
 
 use super::bare::Surroundings;
-use super::board::{bytes_left, job_key, kind, new_job};
+use super::board::{kind, new_job};
 use super::feasibility::mebibytes;
 use super::{Jobs, Result};
 use crate::base::sync::MutexGuard;
 use crate::codec::Family;
-use crate::fs::{Error, MadeDirectories, Occupancy, Refusal, Shape, check_apart, local_directory};
 use crate::member::{Directory, Member, MemberId};
 use crate::meta::format::{Config, Task};
 use crate::store::SegmentId;
+use crate::volume::{
+    Error, MadeDirectories, Occupancy, Refusal, Shape, check_apart, local_directory,
+};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Request {
@@ -58,7 +60,7 @@ impl Jobs {
     pub fn submit(&self, request: Request) -> Result<u64> {
         // A script may have removed a member a moment ago.
         self.volume.store.refresh_members();
-        if !self.volume.is_writable() && !matches!(request, Request::Scrub) {
+        if !self.volume.space.is_writable() && !matches!(request, Request::Scrub) {
             return Err(Error::other(
                 "the volume is read-only; mount it without `ro` or `salvage` and with a majority of its members, or with `-o force` if the others are gone for good",
             ));
@@ -148,7 +150,7 @@ impl Jobs {
             }
         }
         let old_path = path_of(&old);
-        let is_named = self.volume.occupancy(&old_path) != Occupancy::Unknown;
+        let is_named = self.volume.health.occupancy(&old_path) != Occupancy::Unknown;
         let new = new.or_else(|| is_named.then(|| old_path.clone()));
         let new = new.ok_or_else(|| {
             Error::other(format!(
@@ -246,7 +248,7 @@ impl Jobs {
             return Ok(id);
         }
         // Data that is still buffered has to be among what the job visits.
-        let _ = self.volume.flush();
+        let _ = self.volume.buffer.flush();
         self.begin(task, self.volume.store.next_segment(), |_| {})
     }
 
@@ -254,11 +256,11 @@ impl Jobs {
         let _request = self.begin_request()?;
         let newcomers = directories
             .iter()
-            .map(|directory| self.volume.examine_newcomer(directory));
+            .map(|directory| self.volume.membership.examine_newcomer(directory));
         for newcomer in newcomers.collect::<Result<Vec<_>>>()? {
-            self.volume.add_member(&newcomer)?;
+            self.volume.membership.add_member(&newcomer)?;
         }
-        self.volume.update_room();
+        self.volume.space.update();
         Ok(self.board.lock().finish_adding())
     }
 
@@ -271,15 +273,15 @@ impl Jobs {
                 old.describe()
             )));
         }
-        let mut newcomer = self.volume.examine_newcomer(new)?;
+        let mut newcomer = self.volume.membership.examine_newcomer(new)?;
         self.require_room_to_replace(old, &mut newcomer)?;
-        let successor = Some(self.volume.add_member(&newcomer)?);
+        let successor = Some(self.volume.membership.add_member(&newcomer)?);
         self.evacuate(old, successor)
     }
 
     fn resume_replace(&self, old: &Member, successor: MemberId) -> Result<u64> {
         let _request = self.begin_request()?;
-        if self.volume.members.staying().len() <= self.volume.config().layout.width()
+        if self.volume.members.staying().len() <= self.volume.roster.layout().width()
             && !old.is_leaving()
         {
             return Err(Error::other(format!(
@@ -296,7 +298,7 @@ impl Jobs {
             return Ok(id);
         }
         self.refuse_conflict()?;
-        let layout = self.volume.config().layout;
+        let layout = self.volume.roster.layout();
         self.require_members(
             &layout,
             Some(member.id),
@@ -337,7 +339,7 @@ impl Jobs {
     fn reshape(&self, k: Option<usize>, m: Option<usize>, code: Option<&str>) -> Result<u64> {
         let _request = self.begin_request()?;
         self.refuse_conflict()?;
-        let current = self.volume.config().layout;
+        let current = self.volume.roster.layout();
         let named = code
             .filter(|code| !code.eq_ignore_ascii_case("auto"))
             .map(str::parse::<Family>);
@@ -376,7 +378,7 @@ impl Jobs {
         // One that is waiting takes the new layout as its aim.
         let waiting = self.board.lock().doing(Task::Reshape).map(|(id, _)| id);
         match waiting {
-            Some(id) => self.volume.change_config(change).map(|()| id),
+            Some(id) => self.volume.membership.change_config(change).map(|()| id),
             None => self.begin(Task::Reshape, SegmentId(u64::MAX), change),
         }
         .inspect(|&id| self.nudge(id, false))
@@ -386,15 +388,13 @@ impl Jobs {
     fn begin(&self, task: Task, end: SegmentId, change: impl FnOnce(&mut Config)) -> Result<u64> {
         let (id, job) = (self.board.lock().next_id(), new_job(task, end));
         let mut recorded = false;
-        let committed = self.volume.change_config(|config| {
+        let committed = self.volume.membership.change_config(|config| {
             change(config);
-            self.volume
-                .update(|state| state.tables.put(job_key(id), &job));
+            self.volume.ledger.save_job(id, &job);
             recorded = true;
         });
         if recorded {
-            let total_bytes = bytes_left(&self.volume, &job);
-            self.board.lock().begin(&self.volume, id, job, total_bytes);
+            self.board.lock().begin(&self.volume, id, job);
             self.volume.store.attention.raise();
         }
         committed.map(|()| id)

@@ -3,11 +3,12 @@
 use super::board::used_bytes;
 use super::reclaim::{AT_ANY_COST, ON_DEMAND, Threshold};
 use super::{Result, Worker};
-use crate::fs::Need;
 use crate::store::SegmentId;
+use crate::volume::{Eagerness, Need};
 
 /// Moves that may gain nothing, before an overwrite is refused.
 const MOST_VAIN_MOVES: usize = 4;
+const CANDIDATES_AT_A_TIME: usize = 1024;
 
 impl Worker {
     pub(super) fn make_room(&mut self) -> Result<bool> {
@@ -25,21 +26,37 @@ impl Worker {
     }
 
     fn free_until(&mut self, need: Need, has_helped: impl Fn(&Self) -> bool) -> Result<()> {
-        while self.volume.reap_orphans()? {}
+        while self.fs.reap_orphans()? {}
         while self.free_dead_segments()? {}
-        self.volume.shrink_metadata_for_room(&mut self.density)?;
+        self.shrink_metadata(Eagerness::ForRoom)?;
         let last_moves = match need {
             Need::Growth => 0,
             Need::Overwrite => MOST_VAIN_MOVES,
         };
-        for (threshold, most) in [(ON_DEMAND, usize::MAX), (AT_ANY_COST, last_moves)] {
-            if has_helped(self) || most == 0 {
-                break;
-            }
-            for id in self.sparsest_first(threshold)?.into_iter().take(most) {
-                let tidied = self.tidy(id, threshold);
-                self.volume.shrink_metadata_for_room(&mut self.density)?;
-                if tidied.map(|()| has_helped(self))? {
+        for (threshold, mut moves_left) in [(ON_DEMAND, usize::MAX), (AT_ANY_COST, last_moves)] {
+            // It goes round from where it last helped, since the sparsest of some will do.
+            let start = self.room_cursor;
+            let mut has_wrapped = start == SegmentId(0);
+            while !has_helped(self) && moves_left > 0 {
+                let some =
+                    (self.volume.ledger).untidy_from(self.room_cursor, CANDIDATES_AT_A_TIME)?;
+                for id in self
+                    .sparsest_first(&some, threshold)?
+                    .into_iter()
+                    .take(moves_left)
+                {
+                    moves_left -= 1;
+                    let tidied = self.tidy(id, threshold);
+                    self.shrink_metadata(Eagerness::ForRoom)?;
+                    if tidied.map(|()| has_helped(self))? {
+                        return Ok(());
+                    }
+                }
+                let next = some
+                    .get(CANDIDATES_AT_A_TIME - 1)
+                    .and_then(|it| it.0.checked_add(1));
+                self.room_cursor = SegmentId(next.unwrap_or(0));
+                if next.is_none() && std::mem::replace(&mut has_wrapped, true) {
                     break;
                 }
             }
@@ -47,11 +64,20 @@ impl Worker {
         Ok(())
     }
 
-    fn sparsest_first(&self, threshold: Threshold) -> Result<Vec<SegmentId>> {
-        let ids = |state: &crate::fs::State| state.segments.range(..).map(|it| it.id).collect();
+    /// All of it, in this step.
+    pub(super) fn shrink_metadata(&mut self, eagerness: Eagerness) -> Result<()> {
+        let shrinker = &self.volume.shrinker;
+        let mut next = shrinker.begin(eagerness, &mut self.density)?;
+        while let Some(now) = next.filter(|_| !self.jobs.is_stopping()) {
+            next = shrinker.step(now, &mut self.density)?;
+        }
+        Ok(())
+    }
+
+    fn sparsest_first(&self, ids: &[SegmentId], threshold: Threshold) -> Result<Vec<SegmentId>> {
         let mut candidates = Vec::new();
-        for id in self.volume.view::<Vec<_>>(ids) {
-            let Some((segment, dropped)) = self.with_dropped(id)? else {
+        for &id in ids {
+            let Some((segment, dropped)) = self.volume.ledger.with_dropped(id)? else {
                 continue;
             };
             let dead = dropped.saturating_add(segment.dead_bytes);

@@ -4,7 +4,6 @@ use std::cell::LazyCell;
 use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::Duration;
 
 use super::bare::Surroundings;
 use super::board::repaired_blocks;
@@ -13,35 +12,25 @@ use super::{
     Counters, JobStatus, Jobs, LastScrub, MemberState, MemberStatus, MountStanding, SetAside,
     Status, VolumeState, exposure,
 };
-use crate::fs::{Occupancy, Volume};
 use crate::member::verdict::{Attendance, Quorum, Standing};
 use crate::member::{Backing, Member, MemberId};
-
-/// The tables stay locked during a repack, and while every copy of a page hangs.
-const LONGEST_WAIT_FOR_TABLES: Duration = Duration::from_millis(500);
+use crate::volume::{Occupancy, Volume};
 
 impl Jobs {
     pub fn job(&self, id: u64) -> Option<JobStatus> {
         self.board.lock().status(id)
     }
 
-    fn census(&self) -> Census {
-        self.volume.view_within(LONGEST_WAIT_FOR_TABLES, |state| {
-            *self.census.lock() = Census::take(&self.volume, state);
-        });
-        self.census.lock().clone()
-    }
-
     pub fn status(&self) -> Status {
         let volume = &*self.volume;
-        let (config, census) = (volume.config(), self.census());
+        let (config, census) = (volume.roster.config(), Census::take(volume));
         let (all, m) = (volume.members.all(), config.layout.m());
         let members: Vec<_> = all
             .iter()
             .map(|member| member_status(volume, member, &census))
             .collect();
         let damaged_files = self.damaged_files.lock().clone();
-        let commit_error = volume.commit_error();
+        let commit_error = volume.committer.error();
 
         // A member on its way in or out matters only for the shards that it has.
         let matters = |member: &&MemberStatus| {
@@ -77,7 +66,7 @@ impl Jobs {
             None => exposure::of_next_segment(volume, tolerance),
         };
         Status {
-            volume: volume.id.to_string(),
+            volume: volume.roster.id.to_string(),
             state,
             k: config.layout.k(),
             m,
@@ -87,7 +76,7 @@ impl Jobs {
             tolerance,
             disk_tolerance: exposure::of_metadata(volume, of_data),
             warnings: exposure::warnings(volume),
-            writable: volume.is_writable(),
+            writable: volume.space.is_writable(),
             commit_error,
             standing,
             members,
@@ -113,16 +102,16 @@ fn standing(
     census: &Census,
     damaged_files: &[String],
 ) -> MountStanding {
-    let support = volume.support();
+    let support = volume.roster.support();
     let any_at = |path: &Path, is_it: &dyn Fn(&MemberStatus) -> bool| {
         (members.iter()).any(|it| it.path == path.to_string_lossy() && is_it(it))
     };
-    let mut source = volume.named_paths();
+    let mut source = volume.health.named_paths();
     let is_outdated = source.iter().any(|path| {
-        volume.occupancy(path) == Occupancy::Newer
+        volume.health.occupancy(path) == Occupancy::Newer
             || any_at(path, &|it| it.set_aside == Some(SetAside::Ahead))
     });
-    source.retain(|path| match volume.occupancy(path) {
+    source.retain(|path| match volume.health.occupancy(path) {
         // A mount that names a diverged member is refused, even with force.
         Occupancy::Member => !any_at(path, &|it| it.set_aside == Some(SetAside::Diverged)),
         Occupancy::Newer => true,
@@ -132,25 +121,36 @@ fn standing(
     let is_newer = |member: &MemberStatus| {
         !member.is_lost()
             && volume
+                .roster
                 .older_copy
                 .attendance(&volume.mirror, MemberId(member.id))
                 != Attendance::Behind
     };
-    let favours_the_older = !volume.is_writable() && support.favours_the_older();
-    let is_witness = |path| volume.older_copy.witnesses.values().any(|it| it == path);
+    let favours_the_older = !volume.space.is_writable() && support.favours_the_older();
+    let is_witness = |path| {
+        volume
+            .roster
+            .older_copy
+            .witnesses
+            .values()
+            .any(|it| it == path)
+    };
     let older = (source.iter()).filter(|&path| !any_at(path, &is_newer) && !is_witness(path));
-    let older = older.chain(&volume.older_copy.retired);
-    let can_rebuild =
-        volume.is_writable() && census.has_every_segment && volume.commit_error().is_none();
+    let older = older.chain(&volume.roster.older_copy.retired);
+    let can_rebuild = volume.space.is_writable()
+        && census.has_every_segment
+        && volume.committer.error().is_none();
     MountStanding {
         source: spelt(&source),
         unnamed: spelt(&unnamed_paths(volume, !damaged_files.is_empty())),
         needs_force: support.needs_force(),
         is_forced: volume.options.force,
-        is_held_read_only: volume.read_only && volume.options.quorum() != Quorum::ReadOnly,
+        is_held_read_only: volume.roster.is_read_only()
+            && volume.options.quorum() != Quorum::ReadOnly,
         is_outdated,
         older_copy: spelt(older.filter(|_| favours_the_older)),
-        has_too_few_members: !can_rebuild && volume.has_too_few_members(census.has_every_segment),
+        has_too_few_members: !can_rebuild
+            && volume.roster.has_too_few_members(census.has_every_segment),
         unmounted_members: unmounted_members(volume, members),
     }
 }
@@ -166,7 +166,7 @@ fn unnamed_paths(volume: &Volume, has_damage: bool) -> BTreeSet<PathBuf> {
     let everyone = volume.members.all().into_iter().chain(former);
     let unseen = everyone.filter(|member| member.link().is_none());
     let paths = unseen.map(|member| member.path.lock().clone());
-    let is_unnamed = |path: &PathBuf| volume.occupancy(path) == Occupancy::Unknown;
+    let is_unnamed = |path: &PathBuf| volume.health.occupancy(path) == Occupancy::Unknown;
     paths.filter(is_unnamed).collect()
 }
 
@@ -194,7 +194,7 @@ fn member_status(volume: &Volume, member: &Member, census: &Census) -> MemberSta
     let backing = link.as_ref().map(|link| link.presence().backing);
     let owed_shards = census.owed.get(&member.id).copied().unwrap_or(0);
     let path = member.path.lock().clone();
-    let occupancy = volume.occupancy(&path);
+    let occupancy = volume.health.occupancy(&path);
     let absence = |problem: Option<String>| match &occupancy {
         Occupancy::Other(occupant) => Some(occupant.clone()),
         _ => problem,
@@ -249,7 +249,7 @@ fn counters(volume: &Volume) -> Counters {
         decoded_blocks: store.decoded_blocks.load(Relaxed),
         compiled_schedules: volume.store.compiled_decoders(),
         repaired_blocks: repaired_blocks(volume),
-        commits: volume.commit_count.load(Relaxed),
-        journal_records: volume.journal_count.load(Relaxed),
+        commits: volume.committer.commit_count(),
+        journal_records: volume.committer.journal_count(),
     }
 }

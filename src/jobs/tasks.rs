@@ -1,4 +1,4 @@
-//! The jobs that users start. Each visits the segments in order, one to a step.
+//! The jobs that users start. Each visits the segments in order, a few to a step.
 //!
 //! A job that moves data never fails. What it cannot move it passes over, and then it waits, and
 //! goes round again when the members change.
@@ -7,18 +7,22 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, SystemTime};
 
-use super::board::{Running, bytes_left, concerns, job_key, kind, repaired_blocks, used_bytes};
+use super::board::{Running, concerns, kind, repaired_blocks, used_bytes};
 use super::damage::damaged_files;
 use super::reclaim::ON_DEMAND;
-use super::relocate::OnLoss;
+use super::relocate::{Holdups, OnLoss};
 use super::{Holdup, JobReport, Result, Worker};
 use crate::base::sync::Instant;
 use crate::member::Member;
-use crate::meta::format::{Job, Task};
+use crate::meta::format::{Job, Spread, Task};
 use crate::store::{Segment, SegmentId};
+use crate::volume::Eagerness;
 
 /// For a request to be begun, before the worker sees to its other chores.
 const PATIENCE: Duration = Duration::from_millis(100);
+const SEGMENTS_PER_READ: usize = 16;
+/// Spent on segments that the job has nothing to do with.
+const MOST_READS_PER_STEP: usize = 32;
 
 fn moves_data(task: Task) -> bool {
     matches!(task, Task::Reshape | Task::Evacuate { .. })
@@ -31,7 +35,7 @@ impl Worker {
             return false;
         };
         let task = running.job.task;
-        if moves_data(task) && !self.volume.is_writable() {
+        if moves_data(task) && !self.volume.space.is_writable() {
             self.park(id, Holdup::NoMajority);
             return true;
         }
@@ -50,7 +54,7 @@ impl Worker {
         match &outcome {
             Ok(_) => log::info!("{kind:?} is done"),
             Err(error) => {
-                self.volume.update(|state| state.tables.remove(job_key(id)));
+                self.volume.ledger.remove_job(id);
                 log::error!("{kind:?} has failed: {error}");
             }
         }
@@ -74,60 +78,95 @@ impl Worker {
             self.prepare(job.task)?;
         }
         // A flush that began before the job did may still be writing the old way.
-        let next = self.volume.between_flushes(|_| {
-            self.volume.view(|state| {
-                let mut later = state.segments.range(job.next..);
-                later.find(|segment| concerns(&job, segment)).cloned()
-            })
-        });
-        let Some(segment) = next else {
+        self.volume.buffer.settled_end();
+        let Some((segments, next)) = self.upcoming(&job)? else {
             return self.end_round(id, running);
         };
-        let visited = self.visit(&job, &segment);
+        let visited = self.visit(&job, &segments);
         let repairs = repaired_blocks(&self.volume);
         self.jobs.edit(id, |running| {
             let new_repairs = repairs - std::mem::replace(&mut running.repairs_seen, repairs);
             running.job.repaired_blocks = job.repaired_blocks.saturating_add(new_repairs);
-            running.job.next = SegmentId(segment.id.0.saturating_add(1));
-            match &visited {
-                Ok(None) => running.progress.done_bytes += segment.data_bytes(),
-                Ok(holdup) => running.holdup.clone_from(holdup),
-                Err(_) => {}
+            running.job.next = next;
+            for segment in &segments {
+                match visited.as_ref().map(|holdups| holdups.get(&segment.id)) {
+                    Ok(None) => {
+                        let bytes = segment.data_bytes();
+                        running.progress.done_bytes += bytes;
+                        running.job.done_bytes = running.job.done_bytes.saturating_add(bytes);
+                        running.is_waiting = false;
+                        continue;
+                    }
+                    Ok(holdup) => running.holdup = holdup.cloned(),
+                    Err(_) => {}
+                }
+                running.first_passed.get_or_insert(segment.id);
             }
-            running.is_waiting &= !matches!(visited, Ok(None));
         });
         visited.map(|_| None)
     }
 
-    /// Returns why the segment was passed over, if it was.
-    fn visit(&mut self, job: &Job, segment: &Segment) -> Result<Option<Holdup>> {
-        match job.task {
-            Task::Scrub => self.mend(segment.id, u64::MAX)?,
-            Task::Compact => self.tidy(segment.id, ON_DEMAND)?,
-            Task::Reshape if segment.layout == self.volume.config().layout => {
-                self.rebalance(segment.id)?
+    /// The segments for one step, which may be none, and where that leaves the cursor. `None` at the end.
+    fn upcoming(&self, job: &Job) -> Result<Option<(Vec<Arc<Segment>>, SegmentId)>> {
+        let wanted = match job.task {
+            Task::Scrub | Task::Evacuate { .. } => self.batch_size(),
+            Task::Compact | Task::Reshape => 1,
+        };
+        let (mut found, mut next) = (Vec::new(), job.next);
+        for _ in 0..MOST_READS_PER_STEP {
+            let mut segments = self.volume.ledger.segments_from(next, SEGMENTS_PER_READ)?;
+            segments.retain(|segment| segment.id < job.end);
+            let is_last = segments.len() < SEGMENTS_PER_READ;
+            for segment in segments {
+                next = SegmentId(segment.id.0 + 1);
+                found.extend(concerns(job, &segment).then_some(segment));
+                if found.len() == wanted {
+                    return Ok(Some((found, next)));
+                }
             }
-            Task::Reshape => return Ok((!self.rewrite(segment.id)?).then_some(Holdup::Unreadable)),
+            if is_last {
+                return Ok((!found.is_empty()).then_some((found, next)));
+            }
+        }
+        Ok(Some((found, next)))
+    }
+
+    fn visit(&mut self, job: &Job, segments: &[Arc<Segment>]) -> Result<Holdups> {
+        let (ids, mut holdups) = (
+            Vec::from_iter(segments.iter().map(|it| it.id)),
+            Holdups::new(),
+        );
+        match job.task {
+            Task::Scrub => self.mend(&ids, |_| true)?,
+            Task::Compact => ids.iter().try_for_each(|&id| self.tidy(id, ON_DEMAND))?,
+            Task::Reshape => {
+                for segment in segments {
+                    if segment.layout == self.volume.roster.layout() {
+                        self.rebalance(segment.id)?;
+                    } else if !self.rewrite(segment.id)? {
+                        holdups.insert(segment.id, Holdup::Unreadable);
+                    }
+                }
+            }
             Task::Evacuate { member, successor } => {
                 let on_loss = if job.accepts_loss {
                     OnLoss::Accept
                 } else {
                     OnLoss::Wait
                 };
-                return self.evacuate(segment, (member, successor), on_loss);
+                return self.evacuate(segments, (member, successor), on_loss);
             }
         }
-        Ok(None)
+        Ok(holdups)
     }
 
     fn end_round(&mut self, id: u64, running: &Running) -> Result<Option<JobReport>> {
-        let _ = self.finish_checks();
         // A member may have returned or lost a file behind the cursor.
-        while self.catch_up_a_segment()? {
-            if self.jobs.is_stopping() {
-                return Ok(None);
-            }
-            self.make_room()?;
+        if self.check_some().unwrap_or(false) || self.catch_up()? {
+            return Ok(None);
+        }
+        if running.job.task == Task::Compact && self.compact_metadata()? {
+            return Ok(None);
         }
         // A request may change the job, or the layout that it is for.
         let jobs = Arc::clone(&self.jobs);
@@ -135,27 +174,22 @@ impl Worker {
         if matches!(no_request, Some(None)) {
             return Ok(None);
         }
-        let layout = self.volume.config().layout;
-        let is_left = |segment: &&Arc<Segment>| match running.job.task {
-            Task::Reshape => segment.layout != layout,
-            Task::Evacuate { member, .. } => segment.shard_on(member).is_some(),
+        let layout = self.volume.roster.layout();
+        let is_left = |spread: &Spread| match running.job.task {
+            Task::Reshape => spread.layout != layout,
+            Task::Evacuate { member, .. } => spread.has_shard_on(member),
             Task::Scrub | Task::Compact => false,
         };
-        let first_left = self.volume.between_flushes(|_| {
-            (self.volume).view(|state| state.segments.range(..).find(is_left).map(|it| it.id))
-        });
-        let Some(next) = first_left else {
+        self.volume.buffer.settled_end();
+        let Some(left_bytes) = self.volume.ledger.totals().data_bytes_in(is_left) else {
             return self.conclude(id, running).map(Some);
         };
-        let left_bytes = bytes_left(
-            &self.volume,
-            &Job {
-                next,
-                ..running.job
-            },
-        );
         self.jobs.edit(id, |running| {
-            running.job.next = next;
+            let first_passed = running
+                .first_passed
+                .take()
+                .filter(|_| !running.should_look_again);
+            running.job.next = first_passed.unwrap_or(SegmentId(0));
             running.progress.done_bytes = running.progress.total_bytes.saturating_sub(left_bytes);
             if !std::mem::take(&mut running.should_look_again) {
                 wait(
@@ -178,11 +212,11 @@ impl Worker {
                     .iter()
                     .for_each(|link| link.needs_audit.store(true, Relaxed));
             }
-            Task::Compact => while self.volume.reap_orphans()? {},
+            Task::Compact => while self.fs.reap_orphans()? {},
             Task::Reshape | Task::Evacuate { .. } => {}
         }
         // Failures here show in the status, and are no reason to leave the data unchecked.
-        let _ = self.finish_checks();
+        let _ = self.check_some();
         Ok(())
     }
 
@@ -193,27 +227,25 @@ impl Worker {
             .job
             .repaired_blocks
             .saturating_add(repaired_blocks(&volume) - running.repairs_seen);
-        volume.update(|state| state.tables.remove(job_key(id)));
+        volume.ledger.remove_job(id);
         match running.job.task {
             Task::Scrub => self.conclude_scrub(repaired_blocks)?,
-            Task::Compact => self.compact_metadata()?,
-            Task::Evacuate { member, .. } => volume.drop_member(member)?,
-            Task::Reshape => {}
+            Task::Evacuate { member, .. } => volume.membership.drop_member(member)?,
+            Task::Compact | Task::Reshape => {}
         }
-        volume.commit()?;
+        volume.committer.commit()?;
         let reclaimed_bytes = running.used_at_start.saturating_sub(used_bytes(&volume));
         Ok(JobReport {
             repaired_blocks,
             reclaimed_bytes,
-            damaged_files: damaged_files(&volume, usize::MAX)?,
+            damaged_files: damaged_files(&volume.ledger, usize::MAX)?,
         })
     }
 
     fn conclude_scrub(&mut self, repaired_blocks: u64) -> Result<()> {
-        if self.volume.mirror.lost_pages.load(Relaxed) > 0
-            || self.volume.view(|state| state.tables.failure.is_some())
-        {
-            self.read_all_metadata();
+        if self.volume.mirror.lost_pages.load(Relaxed) > 0 || self.volume.ledger.has_failed() {
+            // A page with no good copy matters only if redb still uses it.
+            self.volume.ledger.read_everything();
         }
         let now = self
             .volume
@@ -222,13 +254,21 @@ impl Worker {
             .duration_since(SystemTime::UNIX_EPOCH)
             .unwrap_or_default();
         self.volume
+            .membership
             .change_config(|config| config.last_scrub = Some((now.as_secs(), repaired_blocks)))
     }
 
-    fn compact_metadata(&mut self) -> Result<()> {
-        while self.free_dead_segments()? {}
-        self.volume.commit()?;
-        self.volume.shrink_metadata(&mut self.density)
+    /// Does a step of it. Returns whether there is more.
+    fn compact_metadata(&mut self) -> Result<bool> {
+        if self.compaction.is_none() && self.free_dead_segments()? {
+            return Ok(true);
+        }
+        let shrinker = &self.volume.shrinker;
+        self.compaction = match self.compaction.take() {
+            None => shrinker.begin(Eagerness::OnDemand, &mut self.density)?,
+            Some(now) => shrinker.step(now, &mut self.density)?,
+        };
+        Ok(self.compaction.is_some())
     }
 
     /// An `add` that was cut short leaves such a member.
@@ -237,7 +277,7 @@ impl Worker {
         let Some(_no_request) = jobs
             .requests
             .try_lock()
-            .filter(|_| self.volume.is_writable())
+            .filter(|_| self.volume.space.is_writable())
         else {
             return Ok(false);
         };
@@ -248,7 +288,7 @@ impl Worker {
                 .lock()
                 .doing(Task::Evacuate { member, successor })
                 .is_some();
-            !has_job && !self.volume.view(|state| state.segments.any_on(member))
+            !has_job && self.volume.ledger.totals().on(member).shards == 0
         };
         let mut leaving = self
             .volume
@@ -257,8 +297,8 @@ impl Worker {
             .into_iter()
             .filter(|it| it.is_leaving());
         match leaving.find(is_spent) {
-            Some(member) => self.volume.drop_member(member.id).map(|()| true),
-            None => self.volume.forget_spent_donors(),
+            Some(member) => self.volume.membership.drop_member(member.id).map(|()| true),
+            None => self.volume.membership.forget_spent_donors(),
         }
     }
 }

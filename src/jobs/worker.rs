@@ -6,12 +6,12 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use super::Result;
-use super::board::{Board, Running, job_key};
-use super::census::Census;
+use super::board::{Board, Running};
 use crate::base::sync::{self, Instant, Mutex};
-use crate::fs::{Density, Volume};
+use crate::fs::Filesystem;
 use crate::member::Link;
 use crate::store::{SegmentId, Writer};
+use crate::volume::{Density, Eagerness, Shrinking, Volume};
 
 /// Steps for which a chore rests after it has failed.
 const REST_STEPS: u64 = 20;
@@ -27,14 +27,13 @@ pub struct Jobs {
     pub(super) requests: Mutex<()>,
     /// The first of the damaged files, kept up by the worker.
     pub(super) damaged_files: Mutex<Vec<String>>,
-    /// The last one taken, for a status that cannot wait for another.
-    pub(super) census: Mutex<Census>,
     stopping: AtomicBool,
 }
 
 pub struct Worker {
     pub(super) jobs: Arc<Jobs>,
     pub(super) volume: Arc<Volume>,
+    pub(super) fs: Arc<Filesystem>,
     /// Moved data gets segments of its own, since it tends to stay.
     pub(super) mover: Writer,
     /// Segments that the reclaimer has to look at, and when each last changed.
@@ -52,6 +51,15 @@ pub struct Worker {
     pub(super) salvaged: BTreeSet<SegmentId>,
     /// An audit has left files that an absent member may know of.
     pub(super) has_spared_leftovers: bool,
+    pub(super) audits: Vec<Audit>,
+    pub(super) has_audited: bool,
+    /// Where the search for what earlier mounts left untidy goes on.
+    pub(super) unswept: Option<SegmentId>,
+    pub(super) catch_up_cursor: SegmentId,
+    pub(super) reclaim_cursor: SegmentId,
+    pub(super) room_cursor: SegmentId,
+    /// The part of a `compact` that follows its last segment.
+    pub(super) compaction: Option<Shrinking>,
     pub(super) pacer: Pacer,
     pub(super) density: Density,
     pub(super) patch_count: u64,
@@ -61,34 +69,44 @@ pub struct Worker {
     resting: BTreeMap<&'static str, (u64, String)>,
 }
 
+/// A comparison of one member's files with the segments, under way.
+pub(super) struct Audit {
+    pub link: Arc<Link>,
+    pub next_group: u16,
+    /// The member was in step at the mount, and nothing has been seen to touch it.
+    pub is_routine: bool,
+    pub lost: u64,
+}
+
 /// A name for the log, and work that returns whether there was any.
 type Chore = (&'static str, fn(&mut Worker) -> Result<bool>);
 
+const AUDIT: Chore = ("checking the members' files", Worker::audit_members);
+
 const CHORES: [Chore; 10] = [
-    // A member with current metadata counts as online, so its lost shards must be known by then.
-    ("checking the members' files", Worker::audit_members),
     ("checking the metadata", Worker::verify_metadata),
     ("making room", Worker::make_room),
     ("repairing", Worker::repair_a_suspect),
     ("removing deleted files", |worker| {
-        Ok(worker.volume.is_writable() && worker.volume.reap_orphans()?)
+        Ok(worker.volume.space.is_writable() && worker.fs.reap_orphans()?)
     }),
     ("freeing dead segments", Worker::free_dead_segments),
-    ("catching up", Worker::catch_up_a_segment),
+    ("catching up", Worker::catch_up),
     ("moving data off damaged rows", Worker::move_off_damage),
     ("reclaiming space", Worker::reclaim_a_segment),
     ("dropping an empty member", Worker::drop_an_empty_member),
+    ("looking for space to reclaim", Worker::find_reclaimable),
 ];
 
 impl Jobs {
     /// Picks up the jobs that the last mount left unfinished.
-    pub fn new(volume: Arc<Volume>) -> Result<(Arc<Self>, Worker)> {
+    pub fn new(fs: Arc<Filesystem>) -> Result<(Arc<Self>, Worker)> {
+        let volume = Arc::clone(&fs.volume);
         let jobs = Arc::new(Self {
             board: Mutex::new(Board::load(&volume)?),
             volume: Arc::clone(&volume),
             requests: Mutex::default(),
             damaged_files: Mutex::default(),
-            census: Mutex::new(volume.view(|state| Census::take(&volume, state))),
             stopping: AtomicBool::new(false),
         });
         let mut worker = Worker {
@@ -99,6 +117,7 @@ impl Jobs {
             },
             jobs: Arc::clone(&jobs),
             volume,
+            fs,
             mover: Writer::default(),
             changed: BTreeMap::new(),
             attempted: BTreeSet::new(),
@@ -108,6 +127,13 @@ impl Jobs {
             salvage_version: None,
             salvaged: BTreeSet::new(),
             has_spared_leftovers: false,
+            audits: Vec::new(),
+            has_audited: false,
+            unswept: Some(SegmentId(0)),
+            catch_up_cursor: SegmentId(0),
+            reclaim_cursor: SegmentId(0),
+            room_cursor: SegmentId(0),
+            compaction: None,
             density: Density::default(),
             patch_count: 0,
             links: Vec::new(),
@@ -130,13 +156,10 @@ impl Jobs {
 
     /// Changes an unfinished job, and its record with it.
     pub(super) fn edit(&self, id: u64, change: impl FnOnce(&mut Running)) {
-        // The tables come first, so that the board is never held while they are waited for.
-        self.volume.update(|state| {
-            if let Some(running) = self.board.lock().unfinished.get_mut(&id) {
-                change(running);
-                state.tables.put(job_key(id), &running.job);
-            }
-        });
+        if let Some(running) = self.board.lock().unfinished.get_mut(&id) {
+            change(running);
+            self.volume.ledger.save_job(id, &running.job);
+        }
     }
 
     pub(super) fn wake_all(&self) {
@@ -151,28 +174,36 @@ impl Worker {
         self.steps += 1;
         self.pacer.since = Instant::now();
         self.notice_members();
-        // Under endless deletes the chores never run out, and a job still has to move.
-        let job_first = self.steps.is_multiple_of(4) && self.advance_a_job();
-        let worked =
-            job_first || CHORES.iter().any(|&chore| self.attempt(chore)) || self.advance_a_job();
-        if !worked {
+        // A long audit takes turns with the rest.
+        let worked = match self.attempt(AUDIT) {
+            true if self.audits.is_empty() => true,
+            has_audited => self.work() || has_audited,
+        };
+        if !worked && self.volume.shrinker.has_fallen_quiet(&mut self.density) {
             self.attempt(("shrinking the metadata", |worker| {
-                let shrunk = worker.volume.shrink_metadata_if_quiet(&mut worker.density);
-                shrunk.map(|()| false)
+                worker.shrink_metadata(Eagerness::Unasked).map(|()| false)
             }));
         }
         // A commit that fails says so itself.
-        let _ = worked.then(|| self.volume.commit_if_short_of_slack());
+        let _ = worked.then(|| self.volume.admission.commit_if_short_of_slack());
         self.attempt(("listing damaged files", Self::list_damage));
         worked
     }
 
-    /// Runs the chores that health depends on, to the end.
-    pub(super) fn finish_checks(&mut self) -> Result<()> {
+    fn work(&mut self) -> bool {
+        // Under endless deletes the chores never run out, and a job still has to move.
+        let job_first = self.steps.is_multiple_of(4) && self.advance_a_job();
+        job_first || CHORES.iter().any(|&chore| self.attempt(chore)) || self.advance_a_job()
+    }
+
+    /// Does a step of the chores that health depends on. Returns whether there may be more.
+    pub(super) fn check_some(&mut self) -> Result<bool> {
         // An audit can drop a copy of the metadata, so it goes first.
         let audited = self.audit_members();
-        while self.verify_metadata()? {}
-        audited.map(drop)
+        let goes_on = self.verify_metadata()? || !self.audits.is_empty();
+        audited
+            .map(|_| goes_on)
+            .or_else(|error| goes_on.then_some(true).ok_or(error))
     }
 
     fn attempt(&mut self, (name, chore): Chore) -> bool {
@@ -254,7 +285,7 @@ pub(super) struct Pacer {
 impl Pacer {
     pub fn pause(&mut self) {
         let volume = &self.jobs.volume;
-        let activity = volume.activity.load(Relaxed);
+        let activity = volume.background.activity();
         let hurried = volume.space.wanted().is_some() || self.jobs.is_stopping();
         if std::mem::replace(&mut self.activity, activity) != activity && !hurried {
             sync::sleep(self.since.elapsed().min(LONGEST_PAUSE));

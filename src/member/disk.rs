@@ -130,7 +130,9 @@ pub trait Disk: Send + Sync {
     /// The next range from `offset` on that has been written and takes space. One that was only
     /// allocated does not count.
     fn written_from(&self, file: FileName, offset: u64) -> io::Result<Option<Range<u64>>>;
-    fn list_shards(&self) -> io::Result<Vec<u64>>;
+
+    /// The segments of those [groups](super::shard_group) that it has a file of.
+    fn list_shards(&self, groups: Range<u16>) -> io::Result<Vec<u64>>;
 
     fn is_empty(&self) -> io::Result<bool>;
 

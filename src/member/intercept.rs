@@ -122,8 +122,8 @@ where
         self.other().written_from(file, offset)
     }
 
-    fn list_shards(&self) -> io::Result<Vec<u64>> {
-        self.other().list_shards()
+    fn list_shards(&self, groups: Range<u16>) -> io::Result<Vec<u64>> {
+        self.other().list_shards(groups)
     }
 
     fn is_empty(&self) -> io::Result<bool> {

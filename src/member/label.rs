@@ -154,7 +154,10 @@ fn read_copy(disk: &dyn Disk, copy: FileName) -> Result<Label, LabelError> {
 
 /// Deletes all that the volume put in the directory, the labels last.
 pub fn erase_member(disk: &dyn Disk, _: Erasure) -> io::Result<()> {
-    let shards = disk.list_shards()?.into_iter().map(FileName::Shard);
+    let shards = disk
+        .list_shards(super::ALL_GROUPS)?
+        .into_iter()
+        .map(FileName::Shard);
     let fixed = [FileName::Reserve, FileName::Journal, FileName::Meta];
     shards
         .chain(fixed)

@@ -3,6 +3,7 @@
 
 mod backing;
 mod disk;
+mod groups;
 mod id;
 mod intercept;
 pub mod label;
@@ -21,6 +22,7 @@ pub use backing::{
 pub use disk::{
     Access, Caching, Directory, Disk, FileName, Glance, Presence, is_absence, is_full, vanished,
 };
+pub use groups::{ALL_GROUPS, next_in_groups, shard_group};
 pub use id::{MemberId, VolumeId};
 pub use intercept::Delayed;
 #[cfg(test)]

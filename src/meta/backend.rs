@@ -1,11 +1,14 @@
 //! The mirror's pages, as the file that redb expects.
 
+use std::collections::BTreeSet;
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use super::Mirror;
+use parking_lot::Mutex;
+
 use super::pages::LARGEST_LENGTH;
+use super::{Mirror, fetched};
 use crate::base::PAGE;
 
 #[derive(Clone)]
@@ -13,7 +16,11 @@ pub struct Backend {
     pub mirror: Arc<Mirror>,
     /// Cleared to cut an instance of redb off from the pages.
     pub live: Arc<AtomicBool>,
+    pub written: Arc<WrittenPages>,
 }
+
+/// The pages that redb has written, while someone wants to know.
+pub type WrittenPages = Mutex<Option<BTreeSet<u64>>>;
 
 pub type BackendResult<T> = std::result::Result<T, redb::BackendError>;
 
@@ -58,8 +65,11 @@ impl redb::StorageBackend for Backend {
     }
 
     fn read(&self, offset: u64, mut out: &mut [u8]) -> BackendResult<()> {
+        let end = offset
+            .saturating_add(out.len() as u64)
+            .div_ceil(PAGE as u64);
         for (page, start, length) in self.parts(offset, out.len())? {
-            let (_, content) = self.mirror.read_page(page).map_err(io::Error::other)?;
+            let content = fetched::read_page(&self.mirror, page..end).map_err(io::Error::other)?;
             let (now, later) = out.split_at_mut(length);
             now.copy_from_slice(&content[start..start + length]);
             out = later;
@@ -75,6 +85,9 @@ impl redb::StorageBackend for Backend {
             };
             let (now, later) = data.split_at(length);
             content[start..start + length].copy_from_slice(now);
+            if let Some(written) = &mut *self.written.lock() {
+                written.insert(page);
+            }
             (self.mirror.write_page(page, content)).map_err(io::Error::other)?;
             data = later;
         }

@@ -1,81 +1,48 @@
-//! redb over the mirror. Only this, `backend` and `probe` name a redb type.
+//! redb over the mirror. Only this, `backend`, `contained`, `probe` and `snapshot` name a redb type.
 //!
 //! redb stops at the first failed read, so after any error it is closed and opened again. The pages
 //! written until then are a state that a crash could have left, which redb recovers from.
 
-use std::cell::Cell;
-use std::collections::BTreeMap;
-use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Bound;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
 use bytes::Bytes;
-use redb::{
-    ReadOnlyTable, ReadableDatabase, ReadableTable, ReadableTableMetadata, TableDefinition,
-};
+use redb::{ReadableDatabase, ReadableTable, ReadableTableMetadata, Table, TableDefinition};
 
-use super::backend::Backend;
+use super::backend::{Backend, WrittenPages};
+use super::contained::contained;
 use super::key::Key;
+use super::snapshot::Snapshot;
 use super::{Error, Mirror, Result, probe};
 use crate::base::sync::Mutex;
 
 const TABLE: TableDefinition<&[u8], &[u8]> = TableDefinition::new("twillfs");
+/// What a leaf takes for a record, beyond its key and value.
+pub const RECORD_OVERHEAD_BYTES: usize = 8;
 
 /// A new value for each key, or `None` for a removal.
 pub type Changes = BTreeMap<Key, Option<Bytes>>;
-
-thread_local! {
-    static CONTAINED: Cell<bool> = const { Cell::new(false) };
-}
-
-/// Whether a panic on this thread will be turned into an error.
-pub fn panic_is_contained() -> bool {
-    CONTAINED.get()
-}
-
-/// redb trusts its pages, and panics on ones that pass our checksums but were never written by it.
-fn contained<T>(work: impl FnOnce() -> std::result::Result<T, redb::Error>) -> Result<T> {
-    let outer = CONTAINED.replace(true);
-    let outcome = catch_unwind(AssertUnwindSafe(work));
-    CONTAINED.set(outer);
-    match outcome {
-        Ok(Ok(value)) => Ok(value),
-        Ok(Err(redb::Error::Io(_) | redb::Error::PreviousIo)) => Err(Error::Unreadable),
-        Ok(Err(error)) => Err(Error::Invalid(error.to_string())),
-        Err(_) => Err(Error::Invalid("a page is malformed".into())),
-    }
-}
-
-fn apply(database: &redb::Database, changes: &Changes) -> std::result::Result<(), redb::Error> {
-    let mut transaction = database.begin_write()?;
-    // Saves the allocator's state, so that opening never has to walk the whole tree.
-    transaction.set_quick_repair(true);
-    let mut table = transaction.open_table(TABLE)?;
-    for (key, value) in changes {
-        match value {
-            Some(value) => table.insert(&key.0[..], &value[..])?,
-            None => table.remove(&key.0[..])?,
-        };
-    }
-    drop(table);
-    Ok(transaction.commit()?)
-}
+type RedbResult<T> = std::result::Result<T, redb::Error>;
 
 pub struct Database {
     mirror: Arc<Mirror>,
     cache_bytes: usize,
     open: Mutex<Option<Open>>,
+    written: Arc<WrittenPages>,
+    snapshot_count: AtomicU64,
 }
 
 struct Open {
     database: Option<redb::Database>,
-    live: Arc<AtomicBool>,
+    backend: Backend,
 }
 
-/// The table as of one moment.
-pub struct Snapshot {
-    table: ReadOnlyTable<&'static [u8], &'static [u8]>,
-    live: Arc<AtomicBool>,
+/// Pages that redb kept for reuse when they were looked for. There may be one of these at a time.
+pub struct FreePages<'a> {
+    database: &'a Database,
+    pages: Vec<u64>,
 }
 
 impl Database {
@@ -92,42 +59,82 @@ impl Database {
             mirror,
             cache_bytes,
             open: Mutex::new(None),
+            written: Arc::default(),
+            snapshot_count: AtomicU64::new(0),
         }
     }
 
     pub fn snapshot(&self) -> Result<Snapshot> {
-        self.with_database(|database, live| {
+        self.with_database(|database, backend| {
             Ok(Snapshot {
                 table: database.begin_read()?.open_table(TABLE)?,
-                live: Arc::clone(live),
+                backend: backend.clone(),
+                serial: self.snapshot_count.fetch_add(1, Relaxed),
             })
         })
     }
 
+    pub fn record_count(&self) -> Result<u64> {
+        self.with_database(|database, _| Ok(database.begin_read()?.open_table(TABLE)?.len()?))
+    }
+
     /// Applies all of the changes or none. They are durable only after the mirror's next commit.
     pub fn apply(&self, changes: &Changes) -> Result<()> {
-        self.with_database(|database, _| apply(database, changes))
+        self.write(|table| {
+            for (key, value) in changes {
+                match value {
+                    Some(value) => table.insert(&key.0[..], &value[..])?,
+                    None => table.remove(&key.0[..])?,
+                };
+            }
+            Ok(())
+        })
     }
 
-    /// Packs the records into the fewest pages. No snapshot may be open.
-    pub fn repack(&self) -> Result<()> {
-        self.with_database(|database, _| Ok(database.compact(redb::CompactionMode::Maximum)?))?;
-        // Compaction does not save the allocator's state.
-        self.apply(&Changes::new())
+    /// Writes about so many bytes of records again, into full pages. Returns where to go on.
+    pub fn repack(&self, start: &Key, most_bytes: usize) -> Result<Option<Key>> {
+        self.write(|table| {
+            let (mut records, mut bytes) = (Vec::new(), 0);
+            let count = table.len()?;
+            for entry in table.range(&start.0[..]..)? {
+                let (key, value) = entry?;
+                bytes += key.value().len() + value.value().len() + RECORD_OVERHEAD_BYTES;
+                records.push((Key::from_bytes(key.value()), value.value().to_vec()));
+                if bytes >= most_bytes {
+                    break;
+                }
+            }
+            let Some((last, _)) = records.last() else {
+                return Ok(None);
+            };
+            table.retain_in(&start.0[..]..=&last.0[..], |_, _| false)?;
+            let mut gap = table.lower_bound_mut(Bound::Included(&start.0[..]))?;
+            for (key, value) in &records {
+                gap.insert_before(&key.0[..], &value[..])?;
+            }
+            gap.close()?;
+            if table.len()? != count {
+                return Err(redb::Error::Corrupted("repacking lost records".into()));
+            }
+            Ok((bytes >= most_bytes).then(|| last.clone().bytes(&[0])))
+        })
     }
 
-    /// Frees the slots of pages that redb keeps for reuse, changing at most so many pages of the
-    /// page table. Returns whether that left some. No snapshot may be open.
-    pub fn release_free_pages(&self, most_table_pages: usize) -> Result<bool> {
-        let mut slot = self.open.lock();
-        *slot = None;
-        let backend = Backend {
-            mirror: Arc::clone(&self.mirror),
-            live: Arc::new(AtomicBool::new(true)),
+    /// Takes a time that grows with their number. The database is free again, and `on_begun` is
+    /// called, as soon as the search has begun.
+    pub fn find_free_pages(&self, on_begun: impl FnOnce()) -> Result<FreePages<'_>> {
+        let no_writer = self.open.lock();
+        *self.written.lock() = Some(BTreeSet::new());
+        let mut free = FreePages {
+            database: self,
+            pages: Vec::new(),
         };
-        let commit_nothing = |database: &redb::Database| apply(database, &Changes::new());
-        let free = contained(|| probe::free_pages(backend, commit_nothing))?;
-        Ok(self.mirror.discard(&free, most_table_pages)? < free.len())
+        let on_begun = move || {
+            drop(no_writer);
+            on_begun();
+        };
+        free.pages = contained(|| probe::free_pages(self.new_backend(), on_begun))?;
+        Ok(free)
     }
 
     /// Moves up to `limit` pages from the end of the `meta` file to free slots nearer its start.
@@ -137,45 +144,56 @@ impl Database {
         self.mirror.move_pages_down(slack, limit)
     }
 
-    /// Of redb's file, most of which may never have been written.
-    pub fn length(&self) -> u64 {
-        self.mirror.length()
+    fn write<T>(
+        &self,
+        change: impl FnOnce(&mut Table<'_, &'static [u8], &'static [u8]>) -> RedbResult<T>,
+    ) -> Result<T> {
+        self.with_database(|database, _| {
+            let mut transaction = database.begin_write()?;
+            // Saves the allocator's state, so that opening never has to walk the whole tree.
+            transaction.set_quick_repair(true);
+            let value = change(&mut transaction.open_table(TABLE)?)?;
+            transaction.commit()?;
+            Ok(value)
+        })
+    }
+
+    fn new_backend(&self) -> Backend {
+        Backend {
+            mirror: Arc::clone(&self.mirror),
+            live: Arc::new(AtomicBool::new(true)),
+            written: Arc::clone(&self.written),
+        }
     }
 
     fn with_database<T>(
         &self,
-        work: impl FnOnce(&mut redb::Database, &Arc<AtomicBool>) -> std::result::Result<T, redb::Error>,
+        work: impl FnOnce(&redb::Database, &Backend) -> RedbResult<T>,
     ) -> Result<T> {
         let mut slot = self.open.lock();
-        slot.take_if(|open| !open.live.load(Relaxed));
+        slot.take_if(|open| !open.backend.live.load(Relaxed));
         let open = slot.get_or_insert_with(|| Open {
             database: None,
-            live: Arc::new(AtomicBool::new(true)),
+            backend: self.new_backend(),
         });
         let outcome = contained(|| {
             let database = match &mut open.database {
                 Some(database) => database,
-                vacant => {
-                    let backend = Backend {
-                        mirror: Arc::clone(&self.mirror),
-                        live: Arc::clone(&open.live),
-                    };
-                    vacant.insert(
-                        redb::Builder::new()
-                            .set_cache_size(self.cache_bytes)
-                            .create_with_backend(backend)?,
-                    )
-                }
+                vacant => vacant.insert(
+                    redb::Builder::new()
+                        .set_cache_size(self.cache_bytes)
+                        .create_with_backend(open.backend.clone())?,
+                ),
             };
-            work(database, &open.live)
+            work(database, &open.backend)
         });
-        outcome.inspect_err(|_| open.live.store(false, Relaxed))
+        outcome.inspect_err(|_| open.backend.cut_off())
     }
 }
 
 impl Drop for Open {
     fn drop(&mut self) {
-        self.live.store(false, Relaxed);
+        self.backend.cut_off();
         let _ = contained(|| {
             self.database = None;
             Ok(())
@@ -183,44 +201,22 @@ impl Drop for Open {
     }
 }
 
-impl Snapshot {
-    pub fn is_live(&self) -> bool {
-        self.live.load(Relaxed)
+impl FreePages<'_> {
+    /// Frees the slots of those that are still free, changing at most so many pages of the page
+    /// table. Returns whether that left some.
+    pub fn release(&mut self, most_table_pages: usize) -> Result<bool> {
+        let _no_writer = self.database.open.lock();
+        let reused = self.database.written.lock().replace(BTreeSet::new());
+        let reused = reused.ok_or_else(|| Error::Invalid("two searches overlap".into()))?;
+        self.pages.retain(|page| !reused.contains(page));
+        let done = (self.database.mirror).discard(&self.pages, most_table_pages)?;
+        self.pages.drain(..done);
+        Ok(!self.pages.is_empty())
     }
+}
 
-    pub fn get(&self, key: &Key) -> Result<Option<Bytes>> {
-        self.guarded(|| {
-            Ok(self
-                .table
-                .get(&key.0[..])?
-                .map(|value| Bytes::copy_from_slice(value.value())))
-        })
-    }
-
-    pub fn record_count(&self) -> Result<u64> {
-        self.guarded(|| Ok(self.table.len()?))
-    }
-
-    /// About what the table would take once repacked. It reads every page.
-    pub fn packed_bytes(&self) -> Result<u64> {
-        let stats = self.guarded(|| Ok(self.table.stats()?))?;
-        Ok(stats.stored_bytes() + stats.metadata_bytes())
-    }
-
-    /// Visits the entries from `start` on, until `visit` returns false.
-    pub fn scan(&self, start: &Key, mut visit: impl FnMut(&[u8], &[u8]) -> bool) -> Result<()> {
-        self.guarded(|| {
-            for entry in self.table.range(&start.0[..]..)? {
-                let (key, value) = entry?;
-                if !visit(key.value(), value.value()) {
-                    break;
-                }
-            }
-            Ok(())
-        })
-    }
-
-    fn guarded<T>(&self, work: impl FnOnce() -> std::result::Result<T, redb::Error>) -> Result<T> {
-        contained(work).inspect_err(|_| self.live.store(false, Relaxed))
+impl Drop for FreePages<'_> {
+    fn drop(&mut self) {
+        *self.database.written.lock() = None;
     }
 }

@@ -16,6 +16,7 @@ impl Tables {
             next_inode: InodeId::ROOT.0 + 1,
             next_cookie: FIRST_COOKIE,
             inodes: 1,
+            has_totals: true,
         };
         self.put(Key::of(Kind::Counters), &counters);
         self.put_inode(InodeId::ROOT, root);

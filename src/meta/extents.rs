@@ -9,7 +9,7 @@ use super::format::{Extent, InodeId, Place, Referenced};
 use super::key::{Key, Kind, Part, numbers};
 use super::tables::decode;
 use super::{Error, Result, Tables};
-use crate::store::{Address, Run, SegmentId};
+use crate::store::{Address, Appended, Run, SegmentId};
 
 /// An extent at its place in a file.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -320,15 +320,27 @@ impl Tables {
         Ok(found)
     }
 
-    pub fn live_runs(&mut self, segment: SegmentId) -> Result<Vec<Run>> {
-        let mut runs: Vec<Run> = Vec::new();
-        loop {
-            let page = runs.last().map_or(0, |last| last.page + 1);
-            match self.next_run_references(segment, page, 1)?.first() {
-                Some(reference) => runs.push(reference.address.run),
-                None => return Ok(runs),
-            }
+    /// Points the part of an extent that lies in `range` at its copy, which starts at `position` of
+    /// what was appended.
+    pub fn repoint(
+        &mut self,
+        inode: InodeId,
+        whole: &Mapping,
+        range: &Range<u64>,
+        (appended, position): (&Appended, usize),
+    ) -> Result<()> {
+        let Some(extent) = whole.clipped(range) else {
+            return Ok(());
+        };
+        self.unmap(inode, whole, range)?;
+        let mut done = 0;
+        while done < extent.length {
+            let address = appended.address(position + done as usize);
+            let length = (extent.length - done).min(address.run.bytes - address.offset);
+            self.map_stored(inode, extent.start + u64::from(done), length, address)?;
+            done += length;
         }
+        Ok(())
     }
 
     fn insert_stored(&mut self, inode: InodeId, start: u64, length: u32, address: Address) {

@@ -45,6 +45,28 @@ pub struct Counters {
     pub next_inode: u64,
     pub next_cookie: u64,
     pub inodes: u64,
+    /// The totals and indexes of the segments exist. Format 1 has none.
+    pub has_totals: bool,
+}
+
+/// What decides how many losses a segment survives, and which jobs concern it. Many segments share each.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Spread {
+    pub layout: Layout,
+    /// Sorted. Each member, and whether its shard is owed.
+    pub shards: Vec<(MemberId, bool)>,
+    /// Sorted.
+    pub donors: Vec<MemberId>,
+}
+
+/// The sums over the segments of one spread.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Total {
+    pub spread: Spread,
+    pub segments: u64,
+    /// On each of its members.
+    pub pages: u64,
+    pub dead_bytes: u64,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -133,6 +155,8 @@ pub struct Job {
     pub repaired_blocks: u64,
     /// The user has said not to wait for members that may hold unreadable rows.
     pub accepts_loss: bool,
+    /// The data of the segments behind the cursor.
+    pub done_bytes: u64,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

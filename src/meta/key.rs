@@ -56,6 +56,8 @@ pub enum Kind {
     Reference = 8,
     Inode = 9,
     Ending = 10,
+    Total = 11,
+    Owed = 12,
 }
 
 /// What follows an inode's id.

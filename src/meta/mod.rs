@@ -5,9 +5,13 @@
 
 mod backend;
 mod checksums;
+mod contained;
+mod damage;
 mod database;
 mod directories;
 mod extents;
+mod fetched;
+mod footing;
 pub mod format;
 mod journal;
 pub mod key;
@@ -23,20 +27,25 @@ mod slack;
 mod slot_map;
 mod slot_set;
 mod slots;
+mod snapshot;
 mod sources;
 mod tables;
+mod totals;
 mod trim;
 mod verify;
 
-pub use database::{Database, panic_is_contained};
+pub use contained::panic_is_contained;
+pub use damage::DamagedRun;
+pub use database::{Changes, Database, RECORD_OVERHEAD_BYTES};
 pub use directories::FIRST_COOKIE;
 pub use extents::{Mapping, Reference};
-pub use journal::{JournalCopy, replay};
+pub use journal::{Change, JournalCopy, replay};
 pub use mirror::Mirror;
 pub use root::{Root, Roots};
-pub use segments::Segments;
+pub use segments::LEAST_RECLAIMED_BYTES;
 pub use slack::{Coverage, Pending, Slack};
 pub use tables::Tables;
+pub use totals::Totals;
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Error {
@@ -48,6 +57,9 @@ pub enum Error {
     NoMajority,
     #[error("the members' disks have no room for the metadata")]
     Full,
+    /// Goes no further than the operation's lock, which fetches what is lacking and begins again.
+    #[error("some of the metadata is not in memory")]
+    NotAtHand,
 }
 
 pub type Result<T> = std::result::Result<T, Error>;

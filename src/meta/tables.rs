@@ -11,10 +11,13 @@ use bytes::Bytes;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::database::{Changes, Database, Snapshot};
-use super::format::RECORD_VERSION;
+use super::database::{Changes, Database};
+use super::footing::Footing;
+use super::format::{RECORD_VERSION, Total};
 use super::journal::Change;
-use super::key::{Key, Kind};
+use super::key::{Key, Kind, numbers};
+use super::snapshot::Snapshot;
+use super::totals::Totals;
 use super::{Error, Pending, Result};
 use crate::base::record;
 use crate::store::SegmentId;
@@ -27,8 +30,7 @@ const BYTES_PER_CHANGE: usize = 256;
 const REFERENCE_BYTES: usize = 64;
 
 pub struct Tables {
-    database: Arc<Database>,
-    base: Option<Snapshot>,
+    pub footing: Footing,
     /// Being committed, or left by a commit that failed.
     frozen: Arc<Changes>,
     active: Changes,
@@ -42,8 +44,8 @@ pub struct Tables {
     version: u64,
     /// Segments that have grown or lost data since the reclaimer last took this.
     pub touched: BTreeSet<SegmentId>,
-    /// The last read of the database that failed.
-    pub failure: Option<Error>,
+    /// As of the last operation that was kept.
+    totals: Arc<Totals>,
 }
 
 pub fn encode<T: Serialize>(value: &T) -> Bytes {
@@ -81,8 +83,7 @@ fn record_bytes(key: &Key, value: &Option<Bytes>) -> usize {
 impl Tables {
     pub fn new(database: Arc<Database>) -> Self {
         Self {
-            database,
-            base: None,
+            footing: Footing::new(database),
             frozen: Arc::default(),
             active: Changes::new(),
             frozen_bytes: 0,
@@ -91,7 +92,7 @@ impl Tables {
             unjournaled: Some(BTreeSet::new()),
             version: 0,
             touched: BTreeSet::new(),
-            failure: None,
+            totals: Arc::default(),
         }
     }
 
@@ -170,7 +171,6 @@ impl Tables {
         start: &Key,
         mut visit: impl FnMut(&[u8], &[u8]) -> Result<bool>,
     ) -> Result<()> {
-        self.open_base()?;
         let mut changes = merged(self.active.range(start..), self.frozen.range(start..)).peekable();
         let mut outcome = Ok(true);
         let mut offer = |key: &[u8], value: Option<&[u8]>| {
@@ -182,20 +182,17 @@ impl Tables {
             outcome == Ok(true)
         };
         let mut going = true;
-        let scanned = self.base.as_ref().map_or(Ok(()), |base| {
-            base.scan(start, |key, value| {
-                let mut replaced = false;
-                while going
-                    && let Some((changed, new)) = changes.next_if(|change| change.0.0[..] <= *key)
-                {
-                    replaced = changed.0[..] == *key;
-                    going = offer(&changed.0, new.as_deref());
-                }
-                going = going && (replaced || offer(key, Some(value)));
-                going
-            })
-        });
-        scanned.inspect_err(|error| self.failure = Some(error.clone()))?;
+        self.footing.scan(start, |key, value| {
+            let mut replaced = false;
+            while going
+                && let Some((changed, new)) = changes.next_if(|change| change.0.0[..] <= *key)
+            {
+                replaced = changed.0[..] == *key;
+                going = offer(&changed.0, new.as_deref());
+            }
+            going = going && (replaced || offer(key, Some(value)));
+            going
+        })?;
         while going && let Some((changed, new)) = changes.next() {
             going = offer(&changed.0, new.as_deref());
         }
@@ -211,7 +208,7 @@ impl Tables {
     ) -> Result<Vec<([u64; N], T)>> {
         let mut records = Vec::new();
         self.scan(prefix, start, |rest, value| {
-            records.push((super::key::numbers(rest)?, decode(value)?));
+            records.push((numbers(rest)?, decode(value)?));
             Ok(records.len() < limit)
         })?;
         Ok(records)
@@ -234,6 +231,19 @@ impl Tables {
         Ok(suffixes)
     }
 
+    /// The bytes of up to `limit` records from `start` on, and where the next begin if there may be any.
+    pub fn weigh(&mut self, start: &Key, limit: usize) -> Result<(usize, Option<Key>)> {
+        let (mut count, mut bytes, mut next) = (0, 0, None);
+        self.scan(&Key::default(), start, |key, value| {
+            let is_record = key.first() != Some(&(Kind::Buffered as u8));
+            bytes += usize::from(is_record) * (key.len() + value.len());
+            count += 1;
+            next = (count == limit).then(|| Key::from_bytes(key).bytes(&[0]));
+            Ok(next.is_none())
+        })?;
+        Ok((bytes, next))
+    }
+
     /// All buffered file data, without copying it.
     pub(super) fn buffered(&self) -> impl Iterator<Item = (&Key, &Bytes)> {
         let buffered = self
@@ -243,15 +253,41 @@ impl Tables {
         buffered.filter_map(|(key, value)| Some((key, value.as_ref()?)))
     }
 
-    /// Ends an operation, keeping its changes.
-    pub fn keep(&mut self) {
+    pub fn totals(&self) -> &Arc<Totals> {
+        &self.totals
+    }
+
+    pub fn load_totals(&mut self) -> Result<()> {
+        let mut totals = Totals::default();
+        for ([id], total) in self.all::<1, Total>(&Key::of(Kind::Total))? {
+            if !total.is_well_formed() {
+                return Err(Error::Invalid("a total is malformed".into()));
+            }
+            totals.set(id, Some(total));
+        }
+        self.totals = Arc::new(totals);
+        Ok(())
+    }
+
+    /// Ends an operation, keeping its changes. Returns whether the totals are among them.
+    pub fn keep(&mut self) -> bool {
         self.version += u64::from(!self.undo.is_empty());
+        let mut has_totals = false;
+        for (key, _) in &self.undo {
+            if let Some(Ok([id])) = key.0.strip_prefix(&[Kind::Total as u8]).map(numbers) {
+                let value = self.active.get(key).and_then(Option::as_ref);
+                let total = value.and_then(|value| decode(value).ok());
+                Arc::make_mut(&mut self.totals).set(id, total.filter(Total::is_well_formed));
+                has_totals = true;
+            }
+        }
         let keys = self.undo.drain(..).map(|(key, _)| key);
         if let Some(unjournaled) = &mut self.unjournaled {
             unjournaled.extend(keys);
         }
         self.unjournaled
             .take_if(|keys| keys.len() > MOST_JOURNALED_KEYS);
+        has_totals
     }
 
     /// Ends an operation, taking back its changes.
@@ -261,54 +297,54 @@ impl Tables {
         }
     }
 
-    /// The changes since the last call or freeze, if they are few enough for the journal.
-    /// Unless they get there, the caller must commit.
+    /// Whether the changes since the last record or freeze are few enough for the journal.
+    pub fn fits_journal(&self) -> bool {
+        let bytes = |key: &Key| {
+            let value = self.active.get(key).and_then(Option::as_ref);
+            key.0.len() + value.map_or(0, Bytes::len)
+        };
+        let keys = self.unjournaled.as_ref();
+        keys.is_some_and(|keys| {
+            keys.iter().map(bytes).sum::<usize>() <= LARGEST_JOURNAL_RECORD_BYTES
+        })
+    }
+
+    /// Those changes, if they fit. Unless they get to the journal, the caller must commit.
     pub fn take_unjournaled(&mut self) -> Option<Vec<Change>> {
-        let (mut changes, mut bytes) = (Vec::new(), 0);
-        for key in self.unjournaled.take()? {
+        let next = self.fits_journal().then(BTreeSet::new);
+        let keys = std::mem::replace(&mut self.unjournaled, next);
+        let change = |key: Key| {
             let value = self.active.get(&key).cloned().flatten();
-            bytes += key.0.len() + value.as_ref().map_or(0, Bytes::len);
-            changes.push((Bytes::copy_from_slice(&key.0), value));
-        }
-        self.unjournaled = (bytes <= LARGEST_JOURNAL_RECORD_BYTES).then(BTreeSet::new);
-        self.unjournaled.as_ref().map(|_| changes)
+            (Bytes::copy_from_slice(&key.0), value)
+        };
+        let keys = keys.filter(|_| self.unjournaled.is_some())?;
+        Some(keys.into_iter().map(change).collect())
     }
 
-    pub fn replay(&mut self, changes: Vec<Change>) {
-        for (key, value) in changes {
-            match value {
-                Some(value) => self.put_raw(Key::from_bytes(&key), value),
-                None => self.remove(Key::from_bytes(&key)),
-            }
+    pub fn replay(&mut self, (key, value): &Change) {
+        match value {
+            Some(value) => self.put_raw(Key::from_bytes(key), value.clone()),
+            None => self.remove(Key::from_bytes(key)),
         }
-        self.keep();
     }
 
-    /// Hands over all changes so far, to be applied to the database.
-    pub fn freeze(&mut self) -> Arc<Changes> {
+    /// Hands over all changes so far, to be applied to the database. Refuses while data is buffered,
+    /// since its extents would be committed without it.
+    pub fn freeze(&mut self) -> Result<Arc<Changes>> {
+        if self.buffered().next().is_some() {
+            return Err(Error::Invalid("a commit has met unstored data".into()));
+        }
         self.active.retain(|key, _| !is_buffered(key));
         Arc::make_mut(&mut self.frozen).append(&mut self.active);
         self.frozen_bytes += std::mem::take(&mut self.active_bytes);
         self.unjournaled = Some(BTreeSet::new());
-        Arc::clone(&self.frozen)
+        Ok(Arc::clone(&self.frozen))
     }
 
-    /// The database now has the frozen changes.
-    pub fn thaw(&mut self) {
-        (self.frozen, self.frozen_bytes, self.base) = (Arc::default(), 0, None);
-    }
-
-    /// Takes a snapshot now, since later the database may be busy applying changes.
-    pub fn open_base(&mut self) -> Result<()> {
-        if !self.base.as_ref().is_some_and(Snapshot::is_live) {
-            self.base = None;
-            self.base = Some(
-                self.database
-                    .snapshot()
-                    .inspect_err(|error| self.failure = Some(error.clone()))?,
-            );
-        }
-        Ok(())
+    /// Takes a snapshot that has the frozen changes.
+    pub fn thaw(&mut self, snapshot: Snapshot) {
+        self.footing.offer(snapshot);
+        (self.frozen, self.frozen_bytes) = (Arc::default(), 0);
     }
 
     fn get_below(&mut self, key: &Key) -> Result<Option<Bytes>> {
@@ -318,9 +354,7 @@ impl Tables {
         if let Some(value) = self.frozen.get(key) {
             return Ok(value.clone());
         }
-        self.open_base()?;
-        let found = self.base.as_ref().map_or(Ok(None), |base| base.get(key));
-        found.inspect_err(|error| self.failure = Some(error.clone()))
+        self.footing.get(key)
     }
 }
 

@@ -5,7 +5,7 @@ use std::time::SystemTime;
 
 use super::model::{Model, Node};
 use super::operation::read;
-use crate::fs::{Errno, Seek, Volume};
+use crate::fs::{Errno, Filesystem, Seek};
 use crate::meta::format::{InodeId, Time};
 
 /// How much of the holes around data is read too.
@@ -29,11 +29,11 @@ fn same<T: PartialEq + Debug>(what: &str, found: T, expected: T) -> Compared {
     (found == expected).then_some(()).ok_or_else(differs)
 }
 
-pub fn compare(volume: &Volume, model: &Model) -> Result<(), String> {
+pub fn compare(fs: &Filesystem, model: &Model) -> Result<(), String> {
     // The cheap ones first, since after a crash most of the models tried are wrong.
     for check in [inode, names, attributes, data] {
         for (&id, node) in &model.nodes {
-            check(volume, model, id, node).map_err(|difference| match difference {
+            check(fs, model, id, node).map_err(|difference| match difference {
                 Difference::Failed(errno) => format!("inode {}: {errno}", id.0),
                 Difference::Differs(how) => format!("inode {}: {how}", id.0),
             })?;
@@ -42,8 +42,8 @@ pub fn compare(volume: &Volume, model: &Model) -> Result<(), String> {
     Ok(())
 }
 
-fn inode(volume: &Volume, model: &Model, id: InodeId, node: &Node) -> Compared {
-    let inode = volume.attributes(id)?.inode;
+fn inode(fs: &Filesystem, model: &Model, id: InodeId, node: &Node) -> Compared {
+    let inode = fs.attributes(id)?.inode;
     let ranges = node.content.data_ranges();
     let data_bytes = ranges.iter().map(|range| range.end - range.start).sum();
     same("mode", inode.mode, node.mode)?;
@@ -55,7 +55,7 @@ fn inode(volume: &Volume, model: &Model, id: InodeId, node: &Node) -> Compared {
     if !inode.trimming {
         same("mapped bytes", inode.mapped_bytes, data_bytes)?;
     }
-    let now: SystemTime = volume.host.now();
+    let now: SystemTime = fs.volume.host.now();
     let is_recent = inode.modified.seconds == Time::from(now).seconds;
     same(
         "mtime",
@@ -64,9 +64,9 @@ fn inode(volume: &Volume, model: &Model, id: InodeId, node: &Node) -> Compared {
     )
 }
 
-fn names(volume: &Volume, model: &Model, id: InodeId, node: &Node) -> Compared {
+fn names(fs: &Filesystem, model: &Model, id: InodeId, node: &Node) -> Compared {
     if node.is(libc::S_IFLNK) {
-        same("target", &volume.read_link(id)?[..], node.target)?;
+        same("target", &fs.read_link(id)?[..], node.target)?;
     }
     if !node.is(libc::S_IFDIR) || !model.is_linked(id) {
         return Ok(());
@@ -85,7 +85,7 @@ fn names(volume: &Volume, model: &Model, id: InodeId, node: &Node) -> Compared {
     let (mut listed, mut after) = (Vec::new(), 0);
     while listed.len() <= expected.len() {
         let before = listed.len();
-        volume.list(id, after, |cookie, entry| {
+        fs.list(id, after, |cookie, entry| {
             listed.push((entry.name.clone(), entry.inode, u32::from(entry.kind)));
             after = cookie;
             listed.len() < before + 3
@@ -98,47 +98,47 @@ fn names(volume: &Volume, model: &Model, id: InodeId, node: &Node) -> Compared {
     same("listing", &listed, &expected)?;
 
     let mut with_nodes = Vec::new();
-    volume.list_nodes(id, 0, |_, name, node| {
+    fs.list_nodes(id, 0, |_, name, node| {
         with_nodes.push((name.to_vec(), node.id, node.inode.mode >> 12));
         true
     })?;
     for (name, child, _) in &with_nodes {
-        let found = volume.lookup(id, name)?.map(|node| node.id);
-        volume.forget(*child, if name.starts_with(b".") { 1 } else { 2 });
+        let found = fs.lookup(id, name)?.map(|node| node.id);
+        fs.forget(*child, if name.starts_with(b".") { 1 } else { 2 });
         same("lookup", found, Some(*child))?;
     }
     with_nodes.sort();
     same("listing with nodes", &with_nodes, &expected)
 }
 
-fn attributes(volume: &Volume, _: &Model, id: InodeId, node: &Node) -> Compared {
+fn attributes(fs: &Filesystem, _: &Model, id: InodeId, node: &Node) -> Compared {
     let names = node.attributes.keys().map(|name| name.as_bytes().to_vec());
-    same("attributes", volume.attribute_names(id)?, names.collect())?;
+    same("attributes", fs.attribute_names(id)?, names.collect())?;
     for (name, &value) in &node.attributes {
-        same(name, volume.attribute(id, name.as_bytes())? == value, true)?;
+        same(name, fs.attribute(id, name.as_bytes())? == value, true)?;
     }
     Ok(())
 }
 
-fn data(volume: &Volume, _: &Model, id: InodeId, node: &Node) -> Compared {
+fn data(fs: &Filesystem, _: &Model, id: InodeId, node: &Node) -> Compared {
     let (mut position, mut compared) = (0, 0);
     for range in node.content.data_ranges() {
-        same("data", volume.seek(id, position, Seek::Data)?, range.start)?;
+        same("data", fs.seek(id, position, Seek::Data)?, range.start)?;
         position = range.end;
         if range.end <= compared {
             continue;
         }
-        same("hole", volume.seek(id, range.start, Seek::Hole)?, range.end)?;
+        same("hole", fs.seek(id, range.start, Seek::Hole)?, range.end)?;
         let start = range.start.saturating_sub(MARGIN_BYTES).max(compared);
         compared = (range.end + MARGIN_BYTES).min(node.size);
-        let found = read(volume, (id, start), (compared - start) as usize)?;
+        let found = read(fs, (id, start), (compared - start) as usize)?;
         if found != node.content.read(start..compared) {
             let how = format!("wrong bytes in {start}..{compared}");
             return Err(Difference::Differs(how));
         }
     }
     if node.is(libc::S_IFREG) {
-        let more = volume.seek(id, position, Seek::Data);
+        let more = fs.seek(id, position, Seek::Data);
         same("more data", more, Err(Errno(libc::ENXIO)))?;
     }
     Ok(())

@@ -18,14 +18,14 @@ impl Simulator {
         let lost = self.lost_members();
         let voters = self.mount.volume.members.staying().len();
         let lost_voters = lost.iter().filter(|member| !member.is_leaving()).count();
-        if self.mount.volume.read_only || 2 * lost_voters >= voters {
+        if self.mount.volume.roster.is_read_only() || 2 * lost_voters >= voters {
             self.remount(false);
         }
-        if self.mount.volume.read_only {
+        if self.mount.volume.roster.is_read_only() {
             self.remount(true);
         }
         self.await_catch_up();
-        if !self.mount.volume.is_writable() {
+        if !self.mount.volume.space.is_writable() {
             self.remount(true);
             self.await_catch_up();
         }
@@ -136,19 +136,22 @@ impl Simulator {
             fork.hardware().strike(drive, Fault::Unplugged);
         }
         let mount = fork.mount(read_only()).expect("mounting the survivors");
-        let compared = compare(&mount.volume, &self.model.remounted());
+        let compared = compare(&mount.fs, &self.model.remounted());
         assert_eq!(compared, Ok(()), "after {tolerance} losses");
     }
 
     fn check_nothing_leaks(&self) {
         let volume = &self.mount.volume;
-        assert_eq!(volume.inode_count(), Ok(self.model.nodes.len() as u64));
+        let segments = self.mount.segments();
+        assert_eq!(
+            self.mount.fs.inode_count(),
+            Ok(self.model.nodes.len() as u64)
+        );
         for member in volume.members.all() {
-            let expected: BTreeSet<_> = volume.view(|state| {
-                let all = state.segments.range(..);
-                let held = all.filter(|segment| segment.shard_on(member.id).is_some());
-                held.map(|segment| segment.id.0).collect()
-            });
+            let held = segments
+                .iter()
+                .filter(|it| it.shard_on(member.id).is_some());
+            let expected: BTreeSet<_> = held.map(|segment| segment.id.0).collect();
             let drive = drive_of(&member);
             let found = self.machine.hardware().drives[drive].medium.shards();
             assert_eq!(BTreeSet::from_iter(found), expected, "drive {drive}");

@@ -12,7 +12,9 @@ use parking_lot::{Mutex, MutexGuard};
 use super::drive::{Drive, Fault, errno};
 use super::medium::Change;
 use crate::base::{PAGE, record};
-use crate::member::{Access, Caching, Directory, Disk, FileName, Label, Presence, vanished};
+use crate::member::{
+    Access, Caching, Directory, Disk, FileName, Label, Presence, shard_group, vanished,
+};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Power {
@@ -334,8 +336,10 @@ impl Disk for FakeDisk {
         self.request(|drive, _| Ok(drive.file(file)?.written_from(page_at(offset)).map(bytes)))
     }
 
-    fn list_shards(&self) -> io::Result<Vec<u64>> {
-        self.request(|drive, _| Ok(drive.medium.shards()))
+    fn list_shards(&self, groups: Range<u16>) -> io::Result<Vec<u64>> {
+        let mut shards = self.request(|drive, _| Ok(drive.medium.shards()))?;
+        shards.retain(|&id| groups.contains(&shard_group(id)));
+        Ok(shards)
     }
 
     fn is_empty(&self) -> io::Result<bool> {

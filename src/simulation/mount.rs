@@ -2,15 +2,18 @@
 
 use std::collections::BTreeMap;
 use std::sync::{Arc, LazyLock};
+use std::time::Duration;
 
 use parking_lot::Mutex;
 
 use super::machine::Machine;
 use crate::base::Host;
 use crate::codec::Family;
-use crate::fs::{self, Error, Options, Shape, Volume};
+use crate::fs::Filesystem;
 use crate::jobs::{JobReport, Jobs, Request, Worker};
-use crate::store::Layout;
+use crate::meta::format::Spread;
+use crate::store::{Layout, Segment, SegmentId};
+use crate::volume::{self, Error, Options, Shape, Volume};
 
 /// Small enough for 512 KiB shards.
 pub const DRIVE_BYTES: usize = 32 << 20;
@@ -19,6 +22,7 @@ const QUIET_STEPS: usize = 22;
 const MOST_STEPS: usize = 5000;
 
 pub struct Mount {
+    pub fs: Arc<Filesystem>,
     pub volume: Arc<Volume>,
     pub jobs: Arc<Jobs>,
     pub worker: LeisurelyWorker,
@@ -29,10 +33,16 @@ pub struct LeisurelyWorker(pub Worker);
 
 impl LeisurelyWorker {
     pub fn step(&mut self) -> bool {
-        #[cfg(test)]
-        crate::base::sync::sleep(std::time::Duration::from_secs(5));
+        let_time_pass(Duration::from_secs(5));
         self.0.step()
     }
+}
+
+/// Only the scheduler's time, which the fuzz targets do without.
+fn let_time_pass(duration: Duration) {
+    #[cfg(test)]
+    crate::base::sync::scheduler::activate();
+    crate::base::sync::sleep(duration * u32::from(cfg!(test)));
 }
 
 /// Cached, since building some codes takes longer than a whole seed.
@@ -62,11 +72,13 @@ impl Machine {
         for &bytes in drive_bytes {
             machine.add_drive(bytes);
         }
-        fs::format(&machine.directories(), layout, &machine.host()).expect("formatting");
+        volume::format(&machine.directories(), layout, &machine.host()).expect("formatting");
         machine
     }
 
-    fn host(&self) -> Arc<Host> {
+    pub fn host(&self) -> Arc<Host> {
+        // The idle threads of earlier mounts end meanwhile.
+        let_time_pass(Duration::from_secs(11));
         Arc::new(Host::simulated(self.hardware().random.u64(..)))
     }
 
@@ -82,8 +94,10 @@ impl Machine {
     ) -> Result<Mount, Error> {
         let named = drives.into_iter().map(|drive| self.directory(drive));
         let volume = Volume::open_on(named.collect(), options, self.host())?;
-        let (jobs, worker) = Jobs::new(Arc::clone(&volume))?;
+        let fs = Filesystem::new(Arc::clone(&volume));
+        let (jobs, worker) = Jobs::new(Arc::clone(&fs))?;
         Ok(Mount {
+            fs,
             volume,
             jobs,
             worker: LeisurelyWorker(worker),
@@ -100,9 +114,47 @@ pub fn read_only() -> Options {
 
 impl Mount {
     pub fn unmount(&self) -> Result<(), Error> {
-        let committed = self.volume.commit_finally();
+        let committed = self.volume.committer.commit_finally();
         self.volume.close();
         committed
+    }
+
+    pub fn segments(&self) -> Vec<Arc<Segment>> {
+        let all = self.volume.ledger.segments_from(SegmentId(0), usize::MAX);
+        all.expect("readable segments")
+    }
+
+    /// Compares the totals and the indexes with the segments themselves.
+    pub fn check_totals(&self) {
+        let (segments, ledger) = (self.segments(), &self.volume.ledger);
+        let totals = ledger.totals();
+        assert_eq!(totals.segment_count(), segments.len() as u64);
+        for total in totals.iter() {
+            let own = segments.iter().filter(|it| Spread::of(it) == total.spread);
+            let sums = own.fold((0, 0), |sums, it| {
+                (sums.0 + 1, sums.1 + u64::from(it.pages))
+            });
+            assert_eq!((total.segments, total.pages), sums);
+        }
+        for member in self.volume.members.all() {
+            let is_owed =
+                |it: &&Arc<Segment>| it.shard_on(member.id).is_some_and(|shard| it.owes(shard));
+            let owed: Vec<_> = segments.iter().filter(is_owed).map(|it| it.id).collect();
+            assert_eq!(
+                ledger
+                    .owed_from(member.id, SegmentId(0), usize::MAX)
+                    .expect("an index"),
+                owed
+            );
+        }
+        let untidy = ledger
+            .untidy_from(SegmentId(0), usize::MAX)
+            .expect("an index");
+        assert!(
+            segments
+                .iter()
+                .all(|it| it.trimmed || untidy.contains(&it.id))
+        );
     }
 
     /// Lets the background work run until it has stopped and `is_done` holds, if it ever does.

@@ -4,8 +4,8 @@ use std::ops::Range;
 
 use super::content::NOISE;
 use crate::fs::{
-    Allocation, NewAttributes, NewNode, NewTime, Node, Origin, Owner, Privileges, RenameMode,
-    Result, Seek, SetMode, Volume,
+    Allocation, Filesystem, NewAttributes, NewNode, NewTime, Node, Origin, Owner, Privileges,
+    RenameMode, Result, Seek, SetMode,
 };
 use crate::meta::format::{InodeId, Time};
 
@@ -79,9 +79,9 @@ pub fn noise(range: &Noise) -> &'static [u8] {
     &NOISE[range.clone()]
 }
 
-pub fn read(volume: &Volume, (id, offset): Position, length: usize) -> Result<Vec<u8>> {
+pub fn read(fs: &Filesystem, (id, offset): Position, length: usize) -> Result<Vec<u8>> {
     let mut out = vec![0xee; length];
-    let count = volume.read(id, offset, &mut out)?;
+    let count = fs.read(id, offset, &mut out)?;
     out.truncate(count);
     Ok(out)
 }
@@ -95,16 +95,16 @@ impl Operation {
         )
     }
 
-    pub fn play(&self, volume: &Volume) -> Result<Answer> {
+    pub fn play(&self, fs: &Filesystem) -> Result<Answer> {
         let nothing = |()| Answer::Nothing;
         let forgotten = |node: Node| {
-            volume.forget(node.id, 1);
+            fs.forget(node.id, 1);
             Answer::Inode(node.id)
         };
         let set = |id, change: &dyn Fn(&mut NewAttributes<'_>)| {
             let mut new = NewAttributes::default();
             change(&mut new);
-            volume.set_attributes(id, &new).map(|_| Answer::Nothing)
+            fs.set_attributes(id, &new).map(|_| Answer::Nothing)
         };
         let bytes = |(directory, name): Place| (directory, name.as_bytes());
         match *self {
@@ -122,7 +122,7 @@ impl Operation {
                     target: noise(target),
                     device: 0,
                 };
-                let made = volume.make(directory, Some(name.as_bytes()), &new);
+                let made = fs.make(directory, Some(name.as_bytes()), &new);
                 made.map(forgotten)
             }
             Self::MakeUnnamed(directory) => {
@@ -130,26 +130,24 @@ impl Operation {
                     mode: libc::S_IFREG,
                     ..NewNode::default()
                 };
-                Ok(Answer::Inode(volume.make(directory, None, &new)?.id))
+                Ok(Answer::Inode(fs.make(directory, None, &new)?.id))
             }
             Self::Link(id, (directory, name)) => {
-                volume.link(id, directory, name.as_bytes()).map(forgotten)
+                fs.link(id, directory, name.as_bytes()).map(forgotten)
             }
             Self::Unlink((directory, name)) | Self::RemoveDirectory((directory, name)) => {
                 let is_directory = matches!(self, Self::RemoveDirectory(_));
-                let removed = volume.remove(directory, name.as_bytes(), is_directory);
+                let removed = fs.remove(directory, name.as_bytes(), is_directory);
                 removed.map(nothing)
             }
-            Self::Rename(from, to, mode) => {
-                volume.rename(bytes(from), bytes(to), mode).map(nothing)
-            }
+            Self::Rename(from, to, mode) => fs.rename(bytes(from), bytes(to), mode).map(nothing),
             Self::Write((id, offset), ref data) => {
                 let origin = Origin::Call(Privileges::Drop {
                     is_in_group: &|_| false,
                 });
-                volume.write(id, offset, noise(data), origin).map(nothing)
+                fs.write(id, offset, noise(data), origin).map(nothing)
             }
-            Self::WriteBack((id, offset), ref data) => volume
+            Self::WriteBack((id, offset), ref data) => fs
                 .write(id, offset, noise(data), Origin::EarlierMapping)
                 .map(nothing),
             Self::Truncate(id, size) => set(id, &|new| new.size = Some(size)),
@@ -159,31 +157,29 @@ impl Operation {
             }
             Self::SetModified(id, time) => set(id, &|new| new.modified = Some(NewTime::At(time))),
             Self::Allocate((id, offset), length, how) => {
-                volume.allocate(id, offset, length, how).map(nothing)
+                fs.allocate(id, offset, length, how).map(nothing)
             }
-            Self::Clone(from, to, length) => {
-                volume.clone_range(from, to, length).map(Answer::Number)
-            }
-            Self::SetAttribute(id, name, ref value, mode) => volume
+            Self::Clone(from, to, length) => fs.clone_range(from, to, length).map(Answer::Number),
+            Self::SetAttribute(id, name, ref value, mode) => fs
                 .set_attribute(id, name.as_bytes(), noise(value), mode, &|_| true)
                 .map(nothing),
             Self::RemoveAttribute(id, name) => {
-                volume.remove_attribute(id, name.as_bytes()).map(nothing)
+                fs.remove_attribute(id, name.as_bytes()).map(nothing)
             }
-            Self::Hold(id) => volume.lookup(id, b".").map(|_| Answer::Nothing),
+            Self::Hold(id) => fs.lookup(id, b".").map(|_| Answer::Nothing),
             Self::Release(id) => {
-                volume.forget(id, 1);
+                fs.forget(id, 1);
                 Ok(Answer::Nothing)
             }
             Self::Lookup((directory, name)) => {
-                let found = volume.lookup(directory, name.as_bytes())?;
+                let found = fs.lookup(directory, name.as_bytes())?;
                 Ok(found.map_or(Answer::Nothing, forgotten))
             }
-            Self::Read(at, length) => read(volume, at, length).map(Answer::Bytes),
-            Self::Seek((id, offset), wanted) => volume.seek(id, offset, wanted).map(Answer::Number),
-            Self::ReadLink(id) => Ok(Answer::Bytes(volume.read_link(id)?.into())),
+            Self::Read(at, length) => read(fs, at, length).map(Answer::Bytes),
+            Self::Seek((id, offset), wanted) => fs.seek(id, offset, wanted).map(Answer::Number),
+            Self::ReadLink(id) => Ok(Answer::Bytes(fs.read_link(id)?.into())),
             Self::Attribute(id, name) => {
-                Ok(Answer::Bytes(volume.attribute(id, name.as_bytes())?.into()))
+                Ok(Answer::Bytes(fs.attribute(id, name.as_bytes())?.into()))
             }
         }
     }

@@ -3,8 +3,8 @@
 use super::budget::drive_of;
 use super::mount::DRIVE_BYTES;
 use super::simulator::{SHAPES, Simulator};
-use crate::fs::Error;
 use crate::jobs::Request;
+use crate::volume::Error;
 
 /// Bounds the cost of a seed.
 const MOST_DRIVES: usize = 11;
@@ -20,7 +20,8 @@ impl Simulator {
         let (jobs, volume) = (self.mount.jobs.clone(), self.mount.volume.clone());
         let members = volume.members.all();
         let member = &members[self.random.usize(..members.len())];
-        let may_grow = volume.is_writable() && self.machine.hardware().drives.len() < MOST_DRIVES;
+        let may_grow =
+            volume.space.is_writable() && self.machine.hardware().drives.len() < MOST_DRIVES;
         match self.random.u32(..4) {
             0 if may_grow => {
                 let drive = self.spare_drive();

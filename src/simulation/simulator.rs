@@ -2,7 +2,6 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::hash::Hasher;
-use std::sync::atomic::Ordering::Relaxed;
 
 use fastrand::Rng;
 
@@ -14,8 +13,9 @@ use super::mount::{Mount, layout};
 use super::operation::{Answer, Operation};
 use super::workload::{Workload, any_scale};
 use crate::codec::Family::{self, *};
-use crate::fs::{Errno, Options};
+use crate::fs::Errno;
 use crate::jobs::VolumeState;
+use crate::volume::Options;
 
 /// The family, k and m.
 pub const SHAPES: [(Family, usize, usize); 12] = [
@@ -108,7 +108,7 @@ impl Simulator {
         match self.random.u32(..if is_calm { 200 } else { 100 }) {
             0..8 => drop(self.try_sync()),
             8..12 => self.commit(),
-            12..14 => drop(self.mount.volume.flush()),
+            12..14 => drop(self.mount.volume.buffer.flush()),
             14..26 => self.work(),
             26..28 => self.remount(false),
             28..34 if self.scenario == Scenario::Growth => self.disturb(Self::change_members),
@@ -153,7 +153,7 @@ impl Simulator {
     }
 
     fn play(&mut self, mut operation: Operation) {
-        let found = operation.play(&self.mount.volume);
+        let found = operation.play(&self.mount.fs);
         log::debug!("{operation:?}: {found:?}");
         let may_fail = |errno| !operation.is_query() && self.may_fail_with(errno);
         match (found.as_ref(), self.machine.has_crashed()) {
@@ -179,7 +179,7 @@ impl Simulator {
 
     /// Whether the faults so far excuse a change that fails like this.
     fn may_fail_with(&self, Errno(errno): Errno) -> bool {
-        let is_stuck = self.mount.volume.read_only || !self.has_untouched_majority();
+        let is_stuck = self.mount.volume.roster.is_read_only() || !self.has_untouched_majority();
         match errno {
             libc::ENOSPC => is_stuck || self.budget.is_short_of_space,
             libc::EIO | libc::EROFS => is_stuck,
@@ -188,8 +188,8 @@ impl Simulator {
     }
 
     /// Returns whether all operations so far now count as durable.
-    fn acknowledge(&mut self, outcome: Result<(), crate::fs::Error>) -> bool {
-        if self.machine.has_crashed() || self.mount.volume.read_only {
+    fn acknowledge(&mut self, outcome: Result<(), crate::volume::Error>) -> bool {
+        if self.machine.has_crashed() || self.mount.volume.roster.is_read_only() {
             return false;
         }
         match &outcome {
@@ -201,13 +201,13 @@ impl Simulator {
 
     pub fn try_sync(&mut self) -> bool {
         self.count("syncs");
-        self.acknowledge(self.mount.volume.sync())
+        self.acknowledge(self.mount.volume.committer.sync())
     }
 
     fn commit(&mut self) {
         self.count("commits");
-        self.mount.volume.commit_periodically();
-        self.acknowledge(self.mount.volume.commit());
+        self.mount.volume.committer.commit_periodically();
+        self.acknowledge(self.mount.volume.committer.commit());
     }
 
     fn work(&mut self) {
@@ -241,7 +241,7 @@ impl Simulator {
     }
 
     pub fn check_contents(&self) {
-        assert_eq!(compare(&self.mount.volume, &self.model), Ok(()));
+        assert_eq!(compare(&self.mount.fs, &self.model), Ok(()));
     }
 
     /// Mounts again, and finds out which state the volume has come back to.
@@ -275,14 +275,18 @@ impl Simulator {
             }
         };
         self.started_jobs.clear();
+        self.mount.check_totals();
         self.model = self.recovered_model();
         let volume = &self.mount.volume;
-        let counters = volume.with(|state| state.tables.counters());
+        let counters = volume.catalog.read(|state| state.tables.counters());
         self.model.next_inode = counters.expect("counters").next_inode;
         let may_be_read_only = !self.has_untouched_majority() || self.budget.is_short_of_space;
-        assert!(!volume.read_only || may_be_read_only, "read-only");
+        assert!(
+            !volume.roster.is_read_only() || may_be_read_only,
+            "read-only"
+        );
         // Until a commit, a member that is away may know of a later state.
-        if volume.commit_count.load(Relaxed) > 0 {
+        if volume.committer.commit_count() > 0 {
             self.recoverable.clear();
         }
         self.recoverable.push(self.model.clone());
@@ -291,7 +295,7 @@ impl Simulator {
     fn recovered_model(&self) -> Model {
         let mut differences = BTreeSet::new();
         for candidate in self.recoverable.iter().rev().map(Model::remounted) {
-            match compare(&self.mount.volume, &candidate) {
+            match compare(&self.mount.fs, &candidate) {
                 Ok(()) => return candidate,
                 Err(difference) => drop(differences.insert(difference)),
             }

@@ -1,10 +1,8 @@
 //! Mends several segments at once from one thread, so that every member has work.
 
-use std::sync::Arc;
-
 use super::mender::Mender;
 use super::patch::addressee;
-use super::{Error, Mended, Mending, Repair, Run, Segment, Store};
+use super::{Error, Mended, Repair, Store};
 use crate::base::sync::Instant;
 use crate::member::Round;
 
@@ -15,22 +13,6 @@ const LEAST_RUNS_AHEAD: usize = 2;
 const MOST_SEGMENTS_AT_ONCE: usize = 8;
 
 impl Store {
-    /// `mend_all` for one segment.
-    pub fn mend(
-        &self,
-        segment: &Arc<Segment>,
-        runs: &[Run],
-        mending: &Mending,
-        pace: &mut dyn FnMut(),
-    ) -> Result<Mended, Error> {
-        let repair = Repair {
-            segment: Arc::clone(segment),
-            runs: runs.to_vec(),
-            mending: mending.clone(),
-        };
-        Ok(self.mend_all(&[repair], pace)?.pop().unwrap_or_default())
-    }
-
     /// Takes the runs of the segments in turn, and returns a result for each repair, in order.
     /// `pace` is called after each run, so that the caller can give way to other I/O.
     /// An error means that one of them is unusable, and that nothing was read or written.

@@ -9,14 +9,12 @@ use imports::{Tree, circles, layer_of};
 
 const ROOT: &str = env!("CARGO_MANIFEST_DIR");
 /// From the top down.
-const LAYERS: [&str; 14] = [
-    "cli", "lab", "daemon", "control", "fuse", "jobs", "extract", "fs", "meta", "store", "member",
-    "base", "codec", "text",
+const LAYERS: [&str; 15] = [
+    "cli", "lab", "daemon", "control", "fuse", "jobs", "extract", "fs", "volume", "meta", "store",
+    "member", "base", "codec", "text",
 ];
 /// Test code, which may drive every layer.
 const OUTSIDE_THE_LAYERS: [&str; 2] = ["compatibility", "simulation"];
-/// The layers whose files still import each other in circles. The list may only shrink.
-const TANGLED: &[&str] = &["fs"];
 
 fn source_tree() -> Tree {
     // Test-only files may drive the layers above theirs.
@@ -39,6 +37,8 @@ fn no_import_goes_up_a_layer_and_only_fuse_names_fuser() {
             "lab" => &["lab", "codec"],
             // It is built without the rest.
             "codec" => &["codec"][..],
+            "fs" => &["fs", "volume", "meta", "store", "base"],
+            "fuse" => &["fuse", "fs", "volume", "meta", "member", "base", "text"],
             _ => &LAYERS[rank..],
         };
         for named in tree.layers_named_by(path) {
@@ -55,18 +55,20 @@ fn no_import_goes_up_a_layer_and_only_fuse_names_fuser() {
 }
 
 #[test]
+fn jobs_touch_no_raw_key_and_not_the_lock_on_the_tables() {
+    let found = sh(&format!(
+        "cd '{ROOT}/src'; grep -rlwE 'Key|Tables|State|catalog' jobs daemon fuse cli; true"
+    ));
+    assert_eq!(found, "");
+}
+
+#[test]
 fn the_files_of_a_layer_import_each_other_in_no_circle() {
     let circles = circles(&source_tree());
-    let is_excused = |circle: &&Vec<String>| TANGLED.contains(&layer_of(&circle[0]));
-    let (excused, new): (Vec<_>, Vec<_>) = circles.iter().partition(is_excused);
-    println!("still to be broken: {excused:?}");
-    assert!(new.is_empty(), "each file imports the next: {new:?}");
-    for layer in TANGLED {
-        assert!(
-            excused.iter().any(|circle| layer_of(&circle[0]) == *layer),
-            "{layer} has no circle left, so take it off the list"
-        );
-    }
+    assert!(
+        circles.is_empty(),
+        "each file imports the next: {circles:?}"
+    );
 }
 
 #[test]

@@ -2,16 +2,15 @@
 
 use std::io;
 use std::iter;
+use std::ops::Range;
 use std::os::fd::OwnedFd;
 use std::time::{Duration, Instant};
 
 use rustix::fs::{self as sys, AtFlags, Mode, OFlags};
 use rustix::io::Errno;
 
-use crate::member::FileName;
+use crate::member::{FileName, shard_group};
 
-/// Set in the id of every segment made since format 2, and in none before.
-const FANNED_OUT: u64 = 1 << 31;
 const HIDDEN_FILE_WAIT: Duration = Duration::from_millis(100);
 pub const OPEN_FOLDER: OFlags = OFlags::RDONLY
     .union(OFlags::DIRECTORY)
@@ -23,19 +22,20 @@ pub enum Folder {
     Root,
     /// `shards`, which holds the buckets and the shards of format 1.
     Shards,
-    /// `shards/XX`. Runs of 256 segments share one, so a writer has few folders to sync.
+    /// `shards/XX`, for one group.
     Bucket(u8),
 }
 
 impl Folder {
     pub fn of(file: FileName) -> Self {
         match file {
-            FileName::Shard(segment) if segment & FANNED_OUT != 0 => {
-                Self::Bucket((segment >> 8) as u8)
-            }
-            FileName::Shard(_) => Self::Shards,
+            FileName::Shard(segment) => Self::of_group(shard_group(segment)),
             _ => Self::Root,
         }
+    }
+
+    fn of_group(group: u16) -> Self {
+        group.try_into().map_or(Self::Shards, Self::Bucket)
     }
 
     pub fn buckets() -> impl Iterator<Item = Self> {
@@ -124,32 +124,22 @@ pub fn names_in(folder: &OwnedFd) -> io::Result<impl Iterator<Item = io::Result<
 }
 
 /// A file counts only at the place where its id belongs, since no other call would find it.
-pub fn list_shards(root: &OwnedFd) -> io::Result<Vec<u64>> {
+pub fn list_shards(root: &OwnedFd, groups: Range<u16>) -> io::Result<Vec<u64>> {
     let shards = match Folder::Shards.open_in(root) {
         Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(Vec::new()),
         shards => shards?,
     };
     let mut segments = Vec::new();
-    for name in names_in(&shards)? {
-        let name = name?;
-        let Some(bucket) = bucket_named(&name) else {
-            segments.extend(segment_named(&name, Folder::Shards));
-            continue;
+    for folder in groups.map(Folder::of_group) {
+        let bucket = match (folder != Folder::Shards).then(|| folder.open_in(&shards)) {
+            Some(Err(error)) if is_no_folder(&error) => continue,
+            opened => opened.transpose()?,
         };
-        let opened = match bucket.open_in(&shards) {
-            Err(error) if is_no_folder(&error) => continue,
-            opened => opened?,
-        };
-        for name in names_in(&opened)? {
-            segments.extend(segment_named(&name?, bucket));
+        for name in names_in(bucket.as_ref().unwrap_or(&shards))? {
+            segments.extend(segment_named(&name?, folder));
         }
     }
     Ok(segments)
-}
-
-fn bucket_named(name: &str) -> Option<Folder> {
-    let bucket = Folder::Bucket(u8::from_str_radix(name, 16).ok()?);
-    (bucket.name() == name).then_some(bucket)
 }
 
 fn segment_named(name: &str, folder: Folder) -> Option<u64> {

@@ -411,8 +411,8 @@ impl Disk for LocalDisk {
         self.file(file, Caching::Direct)?.written_from(offset)
     }
 
-    fn list_shards(&self) -> io::Result<Vec<u64>> {
-        self.with_root(folder::list_shards)
+    fn list_shards(&self, groups: Range<u16>) -> io::Result<Vec<u64>> {
+        self.with_root(|root| folder::list_shards(root, groups.clone()))
     }
 
     fn is_empty(&self) -> io::Result<bool> {

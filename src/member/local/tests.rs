@@ -53,7 +53,7 @@ impl Member {
     }
 
     fn shards(&self) -> Vec<u64> {
-        let mut shards = self.disk.list_shards().unwrap();
+        let mut shards = self.disk.list_shards(crate::member::ALL_GROUPS).unwrap();
         shards.sort_unstable();
         shards
     }
@@ -223,7 +223,7 @@ fn a_symlink_in_place_of_a_folder_is_not_followed() {
         assert!(disk.remove(file).is_err());
         assert!(
             !disk
-                .list_shards()
+                .list_shards(crate::member::ALL_GROUPS)
                 .is_ok_and(|shards| shards.contains(&FANNED))
         );
         disk.remove(FileName::Label(0)).unwrap();
@@ -310,7 +310,11 @@ fn a_released_disk_reads_only_the_directory_that_it_opened() {
     let assert_vanished = || {
         assert_eq!(member.read(FANNED).unwrap_err().kind(), vanished().kind());
         assert_eq!(
-            member.disk.list_shards().unwrap_err().kind(),
+            member
+                .disk
+                .list_shards(crate::member::ALL_GROUPS)
+                .unwrap_err()
+                .kind(),
             vanished().kind()
         );
     };

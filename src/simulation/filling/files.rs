@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use crate::fs::{Result, Volume};
+use crate::fs::{Filesystem, Result};
 use crate::meta::format::InodeId;
 use crate::simulation::content::NOISE;
 use crate::simulation::operation::read;
@@ -28,21 +28,21 @@ impl File {
         (block * self.block_bytes) as u64
     }
 
-    pub fn delete(&self, volume: &Volume) -> Result<()> {
+    pub fn delete(&self, fs: &Filesystem) -> Result<()> {
         let name = self.name.as_bytes();
-        volume.lookup(InodeId::ROOT, name)?;
-        volume.remove(InodeId::ROOT, name, false)?;
-        volume.forget(self.id, 1);
+        fs.lookup(InodeId::ROOT, name)?;
+        fs.remove(InodeId::ROOT, name, false)?;
+        fs.forget(self.id, 1);
         Ok(())
     }
 
-    pub fn check(&self, volume: &Volume) {
-        let node = volume.lookup(InodeId::ROOT, self.name.as_bytes());
+    pub fn check(&self, fs: &Filesystem) {
+        let node = fs.lookup(InodeId::ROOT, self.name.as_bytes());
         let node = node.expect("a lookup").expect("a file that was accepted");
-        volume.forget(node.id, 1);
+        fs.forget(node.id, 1);
         let size = self.offset(self.blocks.len());
         assert_eq!((node.id, node.inode.size), (self.id, size));
-        let data = read(volume, (self.id, 0), size as usize).expect("reading");
+        let data = read(fs, (self.id, 0), size as usize).expect("reading");
         for (found, block) in data.chunks(self.block_bytes).zip(&self.blocks) {
             let is_right = match *block {
                 Some(start) => *found == NOISE[start..][..self.block_bytes],
@@ -51,7 +51,7 @@ impl File {
             assert!(is_right, "inode {} has wrong bytes", self.id.0);
         }
         for (index, value) in self.attributes.iter().enumerate() {
-            let found = volume.attribute(self.id, &attribute_name(index));
+            let found = fs.attribute(self.id, &attribute_name(index));
             assert!(found.expect("an attribute") == NOISE[value.clone()]);
         }
     }

@@ -13,8 +13,9 @@ use super::machine::Machine;
 use super::mount::{Mount, layout};
 use super::simulator::Tally;
 use crate::codec::Family;
-use crate::fs::{Errno, Options, Result, Volume};
+use crate::fs::{Errno, Filesystem, Result};
 use crate::jobs::VolumeState;
+use crate::volume::Options;
 use files::File;
 use ways::Way;
 
@@ -57,7 +58,7 @@ struct Filling {
 
 pub fn simulate(seed: u64) -> Tally {
     let mut filling = Filling::new(seed);
-    let free_at_first = filling.mount.volume.usage().free_bytes;
+    let free_at_first = filling.mount.volume.space.usage().free_bytes;
     for _ in 0..filling.random.u32(1..=2) {
         filling.fill();
         filling.churn();
@@ -110,15 +111,15 @@ impl Filling {
 
     /// Runs an operation as a user of a daemon would: it waits while the worker makes room.
     /// `None` if it was refused for lack of that.
-    fn attempt<T>(&mut self, operation: impl Fn(&Volume) -> Result<T>) -> Option<T> {
+    fn attempt<T>(&mut self, operation: impl Fn(&Filesystem) -> Result<T>) -> Option<T> {
         let volume = std::sync::Arc::clone(&self.mount.volume);
         let mut is_hopeful = true;
         loop {
-            match operation(&volume) {
+            match operation(&self.mount.fs) {
                 Ok(value) => return Some(value),
                 Err(errno) => assert_eq!(errno, Errno(libc::ENOSPC)),
             }
-            assert_eq!(volume.commit_error(), None);
+            assert_eq!(volume.committer.error(), None);
             let (progress, need) = (volume.space.progress_count(), volume.space.wanted());
             if !is_hopeful || need.is_none() {
                 return None;
@@ -127,7 +128,7 @@ impl Filling {
                 self.mount.worker.step();
             }
             is_hopeful = volume.space.progress_count() > progress;
-            if need == Some(crate::fs::Need::Overwrite) && is_hopeful {
+            if need == Some(crate::volume::Need::Overwrite) && is_hopeful {
                 self.count("overwrites that waited for the mover");
             }
         }
@@ -156,8 +157,8 @@ impl Filling {
     }
 
     fn commit(&mut self) {
-        self.mount.volume.commit_periodically();
-        assert_eq!(self.mount.volume.commit_error(), None);
+        self.mount.volume.committer.commit_periodically();
+        assert_eq!(self.mount.volume.committer.error(), None);
         if self.has_neighbour() {
             self.count("commits beside a greedy neighbour");
         }
@@ -169,13 +170,13 @@ impl Filling {
             true => "crashes beside a greedy neighbour",
             false => "crashes",
         });
-        self.mount.volume.sync().expect("a sync");
+        self.mount.volume.committer.sync().expect("a sync");
         self.machine.hardware().crash_in = Some(self.random.u32(..50));
-        let _ = self.mount.volume.commit();
+        let _ = self.mount.volume.committer.commit();
         self.machine.disarm();
         self.machine.restart(true);
         self.mount = self.machine.mount(Options::default()).expect("mounting");
-        assert!(self.mount.volume.is_writable());
+        assert!(self.mount.volume.space.is_writable());
         self.commit();
         self.check_files();
     }
@@ -192,7 +193,7 @@ impl Filling {
             0 => u64::MAX,
             _ => self.random.u64(..1 << 20),
         };
-        while self.mount.volume.usage().free_bytes > left_bytes && self.add(bulk) {
+        while self.mount.volume.space.usage().free_bytes > left_bytes && self.add(bulk) {
             self.pass_time();
         }
         loop {
@@ -204,7 +205,7 @@ impl Filling {
         }
         if !self.has_had_neighbour {
             self.count(format!("filled by: {main:?}"));
-            let free = self.mount.volume.usage().free_bytes;
+            let free = self.mount.volume.space.usage().free_bytes;
             assert!(free < 2 << 20, "refused with {free} bytes free");
         }
         if self.mount.volume.mirror.used_bytes() > 3 * MARGIN_BYTES {
@@ -233,7 +234,7 @@ impl Filling {
         }
         for _ in 0..self.files.len().div_ceil(share) {
             let file = self.files.pop().expect("a file");
-            file.delete(&self.mount.volume).expect("deleting");
+            file.delete(&self.mount.fs).expect("deleting");
             self.pass_time();
         }
     }
@@ -252,16 +253,16 @@ impl Filling {
             assert!(self.mount.settle_until(|_| true));
         }
         let volume = &self.mount.volume;
-        assert_eq!(volume.commit_error(), None);
-        assert_eq!(volume.inode_count(), Ok(1));
-        let used = volume.usage().used_bytes;
+        assert_eq!(volume.committer.error(), None);
+        assert_eq!(self.mount.fs.inode_count(), Ok(1));
+        let used = volume.space.usage().used_bytes;
         assert!(used < 512 << 10, "{used} bytes are still in use");
 
         self.machine.cure();
         let is_healthy = |mount: &Mount| mount.jobs.status().state == VolumeState::Healthy;
         assert!(self.mount.settle_until(is_healthy));
         let rooms = crate::store::rooms(&self.mount.volume.members.all());
-        let free = self.mount.volume.usage().free_bytes;
+        let free = self.mount.volume.space.usage().free_bytes;
         let allowed = rooms.len() as u64 * (768 << 10);
         assert!(free + allowed > free_at_first, "{free} of {free_at_first}");
         assert!(self.add(Way::Data));
@@ -275,9 +276,15 @@ impl Filling {
             listed += 1;
             true
         };
-        (volume.list(crate::meta::format::InodeId::ROOT, 2, count)).expect("listing");
+        (self
+            .mount
+            .fs
+            .list(crate::meta::format::InodeId::ROOT, 2, count))
+        .expect("listing");
         assert_eq!(listed, self.files.len());
-        self.files.iter().for_each(|file| file.check(volume));
+        self.files
+            .iter()
+            .for_each(|file| file.check(&self.mount.fs));
         if !self.has_had_neighbour {
             let members = volume.members.all();
             let is_whole = |member: &std::sync::Arc<crate::member::Member>| {

@@ -44,7 +44,7 @@ impl Filling {
         else {
             return false;
         };
-        self.mount.volume.forget(node.id, 1);
+        self.mount.fs.forget(node.id, 1);
         self.files.push(File {
             name,
             id: node.id,
@@ -91,7 +91,7 @@ impl Filling {
 
     /// An overwrite may be refused only when the mover has next to nothing left to gain.
     fn check_little_is_dead(&self) {
-        let usage = self.mount.volume.usage();
+        let usage = self.mount.volume.space.usage();
         let stored = usage.used_bytes - usage.metadata_bytes;
         let live_in = |file: &File| file.offset(file.blocks.iter().flatten().count());
         let dead = stored.saturating_sub(self.files.iter().map(live_in).sum());
@@ -144,7 +144,7 @@ impl Filling {
             self.random.shuffle(&mut blocks);
             return blocks.into_iter().all(|block| {
                 if self.random.u32(..100) == 0 {
-                    self.mount.volume.flush().expect("a flush");
+                    self.mount.volume.buffer.flush().expect("a flush");
                 }
                 self.write(file, block, 1)
             });
@@ -154,7 +154,7 @@ impl Filling {
         let mut done = 0;
         while done < length {
             let clone =
-                |it: &crate::fs::Volume| it.clone_range((source.id, done), (id, done), length);
+                |it: &crate::fs::Filesystem| it.clone_range((source.id, done), (id, done), length);
             let Some(bytes) = self.attempt(clone) else {
                 break;
             };
@@ -187,7 +187,7 @@ impl Filling {
             zero: true,
             keep_size: true,
         };
-        if (self.attempt(|volume| volume.allocate(id, offset, length, how))).is_some() {
+        if (self.attempt(|fs| fs.allocate(id, offset, length, how))).is_some() {
             self.files[file].blocks[block] = None;
         }
     }

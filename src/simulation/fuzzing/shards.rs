@@ -13,7 +13,7 @@ use crate::simulation::content::NOISE;
 use crate::simulation::machine::Machine;
 use crate::simulation::mount::{DRIVE_BYTES, layout};
 use crate::simulation::simulator::SHAPES;
-use crate::store::{Address, Layout, Mending, Piece, Purpose, Segment, Store, Writer};
+use crate::store::{Address, Layout, Mending, Piece, Purpose, Repair, Segment, Store, Writer};
 
 const VOLUME: VolumeId = VolumeId([1, 2]);
 const LONGEST_DATA_BYTES: usize = 40_000;
@@ -53,8 +53,12 @@ pub fn shards(input: &[u8]) -> bool {
     let other = record::decode(&encoded).filter(is_plausible);
     let other = other.unwrap_or(address);
     read(&store, &segment, other, 1);
-    let repair = Mending::Repair(segment.all_shards());
-    let _ = store.mend(&segment, &[other.run], &repair, &mut || {});
+    let repair = Repair {
+        mending: Mending::Repair(segment.all_shards()),
+        runs: vec![other.run],
+        segment,
+    };
+    let _ = store.mend_all(&[repair], &mut || {});
     found.is_some()
 }
 

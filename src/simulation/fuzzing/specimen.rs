@@ -6,15 +6,16 @@ use libc::{S_IFDIR, S_IFLNK, S_IFREG};
 
 use crate::base::{PAGE, record};
 use crate::codec::Family;
-use crate::fs::{Allocation, Options, Owner, RenameMode, Seek, SetMode, Volume};
+use crate::fs::{Allocation, Filesystem, Owner, RenameMode, Seek, SetMode};
 use crate::jobs::Request;
 use crate::member::FileName;
-use crate::meta::format::{Damage, InodeId};
-use crate::meta::key::{Key, Kind};
+use crate::meta::format::InodeId;
 use crate::simulation::machine::Machine;
 use crate::simulation::medium::{Change, Page};
 use crate::simulation::mount::layout;
 use crate::simulation::operation::Operation::{self, *};
+use crate::store::Run;
+use crate::volume::Options;
 
 pub const DRIVES: usize = 3;
 const ROOT: InodeId = InodeId::ROOT;
@@ -28,7 +29,7 @@ pub static SPECIMEN: LazyLock<Machine> = LazyLock::new(|| {
     let machine = Machine::formatted(0, &layout(Family::Cauchy, 2, 1, 4096), DRIVES);
     let mount = machine.mount(Options::default()).expect("mounting");
     let volume = &mount.volume;
-    let play = |operation: Operation| drop(operation.play(volume).expect("filling"));
+    let play = |operation: Operation| drop(operation.play(&mount.fs).expect("filling"));
     play(make(ROOT, "directory", S_IFDIR));
     play(make(DIRECTORY, "file", S_IFREG));
     play(make(ROOT, "clone", S_IFREG));
@@ -38,21 +39,21 @@ pub static SPECIMEN: LazyLock<Machine> = LazyLock::new(|| {
     play(SetAttribute(FILE, "user.a", 0..4, SetMode::Any));
     for (file, data) in [(FILE, 0..20_000), (UNNAMED, 0..9000), (FILE, 9..99)] {
         play(Write((file, 100), data));
-        volume.flush().expect("flushing");
+        volume.buffer.flush().expect("flushing");
     }
     play(Clone((FILE, 50), (CLONE, 7), 9000));
-    volume.update(|state| {
-        let segment = state.segments.range(..).next().expect("a segment").id;
-        let damage = Damage {
-            run_bytes: 20_000,
-            ranges: vec![0..999, 5000..6000],
-        };
-        let key = Key::of_segment(Kind::Damage, segment).number(0);
-        state.tables.put(key, &damage);
-    });
+    let run = Run {
+        page: 0,
+        bytes: 20_000,
+    };
+    let lost = [(run, vec![0..999, 5000..6000])];
+    (volume
+        .ledger
+        .record_damage(mount.segments()[0].id, &lost, false))
+    .expect("recording");
     mount.jobs.submit(Request::Scrub).expect("a job");
     play(Write((CLONE, 500), 0..20));
-    volume.sync().expect("syncing");
+    volume.committer.sync().expect("syncing");
     machine.copy()
 });
 
@@ -110,20 +111,20 @@ pub fn exercise(machine: &Machine) -> bool {
         let _ = mount.jobs.submit(request);
         (0..24).all(|_| mount.worker.step());
         mount.jobs.status();
-        mount.volume.clone()
+        mount.fs.clone()
     };
-    let volume = work(Request::Scrub);
-    (ROOT.0..=UNNAMED.0).for_each(|id| use_inode(&volume, InodeId(id)));
-    let _ = volume.sync();
+    let fs = work(Request::Scrub);
+    (ROOT.0..=UNNAMED.0).for_each(|id| use_inode(&fs, InodeId(id)));
+    let _ = fs.sync();
     work(Request::Compact);
     let _ = mount.unmount();
     true
 }
 
-fn use_inode(volume: &Volume, id: InodeId) {
-    let _ = volume.list_nodes(id, 0, |_, _, _| true);
-    let _ = volume.attribute_names(id);
-    let size = volume.attributes(id).map_or(0, |node| node.inode.size);
+fn use_inode(fs: &Filesystem, id: InodeId) {
+    let _ = fs.list_nodes(id, 0, |_, _, _| true);
+    let _ = fs.attribute_names(id);
+    let size = fs.attributes(id).map_or(0, |node| node.inode.size);
     let punch = Allocation {
         zero: true,
         keep_size: false,
@@ -148,6 +149,6 @@ fn use_inode(volume: &Volume, id: InodeId) {
         Unlink((id, "file")),
     ];
     for operation in operations {
-        let _ = operation.play(volume);
+        let _ = operation.play(fs);
     }
 }

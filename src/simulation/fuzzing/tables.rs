@@ -19,7 +19,8 @@ type JournalRecord = (u64, u32, Vec<(Bytes, Option<Bytes>)>);
 static RECORDS: LazyLock<Vec<(Vec<u8>, Vec<u8>)>> = LazyLock::new(|| {
     let mount = SPECIMEN.copy().mount(read_only()).expect("mounting");
     let (everything, mut records) = (Key::default(), Vec::new());
-    let scanned = mount.volume.with(|state| {
+    let scanned = mount.volume.catalog.read(|state| {
+        records.clear();
         state.tables.scan(&everything, &everything, |key, value| {
             records.push((key.to_vec(), value.to_vec()));
             Ok(true)

@@ -93,7 +93,7 @@ impl Reckless {
         let jobs = self.session().mount.jobs.clone();
         let mut members = jobs.volume.members.all().into_iter();
         let old = members.find(|member| drive_at(&member.path.lock()) == Some(away));
-        let Some(old) = old.filter(|_| jobs.volume.is_writable()) else {
+        let Some(old) = old.filter(|_| jobs.volume.space.is_writable()) else {
             return false;
         };
         let new = self.new_drive();

@@ -11,7 +11,8 @@ use crate::meta::format::{InodeId, Place};
 use crate::meta::key::{Key, Kind};
 use crate::meta::{self, Database, JournalCopy, Mirror, Root, Roots, Tables};
 use crate::simulation::machine::Machine;
-use crate::store::{Mending, Run, Segment, SegmentId, Store};
+use crate::store::{Mending, Repair, Run, Segment, SegmentId, Store};
+use crate::volume::Catalog;
 
 pub type Names = BTreeSet<String>;
 
@@ -104,9 +105,10 @@ impl Findings {
         let examine = |(root, journal, drives): (Root, JournalCopy, Drives)| {
             let mirror = Mirror::open(root.clone(), Arc::clone(&members), Arc::clone(&host));
             let files = mirror.and_then(|mirror| {
-                let mut tables = Tables::new(Arc::new(Database::open(mirror.into(), 1 << 20)?));
-                tables.replay(meta::replay(root.journal, &[&journal]).1);
-                examiner.files(&mut tables)
+                let tables = Tables::new(Arc::new(Database::open(mirror.into(), 1 << 20)?));
+                let catalog = Catalog::new(tables, Arc::default());
+                catalog.replay(&meta::replay(root.journal, &[&journal]).1)?;
+                catalog.read(|state| examiner.files(&mut state.tables))
             });
             Head {
                 root,
@@ -206,9 +208,13 @@ impl Examiner {
                 ..segment.clone()
             };
             alone.members[shard] = MemberId(drive as u32);
-            let mending = Mending::Verify(1 << shard);
-            let mended = self.store.mend(&alone.into(), &[run], &mending, &mut || {});
-            mended.is_ok_and(|mended| mended.lost.is_empty())
+            let repair = Repair {
+                segment: alone.into(),
+                runs: vec![run],
+                mending: Mending::Verify(1 << shard),
+            };
+            let mended = self.store.mend_all(&[repair], &mut || {});
+            mended.is_ok_and(|mended| mended[0].lost.is_empty())
         };
         let mut drives: Drives = labelled.map(|(&drive, _)| drive).collect();
         drives.retain(|&drive| {

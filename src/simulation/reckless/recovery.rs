@@ -5,9 +5,9 @@ use std::path::Path;
 use super::examiner::{Findings, Head};
 use super::verdicts::is_short;
 use super::{Drives, MOST_DRIVES, Reckless};
-use crate::fs::Error;
 use crate::jobs::{Request, Status, Step, VolumeState};
 use crate::simulation::machine::drive_at;
+use crate::volume::Error;
 
 const MOST_STEPS_OF_ADVICE: usize = 40;
 /// Longer than a waiting job rests, or rows that gave errors.

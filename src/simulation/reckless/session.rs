@@ -1,17 +1,16 @@
 //! One mount: what the user and the operator do with it, and what befalls it.
 
-use std::sync::atomic::Ordering::Relaxed;
-
 use super::examiner::Names;
 use super::oracle::Conduct;
 use super::{Drives, MOST_DRIVES, Reckless, SHAPES, data_of};
-use crate::fs::{Error, NewNode, Options, Origin};
+use crate::fs::{NewNode, Origin};
 use crate::jobs::Request;
 use crate::meta::format::InodeId;
 use crate::simulation::drive::Fault;
 use crate::simulation::mount::{DRIVE_BYTES, Mount};
 use crate::simulation::operation::read;
 use crate::simulation::workload::any_scale;
+use crate::volume::{Error, Options};
 
 pub struct Session {
     pub mount: Mount,
@@ -24,7 +23,7 @@ pub struct Session {
 impl Session {
     pub fn files(&self) -> Vec<(String, InodeId)> {
         let mut files = Vec::new();
-        let _ = self.mount.volume.list(InodeId::ROOT, 2, |_, entry| {
+        let _ = self.mount.fs.list(InodeId::ROOT, 2, |_, entry| {
             files.push((String::from_utf8_lossy(&entry.name).into(), entry.inode));
             true
         });
@@ -36,7 +35,7 @@ impl Session {
         let mut unreadable = Names::new();
         for (name, id) in self.files() {
             let expected = data_of(&name);
-            match read(&self.mount.volume, (id, 0), expected.len() + 1) {
+            match read(&self.mount.fs, (id, 0), expected.len() + 1) {
                 // The write may have failed, or a crash have come before it.
                 Ok(found) => assert!(
                     found.is_empty() || found == expected,
@@ -51,7 +50,7 @@ impl Session {
     pub fn delete(&mut self, name: &str) {
         log::debug!("deleting {name}");
         self.conduct.deleted.insert(name.into());
-        let _ = (self.mount.volume).remove(InodeId::ROOT, name.as_bytes(), false);
+        let _ = (self.mount.fs).remove(InodeId::ROOT, name.as_bytes(), false);
     }
 }
 
@@ -94,15 +93,15 @@ impl Reckless {
         let volume = &mount.volume;
         let voters = volume.members.staying();
         conduct.voters = voters.iter().map(|member| member.token).collect();
-        conduct.parity = volume.config().layout.m();
+        conduct.parity = volume.roster.layout().m();
         let lost = voters.iter().filter(|it| it.link().is_none());
         if lost.count() > conduct.parity {
             self.count("mounts: with more than m lost");
         }
-        conduct.mount = volume.mount_id();
+        conduct.mount = volume.roster.mount_id();
         if let Some(id) = conduct
             .mount
-            .filter(|_| volume.commit_count.load(Relaxed) > 0)
+            .filter(|_| volume.committer.commit_count() > 0)
         {
             let mut holders = volume.members.all();
             holders.retain(|member| volume.mirror.is_holder(member.id));
@@ -131,7 +130,7 @@ impl Reckless {
                 return;
             };
             let session = self.session();
-            session.conduct.mount = mount.volume.mount_id().or(session.conduct.mount);
+            session.conduct.mount = mount.volume.roster.mount_id().or(session.conduct.mount);
             session.mount = mount;
         }
     }
@@ -159,7 +158,7 @@ impl Reckless {
                 _ if self.files_made < 2 => self.write(),
                 0..25 => self.write(),
                 25..32 => self.delete(),
-                32..36 => drop(self.session().mount.volume.commit()),
+                32..36 => drop(self.session().mount.volume.committer.commit()),
                 36..52 => self.work(),
                 52..64 => self.take_drives_away(&named),
                 64..72 => self.machine.cure(),
@@ -182,16 +181,16 @@ impl Reckless {
             mode: libc::S_IFREG,
             ..NewNode::default()
         };
-        let volume = &session.mount.volume;
-        let written = volume.make(InodeId::ROOT, Some(name.as_bytes()), &new);
+        let fs = &session.mount.fs;
+        let written = fs.make(InodeId::ROOT, Some(name.as_bytes()), &new);
         let written = written.and_then(|node| {
-            let written = volume.write(node.id, 0, data_of(&name), Origin::EarlierMapping);
-            volume.forget(node.id, 1);
+            let written = fs.write(node.id, 0, data_of(&name), Origin::EarlierMapping);
+            fs.forget(node.id, 1);
             written
         });
         log::debug!("writing {name}: {written:?}");
         session.unsynced.extend(written.is_ok().then_some(name));
-        let is_synced = volume.sync().is_ok() && !machine.has_crashed();
+        let is_synced = fs.sync().is_ok() && !machine.has_crashed();
         if is_synced {
             log::debug!("synced");
             session.conduct.acknowledged.append(&mut session.unsynced);
@@ -233,7 +232,7 @@ impl Reckless {
     }
 
     fn strike(&mut self, drives: &Drives) {
-        if drives.len() > self.session().mount.volume.config().layout.m() {
+        if drives.len() > self.session().mount.volume.roster.layout().m() {
             self.count("more than m away");
         }
         let fault = [
@@ -273,7 +272,7 @@ impl Reckless {
         let jobs = self.session().mount.jobs.clone();
         let mut members = jobs.volume.members.all();
         self.random.shuffle(&mut members);
-        let may_grow = jobs.volume.is_writable() && self.drive_count() + 2 <= MOST_DRIVES;
+        let may_grow = jobs.volume.space.is_writable() && self.drive_count() + 2 <= MOST_DRIVES;
         let (k, m) = SHAPES[self.random.usize(..SHAPES.len())];
         let request = match self.random.u32(..11) {
             0..5 if may_grow => {

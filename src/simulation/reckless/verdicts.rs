@@ -1,11 +1,11 @@
 //! Holds `status` and the refusals to what reads and commits really do.
 
 use super::{Drives, Reckless};
-use crate::fs::{Error, Options};
 use crate::jobs::{Status, VolumeState};
 use crate::simulation::drive::Fault;
 use crate::simulation::mount::Mount;
 use crate::store::Segment;
+use crate::volume::{Error, Options};
 
 /// Whether fewer than k members work, or some segment lacks more than m shards.
 pub(super) fn is_short(mount: &Mount) -> bool {
@@ -14,12 +14,10 @@ pub(super) fn is_short(mount: &Mount) -> bool {
     let working: Vec<_> = working.map(|member| member.id).collect();
     let lacks_too_many = |segment: &Segment| {
         let shards = segment.members.iter().enumerate();
-        let lacking =
-            shards.filter(|(shard, id)| segment.owed >> shard & 1 == 1 || !working.contains(&id.0));
+        let lacking = shards.filter(|(shard, id)| segment.owes(*shard) || !working.contains(&id.0));
         lacking.count() > segment.layout.m()
     };
-    working.len() < status.k
-        || (mount.volume).view(|state| state.segments.range(..).any(|it| lacks_too_many(it)))
+    working.len() < status.k || mount.segments().iter().any(|it| lacks_too_many(it))
 }
 
 impl Reckless {
@@ -80,7 +78,7 @@ impl Reckless {
         }
         let is_synced = self.write_and_sync();
         let mount = &self.session().mount;
-        let (committed, after) = (mount.volume.commit(), mount.jobs.status());
+        let (committed, after) = (mount.volume.committer.commit(), mount.jobs.status());
         assert_eq!(
             committed.is_err(),
             after.commit_error.is_some(),

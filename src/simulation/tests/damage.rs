@@ -11,7 +11,7 @@ fn a_healthy_read_reads_no_parity_and_decodes_nothing() {
     let machine = machine(4, 2, 6);
     let id = machine.mounted().commit_file("file");
     let mount = machine.mounted();
-    read(&mount.volume, (id, 70_000), 10).unwrap();
+    read(&mount.fs, (id, 70_000), 10).unwrap();
     assert!(mount.jobs.status().counters.data_bytes_read <= 2 * PAGE as u64);
     assert_eq!(mount.files(), ["file"]);
     let counters = mount.jobs.status().counters;
@@ -65,7 +65,7 @@ fn loss_beyond_m_gives_eio_for_that_range_alone_and_lists_the_path() {
     }
     let mut unreadable = Vec::new();
     for (offset, expected) in (0..).step_by(PAGE).zip(data_of("damaged").chunks(PAGE)) {
-        match read(&mount.volume, (id, offset), PAGE) {
+        match read(&mount.fs, (id, offset), PAGE) {
             Ok(found) => assert!(found == expected),
             Err(errno) => unreadable.push((offset, errno)),
         }

@@ -60,7 +60,7 @@ fn a_member_restored_from_a_backup_is_not_online_until_it_has_every_shard() {
         mount.volume.check_members();
         mount.worker.step();
         // The timer's commit can fall between any two steps.
-        mount.volume.commit().unwrap();
+        mount.volume.committer.commit().unwrap();
         mount.jobs.status().state == VolumeState::Healthy
     });
     assert!(turns_healthy);

@@ -44,7 +44,7 @@ fn copies_that_differ_after_a_crash_in_mid_commit_settle_on_one_state() {
         mount.write_file("new").unwrap();
         crashed.hardware().random.seed(seed);
         crashed.hardware().crash_in = Some(seed as u32 / 4);
-        let _ = mount.volume.commit();
+        let _ = mount.volume.committer.commit();
         if !crashed.has_crashed() {
             break;
         }
@@ -120,7 +120,7 @@ fn a_read_only_mount_writes_nothing_even_with_repairs_to_make() {
     let mount = machine.mounted();
     mount.commit_file("committed");
     mount.write_file("journaled").unwrap();
-    mount.volume.sync().unwrap();
+    mount.volume.committer.sync().unwrap();
     machine.restart(true);
     machine.flip_a_bit(0, FileName::Label(0), 0);
     machine.flip_a_bit(0, machine.shard_files(0)[0], 1);
@@ -131,7 +131,7 @@ fn a_read_only_mount_writes_nothing_even_with_repairs_to_make() {
     assert_eq!(mount.write_file("new"), Err(Errno(libc::EROFS)));
     mount.run(Request::Scrub).unwrap();
     assert!(mount.settle_until(|_| true));
-    mount.volume.commit_periodically();
+    mount.volume.committer.commit_periodically();
     mount.unmount().unwrap();
     assert_eq!(machine.hardware().trace.finish(), trace);
 }
@@ -142,8 +142,6 @@ fn a_power_cut_while_recovering_from_a_killed_daemon_costs_no_member() {
     let original = machine(1, 1, 2);
     original.mounted().commit_file("kept");
     for _ in 0..1500 {
-        // Idle threads end only as time passes, and each has a stack.
-        crate::base::sync::sleep(std::time::Duration::from_secs(60));
         let machine = original.copy();
         machine.hardware().random = random.fork();
         // The first crash leaves a label or a root that reads back well and is not durable.
@@ -167,5 +165,5 @@ fn a_scrub_writes_over_bad_sectors_in_the_journal() {
     (machine.hardware().drives[0].medium).tamper(FileName::Journal, &spoil);
     assert_eq!(mount.repairs_of_a_scrub(), 1);
     machine.restart(true);
-    assert!(machine.without(&[1]).mounted().volume.is_writable());
+    assert!(machine.without(&[1]).mounted().volume.space.is_writable());
 }

@@ -206,7 +206,7 @@ fn the_map_equals_a_recount_after_a_crash_at_any_write_of_a_commit() {
         mount.write_file("new").unwrap();
         crashed.hardware().random.seed(seed);
         crashed.hardware().crash_in = Some(seed as u32 / 2);
-        let _ = mount.volume.commit();
+        let _ = mount.volume.committer.commit();
         if !crashed.has_crashed() {
             break;
         }

@@ -10,6 +10,7 @@ use crate::simulation::drive::Fault;
 use crate::simulation::machine::Machine;
 use crate::simulation::medium::Change;
 use crate::simulation::mount::{DRIVE_BYTES, Mount, layout};
+use crate::volume::Eagerness;
 
 #[test]
 fn an_unlinked_open_file_is_reclaimed_after_a_crash() {
@@ -17,14 +18,14 @@ fn an_unlinked_open_file_is_reclaimed_after_a_crash() {
     let mut mount = machine.mounted();
     mount.commit_file("open");
     mount.unlink("open");
-    mount.volume.sync().unwrap();
+    mount.volume.committer.sync().unwrap();
     mount.await_health();
     assert_eq!(machine.shard_files(0).len(), 1);
 
     machine.restart(true);
     let mut mount = machine.mounted();
     mount.await_health();
-    assert_eq!(mount.volume.inode_count(), Ok(1));
+    assert_eq!(mount.fs.inode_count(), Ok(1));
     assert_eq!(mount.jobs.status().used_bytes, 0);
     assert!((0..3).all(|drive| machine.shard_files(drive).is_empty()));
 }
@@ -42,7 +43,7 @@ fn when_another_program_fills_every_disk_accepted_writes_are_kept_and_unlink_wor
     assert_eq!(mount.write_file("late"), Err(Errno(libc::ENOSPC)));
     assert_eq!(mount.files(), ["accepted", "old"]);
     mount.unlink("old");
-    mount.volume.commit().unwrap();
+    mount.volume.committer.commit().unwrap();
     machine.restart(true);
     assert_eq!(machine.without(&[0]).mounted().files(), ["accepted"]);
 }
@@ -57,14 +58,14 @@ fn make_empty_file(mount: &Mount, index: usize) -> crate::fs::Result<InodeId> {
         ..NewNode::default()
     };
     let name = long_name(index);
-    let node = (mount.volume).make(InodeId::ROOT, Some(name.as_bytes()), &new)?;
-    mount.volume.forget(node.id, 1);
+    let node = (mount.fs).make(InodeId::ROOT, Some(name.as_bytes()), &new)?;
+    mount.fs.forget(node.id, 1);
     Ok(node.id)
 }
 
 fn commit_empty_files(mount: &Mount, count: usize) -> Vec<InodeId> {
     let files = Vec::from_iter((0..count).map(|index| make_empty_file(mount, index).unwrap()));
-    mount.volume.commit().unwrap();
+    mount.volume.committer.commit().unwrap();
     files
 }
 
@@ -84,10 +85,7 @@ fn with_holes_in_the_metadata(made: usize, deleted: usize) -> (Machine, Mount) {
     (0..deleted).for_each(|index| mount.unlink(&long_name(index)));
     assert!(mount.settle_until(|_| true));
     // It gives up the unused pages, and leaves the others where they are.
-    mount
-        .volume
-        .shrink_metadata_for_room(&mut Default::default())
-        .unwrap();
+    mount.shrink_metadata(Eagerness::ForRoom);
     let_neighbours_fill(&machine, &mut mount);
     (machine, mount)
 }
@@ -99,9 +97,9 @@ fn deletes_that_use_up_the_slack_refill_it_from_the_pages_they_freed() {
         .step_by(11)
         .for_each(|index| mount.unlink(&long_name(index)));
     assert!(mount.settle_until(|_| true));
-    mount.volume.commit().unwrap();
+    mount.volume.committer.commit().unwrap();
     machine.restart(true);
-    assert_eq!(machine.mounted().volume.inode_count(), Ok(1 + 50_000));
+    assert_eq!(machine.mounted().fs.inode_count(), Ok(1 + 50_000));
 }
 
 #[test]
@@ -112,12 +110,12 @@ fn deletes_beside_a_greedy_neighbour_go_on_for_many_mounts_though_the_metadata_h
             .step_by(5)
             .for_each(|index| mount.unlink(&long_name(index)));
         assert!(mount.settle_until(|_| true));
-        mount.volume.commit().unwrap();
+        mount.volume.committer.commit().unwrap();
         assert_eq!(mount.jobs.status().state, VolumeState::Healthy);
         machine.restart(true);
         mount = machine.mounted();
     }
-    assert_eq!(mount.volume.inode_count(), Ok(1 + 23_000 / 5));
+    assert_eq!(mount.fs.inode_count(), Ok(1 + 23_000 / 5));
 }
 
 #[test]
@@ -126,10 +124,7 @@ fn a_truncate_that_frees_nothing_cannot_use_up_the_room_for_deletes() {
     let mut mount = machine.mounted();
     let files = commit_empty_files(&mount, 1000);
     let_neighbours_fill(&machine, &mut mount);
-    mount
-        .volume
-        .shrink_metadata(&mut Default::default())
-        .unwrap();
+    mount.shrink_metadata(Eagerness::OnDemand);
     // As if changes had taken the slack down to where growth has to stop.
     let mirror = &mount.volume.mirror;
     mirror.limit_slack(mirror.slack(Default::default()).resting / 2);
@@ -139,11 +134,11 @@ fn a_truncate_that_frees_nothing_cannot_use_up_the_room_for_deletes() {
             size: Some(size),
             ..NewAttributes::default()
         };
-        let refused = mount.volume.set_attributes(files[1], &new);
+        let refused = mount.fs.set_attributes(files[1], &new);
         assert_eq!(refused, Err(Errno(libc::ENOSPC)));
     }
     mount.unlink(&long_name(0));
-    mount.volume.commit().unwrap();
+    mount.volume.committer.commit().unwrap();
 }
 
 #[test]
@@ -173,7 +168,7 @@ fn a_write_that_needs_both_a_larger_reserve_and_a_commit_ends() {
     machine.hardware().drives[0].set_greedy_neighbour(true);
     // Ends a write that would go round for ever.
     machine.hardware().crash_in = Some(10_000);
-    let written = (mount.volume).write(file, 0, &NOISE[..3 << 19], Origin::EarlierMapping);
+    let written = (mount.fs).write(file, 0, &NOISE[..3 << 19], Origin::EarlierMapping);
     assert_eq!((written, machine.has_crashed()), (Ok(()), false));
 }
 
@@ -198,7 +193,7 @@ fn a_flush_that_does_not_fit_leaves_no_shards_behind() {
     for drive in &mut machine.hardware().drives[..2] {
         drive.leave_free(0);
     }
-    assert!(mount.volume.flush().is_err());
+    assert!(mount.volume.buffer.flush().is_err());
     assert!((0..3).all(|drive| machine.shard_files(drive).is_empty()));
     assert_eq!(mount.files(), ["first", "second"]);
 }
@@ -214,10 +209,8 @@ fn assert_rebuild_outlasts_writers(begin: impl FnOnce(&Machine, &mut Mount)) {
     let mut names = (0..).map(|index| format!("new{index}"));
     let refused = names.find(|name| mount.write_file(name).is_err()).unwrap();
     // It may have been refused before it had a name.
-    let _ = mount
-        .volume
-        .remove(InodeId::ROOT, refused.as_bytes(), false);
-    mount.volume.commit().unwrap();
+    let _ = mount.fs.remove(InodeId::ROOT, refused.as_bytes(), false);
+    mount.volume.committer.commit().unwrap();
     mount.await_health();
     assert!(machine.without(&[1]).mounted().files().len() > 300);
 }

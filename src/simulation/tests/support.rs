@@ -1,5 +1,5 @@
 use crate::codec::Family;
-use crate::fs::{NewNode, Options, Origin, Result};
+use crate::fs::{NewNode, Origin, Result};
 use crate::jobs::{Request, Step, VolumeState};
 use crate::member::FileName;
 use crate::meta::format::InodeId;
@@ -9,6 +9,7 @@ use crate::simulation::machine::Machine;
 use crate::simulation::medium::Change;
 use crate::simulation::mount::{Mount, layout};
 use crate::simulation::operation::read;
+use crate::volume::{Eagerness, Options};
 
 pub const FILE_BYTES: usize = 200_000;
 
@@ -80,37 +81,45 @@ impl Mount {
             mode: libc::S_IFREG,
             ..NewNode::default()
         };
-        let volume = &self.volume;
-        let id = volume.make(InodeId::ROOT, Some(name.as_bytes()), &new)?.id;
-        volume.write(id, 0, data_of(name), Origin::EarlierMapping)?;
+        let id = self.fs.make(InodeId::ROOT, Some(name.as_bytes()), &new)?.id;
+        self.fs
+            .write(id, 0, data_of(name), Origin::EarlierMapping)?;
         Ok(id)
     }
 
     pub fn commit_file(&self, name: &str) -> InodeId {
         let id = self.write_file(name).unwrap();
-        self.volume.commit().unwrap();
+        self.volume.committer.commit().unwrap();
         id
     }
 
     pub fn unlink(&self, name: &str) {
-        let removed = self.volume.remove(InodeId::ROOT, name.as_bytes(), false);
+        let removed = self.fs.remove(InodeId::ROOT, name.as_bytes(), false);
         removed.unwrap();
     }
 
     /// The sorted names of the files, each of which has to be whole.
     pub fn files(&self) -> Vec<String> {
         let mut files = Vec::new();
-        let listed = self.volume.list(InodeId::ROOT, 2, |_, entry| {
+        let listed = self.fs.list(InodeId::ROOT, 2, |_, entry| {
             files.push((String::from_utf8(entry.name.clone()).unwrap(), entry.inode));
             true
         });
         listed.unwrap();
         files.sort();
         for (name, id) in &files {
-            let found = read(&self.volume, (*id, 0), 2 * FILE_BYTES).unwrap();
+            let found = read(&self.fs, (*id, 0), 2 * FILE_BYTES).unwrap();
             assert!(found == data_of(name), "{name} has wrong bytes");
         }
         files.into_iter().map(|(name, _)| name).collect()
+    }
+
+    pub fn shrink_metadata(&self, eagerness: Eagerness) {
+        let (shrinker, density) = (&self.volume.shrinker, &mut Default::default());
+        let mut next = shrinker.begin(eagerness, density).unwrap();
+        while let Some(now) = next {
+            next = shrinker.step(now, density).unwrap();
+        }
     }
 
     pub fn await_health(&mut self) {

@@ -3,13 +3,13 @@
 use std::hash::Hasher;
 
 use super::support::{forced, machine, paths, salvage};
-use crate::fs::Options;
 use crate::jobs::{MemberState, SetAside, Step, VolumeState};
 use crate::member::FileName;
 use crate::simulation::drive::Fault;
 use crate::simulation::machine::Machine;
 use crate::simulation::medium::Change;
 use crate::simulation::mount::{DRIVE_BYTES, Mount, read_only};
+use crate::volume::Options;
 
 fn only(machine: &Machine, drives: &[usize], options: Options) -> Mount {
     machine.restart(true);
@@ -189,10 +189,8 @@ fn a_half_that_has_lost_its_roots_is_neither_written_nor_believed() {
         medium.tamper(mine, &Change::Write(index, page.clone()));
     }
     let mount = only(&machine, &[0], forced());
-    let id = mount
-        .volume
-        .lookup(crate::meta::format::InodeId::ROOT, b"mine");
-    let read = mount.volume.read(id.unwrap().unwrap().id, 0, &mut [0; 9]);
+    let id = mount.fs.lookup(crate::meta::format::InodeId::ROOT, b"mine");
+    let read = mount.fs.read(id.unwrap().unwrap().id, 0, &mut [0; 9]);
     assert_eq!(read, Err(crate::fs::Errno(libc::EIO)));
 }
 
@@ -202,7 +200,7 @@ fn an_fsync_just_before_a_crash_counts_as_divergence() {
     let mount = machine.mount(forced()).unwrap();
     machine.strike(&[1], Fault::Unplugged);
     mount.write_file("synced").unwrap();
-    mount.volume.sync().unwrap();
+    mount.volume.committer.sync().unwrap();
     assert_eq!(mount.jobs.status().counters.journal_records, 1);
     machine.cure();
     only(&machine, &[1], forced()).commit_file("theirs");
@@ -219,7 +217,7 @@ fn a_member_without_a_root_cannot_make_a_majority_for_a_stale_one() {
     machine.cure();
     machine.strike(&[0], Fault::LostRoots);
     let mut stale = only(&machine, &[0, 1], Options::default());
-    assert!(stale.volume.read_only && stale.settle_until(|_| true));
+    assert!(stale.volume.roster.is_read_only() && stale.settle_until(|_| true));
 
     let mut mount = only(&machine, &[0, 1, 2], Options::default());
     mount.await_health();
@@ -291,13 +289,13 @@ fn a_volume_whose_commits_fail_is_not_healthy() {
     mount.write_file("accepted").unwrap();
     machine.lose_reserves();
     (machine.hardware().drives.iter_mut()).for_each(|drive| drive.leave_free(0));
-    assert!(mount.volume.commit().is_err());
+    assert!(mount.volume.committer.commit().is_err());
     let status = mount.jobs.status();
     assert!(status.state == VolumeState::Degraded && status.commit_error.is_some());
 
     machine.cure();
     mount.volume.check_members();
-    mount.volume.commit().unwrap();
+    mount.volume.committer.commit().unwrap();
     mount.await_health();
 }
 
@@ -311,6 +309,6 @@ fn a_full_stale_member_does_not_keep_the_others_from_making_a_majority() {
     machine.hardware().drives[4].leave_free(0);
     let mount = only(&machine, &[0, 1, 3, 4], Options::default());
     mount.unlink("file");
-    mount.volume.commit().unwrap();
+    mount.volume.committer.commit().unwrap();
     assert!(!mount.volume.mirror.is_holder(crate::member::MemberId(4)));
 }

@@ -14,7 +14,6 @@ use std::process::Command;
 use tempfile::TempDir;
 
 use crate::base::{PAGE, record};
-use crate::fs::Options;
 use crate::jobs::{JobKind, MemberState, Status};
 use crate::member::label::FORMAT_VERSION;
 use crate::member::{FileName, Label};
@@ -24,6 +23,7 @@ use crate::simulation::machine::{Machine, drive_at};
 use crate::simulation::medium::{Change, Medium, Page};
 use crate::simulation::mount::{DRIVE_BYTES, Mount, read_only};
 use crate::simulation::operation::read;
+use crate::volume::Options;
 
 const TEARING_SEEDS: u64 = 3;
 /// Prime, so that the sample does not fall in step with writes that go round the members.
@@ -94,7 +94,7 @@ fn load_files(directory: &Path, medium: &mut Medium) {
 
 fn files_in(mount: &Mount) -> BTreeMap<String, InodeId> {
     let mut files = BTreeMap::new();
-    let listed = mount.volume.list(InodeId::ROOT, 2, |_, entry| {
+    let listed = mount.fs.list(InodeId::ROOT, 2, |_, entry| {
         files.insert(String::from_utf8(entry.name.clone()).unwrap(), entry.inode);
         true
     });
@@ -159,7 +159,7 @@ impl Specimen {
             Vec::from_iter(self.files.keys())
         );
         for (name, expected) in &self.files {
-            let found = read(&mount.volume, (files[name], 0), expected.len() + 1).unwrap();
+            let found = read(&mount.fs, (files[name], 0), expected.len() + 1).unwrap();
             assert!(found == *expected, "{name} has wrong bytes");
         }
     }
@@ -313,9 +313,7 @@ fn the_reshape_resumes_half_way_and_ends_with_the_new_parity() {
     let specimen = reshaping();
     let mount = specimen.machine.mounted();
     assert_eq!(mount.jobs.status().jobs[0].kind, JobKind::Reshape);
-    let parities = mount.volume.view(|state| {
-        BTreeSet::from_iter(state.segments.range(..).map(|segment| segment.layout.m()))
-    });
+    let parities = BTreeSet::from_iter(mount.segments().iter().map(|it| it.layout.m()));
     assert_eq!(parities, [1, 2].into());
     let after = specimen.assert_recovers(&specimen.machine, mount);
     assert_eq!(after.tolerance, 2);
@@ -328,7 +326,7 @@ fn a_read_only_mount_reads_every_file_and_writes_nothing() {
         let mut mount = specimen.machine.mount(read_only()).unwrap();
         specimen.assert_whole(&mount);
         assert!(mount.settle_until(|_| true));
-        mount.volume.commit_periodically();
+        mount.volume.committer.commit_periodically();
         mount.unmount().unwrap();
         assert_eq!(specimen.machine.hardware().trace.finish(), trace);
     }

@@ -192,7 +192,7 @@ fn a_request_that_comes_during_the_unmount_is_refused_before_it_commits() {
     mount.unmount().unwrap();
     let refusal = mount.jobs.submit(Request::Scrub).unwrap_err();
     assert!(refusal.to_string().contains("being unmounted"), "{refusal}");
-    assert_eq!(mount.volume.commit_error(), None);
+    assert_eq!(mount.volume.committer.error(), None);
 }
 
 #[test]
@@ -243,9 +243,7 @@ fn a_reshape_outlives_a_member_that_dies_at_any_point() {
         machine.hardware().armed = vec![(requests, 3, Fault::Wiped)];
         assert!(mount.settle_until(|mount| mount.jobs.status().jobs.is_empty()));
         assert!(mount.jobs.job(job).unwrap().outcome.unwrap().is_ok());
-        let is_wide =
-            |state: &crate::fs::State| state.segments.range(..).all(|it| it.layout.k() == 5);
-        assert!(mount.volume.view(is_wide));
+        assert!(mount.segments().iter().all(|it| it.layout.k() == 5));
     }
 }
 
@@ -284,7 +282,7 @@ fn the_neighbours_of_a_deleted_damaged_file_get_their_redundancy_back() {
         ["damaged"]
     );
     mount.unlink("damaged");
-    mount.volume.forget(crate::meta::format::InodeId(2), 1);
+    mount.fs.forget(crate::meta::format::InodeId(2), 1);
     mount.await_health();
     assert_eq!(mount.jobs.status().state, VolumeState::Healthy);
     assert!(!machine.shard_files(0).contains(&file));
@@ -302,5 +300,5 @@ fn a_member_that_alone_has_the_metadata_does_not_leave() {
     machine.cure();
     (0..4).for_each(|_| mount.volume.check_members());
     mount.finish(job).unwrap();
-    assert_eq!(mount.volume.commit_error(), None);
+    assert_eq!(mount.volume.committer.error(), None);
 }

@@ -8,7 +8,7 @@ const MOST_DOUBLINGS: u32 = 11;
 
 /// All that a ruling depends on besides the directory, for one member.
 #[derive(PartialEq, Eq)]
-pub(super) struct Seat {
+pub struct Seat {
     pub member: MemberId,
     pub is_leaving: bool,
     pub is_readable: bool,
@@ -18,7 +18,7 @@ pub(super) struct Seat {
 
 /// What a look has rested on.
 #[derive(Clone, Copy, Default)]
-pub(super) struct Basis {
+pub struct Basis {
     pub before: Option<Glance>,
     /// Differs only by what the look itself has written.
     pub after: Option<Glance>,
@@ -27,7 +27,7 @@ pub(super) struct Basis {
 }
 
 #[derive(Default)]
-pub(super) struct LastLook {
+pub struct LastLook {
     basis: Basis,
     seats: Vec<Seat>,
     /// Looks in a row that began with the glance of the one before.

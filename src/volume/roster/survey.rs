@@ -6,20 +6,22 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::{Error, Refusal};
 use crate::base::Host;
 use crate::base::sync::{self, Instant};
 use crate::member::label::LabelError;
 use crate::member::verdict::{Evidence, Tip};
-use crate::member::{Access, Directory, Disk, Label, Presence, is_absence, is_shortage};
+use crate::member::{
+    ALL_GROUPS, Access, Directory, Disk, Label, Presence, is_absence, is_shortage,
+};
 use crate::meta::{JournalCopy, Root, Roots};
+use crate::volume::{Error, Refusal};
 
 /// `umount` returns before the old daemon has finished its last commit.
-pub(super) const LOCK_WAIT: Duration = Duration::from_secs(5);
-pub(super) const LOCK_POLL: Duration = Duration::from_millis(20);
+pub const LOCK_WAIT: Duration = Duration::from_secs(5);
+pub const LOCK_POLL: Duration = Duration::from_millis(20);
 
 /// A locked directory with a label.
-pub(super) struct Found {
+pub struct Found {
     pub directory: Arc<dyn Directory>,
     pub disk: Arc<dyn Disk>,
     pub label: Label,
@@ -30,13 +32,13 @@ pub(super) struct Found {
 }
 
 /// Why a directory holds no usable member.
-pub(super) struct Unusable {
+pub struct Unusable {
     pub error: LabelError,
     /// It does not exist or is empty, so a new member could go there.
     pub is_vacant: bool,
 }
 
-pub(super) struct Survey {
+pub struct Survey {
     pub found: Vec<Found>,
     pub unusable: Vec<(PathBuf, Unusable)>,
 }
@@ -87,7 +89,10 @@ impl Found {
             tip,
             held: (roots.newest.as_ref()).map_or_else(Default::default, |root| root.held.clone()),
             has_unread_roots: roots.had_errors,
-            is_blank: tip.is_none() && disk.list_shards().is_ok_and(|shards| shards.is_empty()),
+            is_blank: tip.is_none()
+                && disk
+                    .list_shards(ALL_GROUPS)
+                    .is_ok_and(|shards| shards.is_empty()),
         };
         Ok(Self {
             directory: Arc::clone(directory),

@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use super::membership::{MOST_MEMBERS, Newcomer, record_of};
+use super::roster::{MOST_MEMBERS, Newcomer, record_of};
 use super::{Error, MadeDirectories, Options, Refusal, check_apart, local_directory};
 use crate::base::Host;
 use crate::codec::{Code, Family};
@@ -166,7 +166,7 @@ fn write_volume(
         former_members: Vec::new(),
     };
     tables.put(Key::of(Kind::Config), &config);
-    database.apply(&tables.freeze())?;
+    database.apply(&*tables.freeze()?)?;
     let committed = mirror
         .begin_writing(mount, Quorum::Majority, None)
         .and_then(|_| mirror.commit());

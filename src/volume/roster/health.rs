@@ -7,22 +7,29 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::mpsc::{Receiver, TryRecvError};
 use std::time::Duration;
 
-use super::Volume;
+use super::current::Roster;
 use super::last_look::{Basis, LastLook};
-use super::readmission::Sighting;
+use super::readmission::{Occupancy, Sighting};
 use super::survey::Survey;
-use crate::base::sync::{self, Instant};
+use crate::base::sync::{self, Instant, Mutex};
 use crate::member::verdict::Standing;
 use crate::member::{
     Directory, Link, Round, Traffic, is_short_of_resources, is_shortage, log_shortage_if_over,
 };
+use crate::store::Store;
 
 /// All counted in checks.
 const PROBE_INTERVAL: u32 = 2;
 const LONGEST_BACKOFF: u32 = 256;
 
+pub struct Health {
+    roster: Arc<Roster>,
+    store: Arc<Store>,
+    watch: Mutex<Watch>,
+}
+
 #[derive(Default)]
-pub struct Watch {
+struct Watch {
     places: Vec<Place>,
     checks: Round<()>,
     /// The links with a check under way, by address. The round keeps them alive.
@@ -46,21 +53,16 @@ struct Place {
     occupant: Option<Occupancy>,
 }
 
-/// What lies at the path of a member that is lost.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Occupancy {
-    /// The path was not named at this mount, so it is never opened.
-    Unknown,
-    Vacant,
-    Member,
-    /// A member that joined after the state which this read-only mount has opened.
-    Newer,
-    Other(String),
-}
+impl Health {
+    pub fn new(roster: &Arc<Roster>, store: &Arc<Store>) -> Self {
+        Self {
+            roster: Arc::clone(roster),
+            store: Arc::clone(store),
+            watch: Mutex::default(),
+        }
+    }
 
-impl Volume {
-    /// To be called a few times a second.
-    pub fn check_members(&self) {
+    pub fn check(&self) {
         let mut watch = self.watch.lock();
         self.check_presence(&mut watch);
         self.fail_hung_members(&mut watch);
@@ -68,8 +70,6 @@ impl Volume {
             watch.places.iter_mut().for_each(|place| self.probe(place));
         }
         drop(watch);
-        self.update_room();
-        self.drop_idle_readahead();
         log_shortage_if_over();
     }
 
@@ -90,7 +90,7 @@ impl Volume {
         places.iter().map(|it| it.directory.path().into()).collect()
     }
 
-    pub(super) fn watch_named(
+    pub fn watch_named(
         &self,
         directories: &[Arc<dyn Directory>],
         strangers: &[PathBuf],
@@ -102,7 +102,8 @@ impl Volume {
                 continue;
             }
             let found = survey.found.iter().find(|found| found.path() == path);
-            let member = found.and_then(|it| self.members.present_or_former(it.label.member));
+            let member =
+                found.and_then(|it| self.roster.members.present_or_former(it.label.member));
             self.watch_directory(directory, member.and_then(|member| member.link()));
         }
         for place in &mut self.watch.lock().places {
@@ -112,7 +113,7 @@ impl Volume {
         }
     }
 
-    pub(super) fn watch_directory(&self, directory: &Arc<dyn Directory>, link: Option<Arc<Link>>) {
+    pub fn watch_directory(&self, directory: &Arc<dyn Directory>, link: Option<Arc<Link>>) {
         let places = &mut self.watch.lock().places;
         places.retain(|place| place.directory.path() != directory.path());
         let directory = Arc::clone(directory);
@@ -127,7 +128,7 @@ impl Volume {
         });
     }
 
-    pub(super) fn unwatch(&self, link: &Arc<Link>) {
+    pub fn unwatch(&self, link: &Arc<Link>) {
         self.watch.lock().places.retain(|place| {
             !place
                 .link
@@ -136,12 +137,12 @@ impl Volume {
         });
     }
 
-    pub(super) fn watch_nothing(&self) {
-        self.watch.lock().places.clear();
+    pub fn stop(&self) {
+        self.pause_probes(|| self.watch.lock().places.clear());
     }
 
     /// Runs `work` while no probe holds a directory's lock.
-    pub(super) fn pause_probes<T>(&self, work: impl FnOnce() -> T) -> T {
+    pub fn pause_probes<T>(&self, work: impl FnOnce() -> T) -> T {
         let mut watch = self.watch.lock();
         watch.paused += 1;
         let probes: Vec<_> = watch
@@ -152,7 +153,7 @@ impl Volume {
         drop(watch);
         probes
             .iter()
-            .for_each(|probe| drop(sync::receive(probe, self.host.slow_deadline)));
+            .for_each(|probe| drop(sync::receive(probe, self.roster.host.slow_deadline)));
         let outcome = work();
         self.watch.lock().paused -= 1;
         outcome
@@ -162,7 +163,7 @@ impl Volume {
         while let Some((link, _)) = watch.checks.wait_until(Some(Instant::now())) {
             watch.checking.remove(&link);
         }
-        let links = self.members.readable_links();
+        let links = self.roster.members.readable_links();
         // Disks that share a controller or a cable die together.
         let any_suspect = links.iter().any(|link| link.is_suspect.load(Relaxed));
         for link in links {
@@ -190,15 +191,19 @@ impl Volume {
     /// When more than m are silent, failing them would only turn a wait into errors. They may be
     /// spinning up one after another, so the last of them get a whole deadline from then.
     fn fail_hung_members(&self, watch: &mut Watch) {
-        let (links, now) = (self.members.readable_links(), self.host.running_time());
-        let deadline = self.host.fail_deadline;
+        let (links, now) = (
+            self.roster.members.readable_links(),
+            self.roster.host.running_time(),
+        );
+        let deadline = self.roster.host.fail_deadline;
         let stalling = links.iter().filter(|it| it.longest_wait() > deadline / 2);
-        if stalling.count() > self.parity_count() || is_short_of_resources() {
+        if stalling.count() > self.roster.m() || is_short_of_resources() {
             watch.last_excuse = now;
         }
         for link in links {
             let waited = link.longest_wait();
-            if waited.min(now - watch.last_excuse) > deadline || waited > self.host.last_deadline()
+            if waited.min(now - watch.last_excuse) > deadline
+                || waited > self.roster.host.last_deadline()
             {
                 link.detach(format!("no answer for {} s", waited.as_secs()));
             }
@@ -208,8 +213,9 @@ impl Volume {
     fn probe(&self, place: &mut Place) {
         if place.link.as_ref().is_some_and(|link| link.is_sound()) {
             // The backoff decays while the member stays healthy.
-            place.backoff = (place.backoff - u32::from(self.host.random().is_multiple_of(4)))
-                .max(PROBE_INTERVAL);
+            place.backoff = (place.backoff
+                - u32::from(self.roster.host.random().is_multiple_of(4)))
+            .max(PROBE_INTERVAL);
             place.wait = place.backoff;
             return;
         }
@@ -218,8 +224,9 @@ impl Volume {
         }
         place.wait = place.wait.saturating_sub(1);
         if place.wait == 0 && place.probe.is_none() {
-            let known = place.last_look.known_glance(self.seats());
-            place.probe = self.start_probe(&place.directory, known);
+            let known = place.last_look.known_glance(self.roster.seats());
+            let (roster, directory) = (Arc::clone(&self.roster), Arc::clone(&place.directory));
+            place.probe = (self.roster.host).try_spawn(move || roster.look_at(&directory, known));
         }
         let (sighting, basis) = match place.probe.as_ref().map(Receiver::try_recv) {
             None | Some(Err(TryRecvError::Empty)) => return,
@@ -239,8 +246,9 @@ impl Volume {
                     place.wait = place.backoff;
                     place.backoff = (2 * place.backoff).min(LONGEST_BACKOFF);
                 }
-                if let Some(link) = self.readmit(*returned) {
+                if let Some(link) = self.roster.readmit(*returned) {
                     (place.link, place.occupant) = (Some(link), None);
+                    self.store.attention.raise();
                 }
             }
         }

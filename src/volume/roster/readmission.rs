@@ -1,20 +1,28 @@
 //! Looks whether a member has come back to a named directory, and takes it in if it may be.
 
 use std::sync::Arc;
-use std::sync::mpsc::Receiver;
 
+use super::current::Roster;
 use super::last_look::{Basis, Seat};
 use super::older_copy::OlderCopy;
 use super::survey::{Found, Unusable};
-use super::{Occupancy, Volume};
 use crate::member::label::LabelError;
-use crate::member::verdict::{Lineage, Quorum, Ruling, Standing, Support};
-use crate::member::{
-    Access, Directory, Glance, Label, Link, Member, Members, VolumeId, is_shortage,
-};
-use crate::meta::Mirror;
+use crate::member::verdict::{Quorum, Ruling, Standing};
+use crate::member::{Access, Directory, Glance, Label, Link, Member, is_shortage};
 
-pub(super) enum Sighting {
+/// What lies at the path of a member that is lost.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Occupancy {
+    /// The path was not named at this mount, so it is never opened.
+    Unknown,
+    Vacant,
+    Member,
+    /// A member that joined after the state which this read-only mount has opened.
+    Newer,
+    Other(String),
+}
+
+pub enum Sighting {
     /// The directory is unchanged, or cannot be judged just now.
     NoNews,
     /// There is no member there that is wanted.
@@ -22,7 +30,7 @@ pub(super) enum Sighting {
     Member(Box<Returned>),
 }
 
-pub(super) struct Returned {
+pub struct Returned {
     found: Found,
     ruling: Ruling,
     write_error: Option<String>,
@@ -34,34 +42,13 @@ impl Returned {
     }
 }
 
-/// What a probe needs of the volume. It runs on a thread of its own, since a disk may hang.
-struct Probe {
-    volume: VolumeId,
-    epoch: u32,
-    parity: usize,
-    lineage: Arc<Lineage>,
-    members: Arc<Members>,
-    mirror: Arc<Mirror>,
-}
-
-/// How the voters stand now.
-fn support(members: &Members, mirror: &Mirror, older: &OlderCopy, parity: usize) -> Support {
-    let standing = |member: &Arc<Member>| {
-        let link = member.readable_link()?;
-        match link.set_aside_as() {
-            _ if mirror.is_holder(member.id) => Some(Standing::InStep),
-            None => link.standing().filter(|_| link.is_sound()),
-            set_aside => set_aside,
-        }
-    };
-    let voter = |member: &Arc<Member>| (standing(member), older.attendance(mirror, member.id));
-    let voters: Vec<_> = members.staying().iter().map(voter).collect();
-    Support::count(&voters, &[], parity).with_retired(older.retired.len())
-}
-
-impl Probe {
-    /// Reads the directory, unless a glance shows it to be as it is `known`.
-    fn look_at(&self, directory: &Arc<dyn Directory>, known: Option<Glance>) -> (Sighting, Basis) {
+impl Roster {
+    /// Reads the directory, unless a glance shows it to be as it is `known`. It may hang.
+    pub(super) fn look_at(
+        &self,
+        directory: &Arc<dyn Directory>,
+        known: Option<Glance>,
+    ) -> (Sighting, Basis) {
         let quorum = self.mirror.quorum();
         let access = match quorum {
             Quorum::ReadOnly => Access::Read,
@@ -107,7 +94,7 @@ impl Probe {
         let standing = self.lineage.judge(&found.evidence, self.mirror.held_by(id));
         let member = self.members.present_or_former(id);
         let ruling = match member.filter(|member| member.token == found.label.token) {
-            _ if found.label.volume != self.volume => {
+            _ if found.label.volume != self.id => {
                 return occupied("it belongs to another volume");
             }
             None if standing == Standing::Ahead => return Sighting::Nobody(Occupancy::Newer),
@@ -118,13 +105,7 @@ impl Probe {
             }
             Some(_) if self.members.get(id).is_none() => Ruling::of_former_member(standing),
             // What the mount found of an older copy says nothing of one that turns up later.
-            Some(_) => support(
-                &self.members,
-                &self.mirror,
-                &OlderCopy::default(),
-                self.parity,
-            )
-            .rule(standing, quorum),
+            Some(_) => (self.support_beside(&OlderCopy::default())).rule(standing, quorum),
         };
         let mut write_error = None;
         if let Some(mount) = self.lineage.writer().filter(|_| ruling.is_accepted()) {
@@ -146,17 +127,6 @@ impl Probe {
             write_error,
         }))
     }
-}
-
-impl Volume {
-    pub fn support(&self) -> Support {
-        support(
-            &self.members,
-            &self.mirror,
-            &self.older_copy,
-            self.parity_count(),
-        )
-    }
 
     pub(super) fn seats(&self) -> Vec<Seat> {
         let seat = |member: Arc<Member>| Seat {
@@ -168,25 +138,6 @@ impl Volume {
         };
         let everyone = self.members.all().into_iter().chain(self.members.former());
         everyone.map(seat).collect()
-    }
-
-    /// `None` if no thread can be had.
-    pub(super) fn start_probe(
-        &self,
-        directory: &Arc<dyn Directory>,
-        known: Option<Glance>,
-    ) -> Option<Receiver<(Sighting, Basis)>> {
-        let probe = Probe {
-            volume: self.id,
-            epoch: self.epoch,
-            parity: self.parity_count(),
-            lineage: Arc::clone(&self.lineage),
-            members: Arc::clone(&self.members),
-            mirror: Arc::clone(&self.mirror),
-        };
-        let directory = Arc::clone(directory);
-        self.host
-            .try_spawn(move || probe.look_at(&directory, known))
     }
 
     /// Returns its new link, unless the one that it has is as good.
@@ -213,7 +164,6 @@ impl Volume {
         }
         member.attach(Arc::clone(&link));
         self.warn_if_overwritten(&member);
-        self.store.attention.raise();
         Some(link)
     }
 }

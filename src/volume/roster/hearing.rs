@@ -9,17 +9,17 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::older_copy::OlderCopy;
 use super::survey::{Found, Survey};
-use super::{Error, Options, Refusal, State, Volume};
 use crate::base::Host;
 use crate::member::verdict::{
-    Attendance, Ending, Lineage, Objection, Opened, Remains, Ruling, Standing, Support,
+    Attendance, Ending, Lineage, Objection, Opened, Ruling, Standing, Support,
 };
 use crate::member::{Link, Member, MemberId, Members};
 use crate::meta::format::{Config, MemberRecord};
 use crate::meta::{Mirror, Root};
+use crate::volume::{Error, Options, Refusal};
 
 /// Links to all that was found, so that any of them can supply the metadata. None can be written yet.
-pub(super) fn attach_found(survey: &Survey, epoch: u32, host: &Arc<Host>) -> Arc<Members> {
+pub fn attach_found(survey: &Survey, epoch: u32, host: &Arc<Host>) -> Arc<Members> {
     let members = Arc::new(Members::default());
     for found in &survey.found {
         let member = Member::new(found.label.member, found.label.token, found.path().into());
@@ -36,7 +36,7 @@ pub(super) fn attach_found(survey: &Survey, epoch: u32, host: &Arc<Host>) -> Arc
 }
 
 /// Makes `members` exactly those of the configuration. Returns the directories that hold others.
-pub(super) fn apply_config(
+pub fn apply_config(
     config: &Config,
     members: &Members,
     survey: &Survey,
@@ -98,7 +98,7 @@ pub(super) fn apply_config(
 }
 
 /// How the members that were found stand towards the newest root.
-pub(super) struct Hearing<'a> {
+pub struct Hearing<'a> {
     pub lineage: Lineage,
     pub support: Support,
     pub older_copy: OlderCopy,
@@ -291,41 +291,4 @@ impl<'a> Hearing<'a> {
 fn list(paths: &[PathBuf]) -> String {
     let names: Vec<_> = paths.iter().map(|it| it.display().to_string()).collect();
     names.join(", ")
-}
-
-impl Volume {
-    fn is_present(&self, member: MemberId) -> bool {
-        let link = self.members.readable_link(member);
-        link.is_some_and(|link| link.standing().is_some_and(Standing::is_kin))
-    }
-
-    /// Whether enough of the members that each segment lies on are present.
-    pub fn has_every_segment(&self, state: &State) -> bool {
-        state.segments.spreads().all(|(spread, _)| {
-            let lost = spread.shards.iter().filter(|it| !self.is_present(it.0));
-            lost.count() <= spread.m
-        })
-    }
-
-    /// Takes no lock on the tables, which may be waiting for the members that are lost.
-    pub fn has_too_few_members(&self, has_every_segment: bool) -> bool {
-        let (present, lost): (Vec<_>, Vec<_>) =
-            (self.members.all().into_iter()).partition(|member| self.is_present(member.id));
-        let layout = self.config().layout;
-        let remains = Remains {
-            lost_voters: lost.iter().filter(|member| !member.is_leaving()).count(),
-            present_members: present.len(),
-            has_every_segment,
-            k: layout.k(),
-            m: layout.m(),
-        };
-        remains.are_too_few()
-    }
-
-    pub(super) fn warn_if_overwritten(&self, member: &Member) {
-        let ruling = member.sound_link().and_then(|link| link.ruling());
-        if let Some(warning) = ruling.filter(|_| !self.read_only).and_then(Ruling::warning) {
-            log::warn!("{} {warning}", member.describe());
-        }
-    }
 }

@@ -18,7 +18,7 @@ pub struct OlderCopy {
 }
 
 impl OlderCopy {
-    pub(super) fn find(members: &[(&Found, Standing)], strangers: &[(&Found, Standing)]) -> Self {
+    pub fn find(members: &[(&Found, Standing)], strangers: &[(&Found, Standing)]) -> Self {
         let gone_back = with(members, Standing::GoneBack);
         if gone_back.is_empty() {
             return Self::default();
