@@ -6,6 +6,7 @@ use std::sync::Arc;
 use super::exposure;
 use crate::member::verdict::Standing;
 use crate::member::{Link, MemberId};
+use crate::meta::Totals;
 use crate::volume::{Usage, Volume};
 
 /// What the segments say, given the members as they are now.
@@ -24,11 +25,24 @@ pub struct Census {
 
 impl Census {
     pub fn take(volume: &Volume) -> Self {
-        let totals = volume.ledger.totals();
+        let mut totals = volume.ledger.totals();
+        loop {
+            let census = Self::of(volume, &totals);
+            // A member that has been emptied and dropped meanwhile must not count as lost.
+            let now = volume.ledger.totals();
+            let has_left = |id| volume.members.get(id).is_none() && now.on(id).shards == 0;
+            if !totals.holders().any(has_left) {
+                return census;
+            }
+            totals = now;
+        }
+    }
+
+    fn of(volume: &Volume, totals: &Totals) -> Self {
         let mut census = Self {
             usage: volume.space.usage(),
-            disk_tolerance: exposure::of_segments(volume, &totals),
-            has_every_segment: volume.roster.has_every_segment(&totals),
+            disk_tolerance: exposure::of_segments(volume, totals),
+            has_every_segment: volume.roster.has_every_segment(totals),
             ..Self::default()
         };
         for total in totals.iter() {

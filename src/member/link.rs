@@ -181,6 +181,10 @@ impl Link {
         Arc::strong_count(&self.read_token) - 1
     }
 
+    pub fn longest_read_wait(&self) -> Duration {
+        self.wait_on(&self.reads)
+    }
+
     pub fn longest_wait(&self) -> Duration {
         self.wait_on(&self.reads).max(self.wait_on(&self.writes))
     }

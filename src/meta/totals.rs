@@ -76,6 +76,12 @@ impl Totals {
         self.by_member.get(&member).copied().unwrap_or_default()
     }
 
+    /// The members that have a shard.
+    pub fn holders(&self) -> impl Iterator<Item = MemberId> {
+        let holding = self.by_member.iter().filter(|it| it.1.shards > 0);
+        holding.map(|it| *it.0)
+    }
+
     /// The data that all segments' pages could hold.
     pub fn data_bytes(&self) -> u64 {
         self.data_bytes

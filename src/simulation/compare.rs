@@ -71,10 +71,10 @@ fn names(fs: &Filesystem, model: &Model, id: InodeId, node: &Node) -> Compared {
     if !node.is(libc::S_IFDIR) || !model.is_linked(id) {
         return Ok(());
     }
-    let parent = model.parents(id).next().unwrap_or(id);
+    let parent = model.parents(id).next().unwrap_or(InodeId::ROOT);
     let entries = node.entries.iter().map(|(&name, &child)| (name, child));
     let described = |(name, child): (&str, InodeId)| {
-        let kind = model.nodes[&child].mode >> 12;
+        let kind = model.nodes.get(&child).map_or(libc::S_IFDIR, |it| it.mode) >> 12;
         (name.as_bytes().to_vec(), child, kind)
     };
     let all = entries.chain([(".", id), ("..", parent)]);

@@ -5,13 +5,14 @@ use std::io;
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::Duration;
 
 use fastrand::Rng;
 use parking_lot::{Mutex, MutexGuard};
 
 use super::drive::{Drive, Fault, errno};
 use super::medium::Change;
-use crate::base::{PAGE, record};
+use crate::base::{PAGE, record, sync};
 use crate::member::{
     Access, Caching, Directory, Disk, FileName, Label, Presence, shard_group, vanished,
 };
@@ -36,6 +37,10 @@ pub struct Hardware {
     pub fired: Vec<Fault>,
     /// Of every change and sync so far.
     pub trace: DefaultHasher,
+    /// Each request takes up to this long, in the scheduler's time.
+    pub most_latency: Duration,
+    /// Reads of the metadata do not return while this is set.
+    pub are_page_reads_hung: bool,
     power: Power,
     handles: u64,
 }
@@ -48,6 +53,10 @@ impl Hardware {
         log::debug!("drive {drive}: {fault:?}");
         self.fired.push(fault);
         self.drives[drive].strike(fault, &mut self.random);
+    }
+
+    fn latency(&mut self) -> Option<Duration> {
+        (!self.most_latency.is_zero()).then(|| self.most_latency.mul_f32(self.random.f32()))
     }
 
     fn count_request(&mut self) {
@@ -88,6 +97,8 @@ impl Machine {
             armed: Vec::new(),
             fired: Vec::new(),
             trace: DefaultHasher::new(),
+            most_latency: Duration::ZERO,
+            are_page_reads_hung: false,
             power: Power::On,
             handles: 0,
         })))
@@ -235,6 +246,8 @@ fn pages_in(range: Range<u64>) -> Range<usize> {
 
 impl FakeDisk {
     fn request<T>(&self, act: impl FnOnce(&mut Drive, &mut Rng) -> io::Result<T>) -> io::Result<T> {
+        let latency = self.machine.hardware().latency();
+        latency.into_iter().for_each(sync::sleep);
         let hardware = &mut *self.machine.hardware();
         hardware.require_power(self.drive)?;
         hardware.count_request();
@@ -280,6 +293,9 @@ impl Disk for FakeDisk {
     }
 
     fn read(&self, file: FileName, offset: u64, out: &mut [u8], _: Caching) -> io::Result<usize> {
+        while file == FileName::Meta && self.machine.hardware().are_page_reads_hung {
+            sync::sleep(Duration::from_millis(10));
+        }
         self.request(|drive, random| drive.read(file, page_at(offset), out, random))
     }
 

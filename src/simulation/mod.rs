@@ -2,8 +2,7 @@
 //!
 //! In `simulator` faults stay within the redundancy, so any loss is a bug. In `reckless` they do
 //! not, and the bug is a loss that twillfs causes. In `filling` the disks run out of room.
-//! Everything happens on one thread: races between the daemon's threads are left to the tests on
-//! real mounts.
+//! Those three do one thing at a time. In `interleaved` the seed also says which thread runs next.
 
 // The fuzz targets need only the fake machine.
 #![cfg_attr(not(test), allow(dead_code))]
@@ -16,6 +15,8 @@ mod drive;
 mod filling;
 pub mod fuzzing;
 mod healing;
+#[cfg(test)]
+mod interleaved;
 mod machine;
 mod medium;
 mod model;

@@ -30,6 +30,7 @@ pub struct Node {
 pub struct Model {
     pub nodes: BTreeMap<InodeId, Arc<Node>>,
     pub next_inode: u64,
+    pub root: InodeId,
 }
 
 fn require(condition: bool, errno: i32) -> Result<()> {
@@ -69,6 +70,11 @@ impl Node {
 
 impl Model {
     pub fn new() -> Self {
+        Self::below(InodeId::ROOT)
+    }
+
+    /// Of one directory in the root, which was made as the root is.
+    pub fn below(id: InodeId) -> Self {
         let root = Node {
             mode: S_IFDIR | 0o755,
             owner: Owner {
@@ -78,8 +84,9 @@ impl Model {
             ..Node::default()
         };
         Self {
-            nodes: [(InodeId::ROOT, Arc::new(root))].into(),
-            next_inode: InodeId::ROOT.0 + 1,
+            nodes: [(id, Arc::new(root))].into(),
+            next_inode: id.0 + 1,
+            root: id,
         }
     }
 
@@ -92,7 +99,7 @@ impl Model {
     }
 
     pub fn is_linked(&self, id: InodeId) -> bool {
-        id == InodeId::ROOT || self.parents(id).next().is_some()
+        id == self.root || self.parents(id).next().is_some()
     }
 
     pub fn links(&self, id: InodeId) -> usize {
@@ -125,7 +132,7 @@ impl Model {
 
     fn collect_garbage(&mut self) {
         let children = self.nodes.values().flat_map(|node| node.entries.values());
-        let linked: Vec<_> = children.copied().chain([InodeId::ROOT]).collect();
+        let linked: Vec<_> = children.copied().chain([self.root]).collect();
         self.nodes
             .retain(|id, node| node.references > 0 || linked.contains(id));
     }

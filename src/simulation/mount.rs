@@ -87,6 +87,14 @@ impl Machine {
         self.mount_only(0..drive_count, options)
     }
 
+    /// With the daemon's threads. Dropping it would wait for them, which a failing test must not.
+    #[cfg(test)]
+    pub fn serve(&self, options: Options) -> std::mem::ManuallyDrop<crate::daemon::Service> {
+        let volume = Volume::open_on(self.directories(), options, self.host()).expect("mounting");
+        let service = crate::daemon::Service::run(volume, Box::new(drop));
+        std::mem::ManuallyDrop::new(service.expect("starting"))
+    }
+
     pub fn mount_only(
         &self,
         drives: impl IntoIterator<Item = usize>,

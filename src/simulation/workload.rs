@@ -143,7 +143,7 @@ impl Workload<'_> {
     }
 
     fn any(&mut self) -> InodeId {
-        self.node(|_| true).unwrap_or(InodeId::ROOT)
+        self.node(|_| true).unwrap_or(self.model.root)
     }
 
     /// Now and then of another kind.

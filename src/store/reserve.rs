@@ -15,6 +15,8 @@ use crate::member::verdict::Disposal;
 use crate::member::{Disk, FileName, Link, Round, Traffic, is_absence, is_full, on_each};
 
 const REFRESH_WAIT: Duration = Duration::from_millis(200);
+/// A member with a read this late would probably keep a status waiting too.
+const STALLED_READ: Duration = Duration::from_millis(100);
 /// Appends that fail use up ids, so folders are made for this many ahead.
 const PREPARED_SEGMENTS: u64 = 16;
 
@@ -102,7 +104,7 @@ impl Store {
             .members
             .sound_links()
             .iter()
-            .filter(|link| !link.is_slow())
+            .filter(|link| !link.is_slow() && link.longest_read_wait() < STALLED_READ)
         {
             round.start(0, link, Traffic::Read, |link, disk| link.refresh(disk));
         }

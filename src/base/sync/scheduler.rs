@@ -91,10 +91,14 @@ pub fn interleave<T>(seed: u64, work: impl FnOnce() -> T) -> T {
     };
     with(|it| (it.spare_stacks, it.disorder) = (stacks.unwrap_or_default(), Some(disorder)));
     let outcome = work();
-    with(|it| it.disorder = None);
+    restore_order();
     sleep(IDLE_THREADS_END);
     assert_eq!(with(|it| it.threads.len()), 1, "a thread never ends");
     outcome
+}
+
+pub fn restore_order() {
+    with(|scheduler| scheduler.disorder = None);
 }
 
 pub fn now() -> Duration {

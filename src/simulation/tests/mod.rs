@@ -1,5 +1,7 @@
+mod concurrency;
 mod damage;
 mod fuzzing;
+mod many_segments;
 mod members;
 mod metadata;
 mod pages;

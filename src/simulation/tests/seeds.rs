@@ -6,7 +6,7 @@ use std::time::Instant;
 
 use crate::simulation::drive::Fault;
 use crate::simulation::simulator::{Scenario, Tally, simulate};
-use crate::simulation::{filling, reckless};
+use crate::simulation::{filling, interleaved, reckless};
 
 const MOST_FAILURES: usize = 12;
 /// A run of this many seeds is expected to meet every kind of fault.
@@ -93,9 +93,21 @@ fn a_full_volume_commits_what_it_accepted_and_can_be_emptied() {
 }
 
 #[test]
+fn no_interleaving_of_the_threads_breaks_a_promise() {
+    let required = interleaved::REQUIRED_EVENTS.map(String::from);
+    let (simulate, replay) = (
+        |seed| interleaved::simulate(seed).0,
+        "scripts/simulate --interleaved",
+    );
+    run(seeds(0..LONG_RUN), simulate, &required, replay);
+}
+
+#[test]
 fn a_seed_repeats_every_byte_of_its_io() {
     for seed in 0..10 {
         let run = || simulate(seed, with_faults(seed));
         assert_eq!(run(), run(), "seed {seed}");
+        let run = || interleaved::simulate(seed);
+        assert_eq!(run(), run(), "interleaved seed {seed}");
     }
 }

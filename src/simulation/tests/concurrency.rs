@@ -1,0 +1,173 @@
+//! Who waits for whom, in the scheduler's time.
+
+use std::sync::Arc;
+use std::sync::mpsc::{Receiver, channel};
+use std::time::Duration;
+
+use super::support::machine;
+use crate::base::sync::{self, Instant};
+use crate::codec::Family;
+use crate::fs::{Filesystem, NewAttributes, NewNode, Origin};
+use crate::jobs::{Request, VolumeState};
+use crate::meta::format::InodeId;
+use crate::simulation::content::NOISE;
+use crate::simulation::machine::Machine;
+use crate::simulation::mount::layout;
+use crate::simulation::operation::read;
+use crate::volume::Options;
+
+const FILE_COUNT: usize = 12_000;
+
+fn name(index: usize) -> String {
+    format!("{index:0>60}")
+}
+
+fn make(fs: &Filesystem, name: &str) -> InodeId {
+    let new = NewNode {
+        mode: libc::S_IFREG,
+        ..NewNode::default()
+    };
+    let id = (fs.make(InodeId::ROOT, Some(name.as_bytes()), &new))
+        .unwrap()
+        .id;
+    fs.forget(id, 1);
+    id
+}
+
+fn with_many_files() -> Machine {
+    let machine = machine(2, 1, 3);
+    let mount = machine.mounted();
+    (0..FILE_COUNT).for_each(|index| _ = make(&mount.fs, &name(index)));
+    mount.unmount().unwrap();
+    machine
+}
+
+fn start<T: Send + 'static>(
+    fs: &Arc<Filesystem>,
+    work: impl FnOnce(&Filesystem) -> T + Send + 'static,
+) -> Receiver<T> {
+    let (fs, (sender, receiver)) = (Arc::clone(fs), channel());
+    sync::spawn("user", move || drop(sender.send(work(&fs)))).unwrap();
+    receiver
+}
+
+/// Reads and changes one file, and returns how long that took.
+fn use_file(fs: &Filesystem, name: &str) -> Duration {
+    let began = Instant::now();
+    let id = fs
+        .lookup(InodeId::ROOT, name.as_bytes())
+        .unwrap()
+        .unwrap()
+        .id;
+    fs.write(id, 0, b"warm", Origin::EarlierMapping).unwrap();
+    assert_eq!(read(fs, (id, 0), 9).unwrap(), b"warm");
+    fs.set_attributes(id, &NewAttributes::default()).unwrap();
+    fs.forget(id, 1);
+    began.elapsed()
+}
+
+#[test]
+fn a_hung_read_of_the_metadata_holds_up_only_those_who_need_its_page() {
+    let machine = with_many_files();
+    let service = machine.serve(Options::default());
+    use_file(&service.fs, &name(0));
+    machine.hardware().are_page_reads_hung = true;
+    let lookup = start(&service.fs, |fs| {
+        fs.lookup(InodeId::ROOT, name(3000).as_bytes()).is_ok()
+    });
+    let unlink = start(&service.fs, |fs| {
+        fs.remove(InodeId::ROOT, name(6000).as_bytes(), false)
+            .is_ok()
+    });
+    let write = start(&service.fs, |fs| {
+        fs.write(InodeId(9000), 0, b"cold", Origin::EarlierMapping)
+            .is_ok()
+    });
+    for _ in 0..10 {
+        sync::sleep(Duration::from_secs(1));
+        assert_eq!(use_file(&service.fs, &name(0)), Duration::ZERO);
+        let began = Instant::now();
+        assert_eq!(service.status().state, VolumeState::Healthy);
+        assert!(began.elapsed() < Duration::from_millis(100));
+    }
+    let cold = [lookup, unlink, write];
+    assert!(cold.iter().all(|it| it.try_recv().is_err()));
+    machine.hardware().are_page_reads_hung = false;
+    assert_eq!(
+        cold.map(|it| sync::receive(&it, Duration::from_secs(5))),
+        [Ok(true); 3]
+    );
+    service.stop().unwrap();
+}
+
+#[test]
+fn compacting_closes_up_half_empty_pages_in_small_commits_and_holds_no_one_up() {
+    let machine = with_many_files();
+    let mount = machine.mounted();
+    let doomed = (0..FILE_COUNT).filter(|index| index % 5 >= 2);
+    doomed.for_each(|index| mount.unlink(&name(index)));
+    while mount.fs.reap_orphans().unwrap() {}
+    mount.unmount().unwrap();
+
+    let service = machine.serve(Options::default());
+    let volume = &service.fs.volume;
+    let (bytes, commits) = (volume.mirror.used_bytes(), volume.committer.commit_count());
+    use_file(&service.fs, &name(0));
+    machine.hardware().most_latency = Duration::from_millis(2);
+    let job = service.submit(Request::Compact).unwrap();
+    let mut longest = Duration::ZERO;
+    while service.job(job).unwrap().outcome.is_none() {
+        longest = longest.max(use_file(&service.fs, &name(0)));
+        sync::sleep(Duration::from_millis(20));
+    }
+    assert!(longest < Duration::from_millis(100), "{longest:?}");
+    assert!(volume.committer.commit_count() > commits + 4);
+    let after = volume.mirror.used_bytes();
+    assert!(after < bytes / 3, "from {bytes} to {after} bytes");
+    machine.hardware().most_latency = Duration::ZERO;
+    service.stop().unwrap();
+    let fs = machine.mounted().fs;
+    for index in 0..FILE_COUNT {
+        let found = fs.lookup(InodeId::ROOT, name(index).as_bytes()).unwrap();
+        assert_eq!(found.is_some(), index % 5 < 2);
+    }
+}
+
+#[test]
+fn an_fsync_waits_for_no_data_that_is_written_after_it_began() {
+    let layout = layout(Family::Cauchy, 2, 1, 128 << 10);
+    let machine = Machine::formatted_on(0, &layout, &[256 << 20; 3]);
+    let service = machine.serve(Options::default());
+    let (fs, small, large) = (
+        &service.fs,
+        make(&service.fs, "small"),
+        make(&service.fs, "large"),
+    );
+    machine.hardware().most_latency = Duration::from_millis(200);
+    let chunk = &NOISE[..256 << 10];
+    let writer = start(fs, move |fs| {
+        for offset in (0..96 << 20).step_by(chunk.len()) {
+            fs.write(large, offset, chunk, Origin::EarlierMapping)
+                .unwrap();
+        }
+    });
+    let mut cuts = Vec::new();
+    for _ in 0..3 {
+        sync::sleep(Duration::from_millis(330));
+        fs.write(small, 0, b"small", Origin::EarlierMapping)
+            .unwrap();
+        let before = fs.attributes(large).unwrap().inode.size;
+        fs.sync().unwrap();
+        cuts.push((machine.copy(), before));
+        assert!(writer.try_recv().is_err(), "the writer has ended too soon");
+    }
+    sync::receive(&writer, Duration::from_secs(60)).unwrap();
+    service.stop().unwrap();
+    for (crashed, size) in cuts {
+        crashed.restart(true);
+        assert_eq!(
+            crashed.mounted().fs.attributes(large).unwrap().inode.size,
+            size
+        );
+    }
+}

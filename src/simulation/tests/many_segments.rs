@@ -1,0 +1,99 @@
+//! A volume with more segments than one step of the worker may look at.
+
+use std::sync::LazyLock;
+
+use crate::codec::Family;
+use crate::fs::Origin;
+use crate::jobs::{MemberState, Request};
+use crate::member::FileName;
+use crate::meta::format::InodeId;
+use crate::simulation::content::NOISE;
+use crate::simulation::drive::Fault;
+use crate::simulation::machine::Machine;
+use crate::simulation::medium::Change;
+use crate::simulation::mount::{Mount, layout};
+use crate::simulation::operation::read;
+
+const SEGMENT_COUNT: usize = 4200;
+const PIECE_BYTES: usize = 100;
+const FILE: InodeId = InodeId(2);
+
+/// One file, with a segment for each piece.
+static MACHINE: LazyLock<Machine> = LazyLock::new(|| {
+    let machine = Machine::formatted_on(0, &layout(Family::Cauchy, 1, 1, 4096), &[64 << 20; 3]);
+    let mount = machine.mounted();
+    let ledger = &mount.volume.ledger;
+    assert_eq!(mount.write_file("file"), Ok(FILE));
+    for (index, piece) in NOISE.chunks(PIECE_BYTES).take(SEGMENT_COUNT).enumerate() {
+        let offset = (index * PIECE_BYTES) as u64;
+        (mount.fs.write(FILE, offset, piece, Origin::EarlierMapping)).unwrap();
+        mount.volume.buffer.flush().unwrap();
+        for id in ledger.take_touched(usize::MAX) {
+            let mut segment = (*ledger.seal_segment(id).unwrap().unwrap()).clone();
+            segment.trimmed = true;
+            ledger.save_surveyed(&segment, u64::MAX).unwrap();
+        }
+    }
+    mount.unmount().unwrap();
+    machine
+});
+
+fn owed_shards(mount: &Mount) -> u64 {
+    let members = mount.jobs.status().members;
+    members.iter().map(|member| member.owed_shards).sum()
+}
+
+fn check(machine: &Machine, lost_drive: usize) {
+    let mount = machine.without(&[lost_drive]).mounted();
+    let bytes = SEGMENT_COUNT * PIECE_BYTES;
+    assert!(read(&mount.fs, (FILE, 0), bytes).unwrap() == NOISE[..bytes]);
+    mount.check_totals();
+}
+
+#[test]
+fn a_mount_finds_lost_and_stray_files_by_name_and_leaves_short_ones_to_a_scrub() {
+    let machine = MACHINE.copy();
+    let files = machine.shard_files(0);
+    let stray = FileName::Shard(1 << 32 | 1 << 31 | 0xfe00);
+    let medium = |change: Change, file| machine.hardware().drives[0].medium.tamper(file, &change);
+    medium(Change::Remove, files[1]);
+    medium(Change::Remove, files[files.len() - 1]);
+    medium(Change::Truncate(0), files[1000]);
+    medium(Change::Create, stray);
+
+    let mut mount = machine.mounted();
+    assert!(mount.settle_until(|mount| owed_shards(mount) == 0));
+    assert_eq!(machine.shard_files(0), files);
+    let pages = |file| {
+        machine.hardware().drives[0]
+            .file(file)
+            .unwrap()
+            .pages()
+            .len()
+    };
+    assert_eq!([pages(files[1]), pages(files[1000])], [1, 0]);
+    mount.jobs.submit(Request::Scrub).unwrap();
+    (0..50).for_each(|_| _ = mount.worker.step());
+    assert_eq!(pages(files[1000]), 1);
+}
+
+#[test]
+fn a_member_that_returns_has_every_length_checked_before_it_counts_as_online() {
+    let machine = MACHINE.copy();
+    let files = machine.shard_files(0);
+    machine.strike(&[0], Fault::Unplugged);
+    let mut mount = machine.mounted();
+    for &file in files.iter().step_by(100) {
+        (machine.hardware().drives[0].medium).tamper(file, &Change::Truncate(0));
+    }
+    machine.cure();
+    let is_online = |mount: &Mount| mount.jobs.status().members[0].state == MemberState::Online;
+    let has_healed = (0..500).any(|_| {
+        mount.volume.check_members();
+        mount.worker.step();
+        is_online(&mount)
+    });
+    assert!(has_healed);
+    check(&machine, 1);
+    check(&machine, 2);
+}
