@@ -53,13 +53,12 @@ impl Worker {
         let kind = kind(task);
         match &outcome {
             Ok(_) => log::info!("{kind:?} is done"),
-            Err(error) => {
-                self.volume.ledger.remove_job(id);
-                log::error!("{kind:?} has failed: {error}");
-            }
+            Err(error) => log::error!("{kind:?} has failed: {error}"),
         }
         let _ = self.list_damage();
         self.jobs.board.lock().finish(id, outcome);
+        // Until it was off the board, a request could save its record again.
+        self.volume.ledger.remove_job(id);
         self.jobs.wake_all();
     }
 

@@ -10,7 +10,9 @@ pub struct Errno(pub i32);
 
 impl From<meta::Error> for Errno {
     fn from(error: meta::Error) -> Self {
-        log::debug!("{error}");
+        if error != meta::Error::NotAtHand {
+            log::debug!("{error}");
+        }
         Self(if error == meta::Error::Full {
             libc::ENOSPC
         } else {

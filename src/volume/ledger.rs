@@ -246,7 +246,9 @@ impl Ledger {
 
     pub fn remove_job(&self, id: u64) {
         let _ = self.amend(|tables| {
-            tables.remove(job_key(id));
+            if tables.get_raw(&job_key(id)) != Ok(None) {
+                tables.remove(job_key(id));
+            }
             Ok(())
         });
     }

@@ -57,7 +57,7 @@ fn no_import_goes_up_a_layer_and_only_fuse_names_fuser() {
 #[test]
 fn jobs_touch_no_raw_key_and_not_the_lock_on_the_tables() {
     let found = sh(&format!(
-        "cd '{ROOT}/src'; grep -rlwE 'Key|Tables|State|catalog' jobs daemon fuse cli; true"
+        "cd '{ROOT}/src'; grep -rlwE 'Key|Tables|State|catalog' jobs daemon fuse cli || true"
     ));
     assert_eq!(found, "");
 }

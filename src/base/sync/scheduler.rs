@@ -126,7 +126,7 @@ pub(super) fn offer_switch() {
         let disorder = scheduler.disorder.as_mut()?;
         let random = &mut disorder.random;
         if random.u32(..disorder.stall_odds) == 0 {
-            return Some(Duration::from_micros(1 << random.u32(6..19)));
+            return Some(Duration::from_micros(1 << random.u32(6..22)));
         }
         (random.u32(..disorder.switch_odds) == 0).then_some(Duration::ZERO)
     });

@@ -1,7 +1,7 @@
 //! Who waits for whom, in the scheduler's time.
 
 use std::sync::Arc;
-use std::sync::mpsc::{Receiver, channel};
+use std::sync::mpsc::{Receiver, TryRecvError, channel};
 use std::time::Duration;
 
 use super::support::machine;
@@ -145,8 +145,10 @@ fn an_fsync_waits_for_no_data_that_is_written_after_it_began() {
     );
     machine.hardware().most_latency = Duration::from_millis(200);
     let chunk = &NOISE[..256 << 10];
+    let (keep_writing, stopped) = channel::<()>();
     let writer = start(fs, move |fs| {
-        for offset in (0..96 << 20).step_by(chunk.len()) {
+        let offsets = (0..).step_by(chunk.len());
+        for offset in offsets.take_while(|_| stopped.try_recv() == Err(TryRecvError::Empty)) {
             fs.write(large, offset, chunk, Origin::EarlierMapping)
                 .unwrap();
         }
@@ -159,8 +161,8 @@ fn an_fsync_waits_for_no_data_that_is_written_after_it_began() {
         let before = fs.attributes(large).unwrap().inode.size;
         fs.sync().unwrap();
         cuts.push((machine.copy(), before));
-        assert!(writer.try_recv().is_err(), "the writer has ended too soon");
     }
+    drop(keep_writing);
     sync::receive(&writer, Duration::from_secs(60)).unwrap();
     service.stop().unwrap();
     for (crashed, size) in cuts {

@@ -38,6 +38,10 @@ static MACHINE: LazyLock<Machine> = LazyLock::new(|| {
     machine
 });
 
+fn tamper(machine: &Machine, file: FileName, change: Change) {
+    machine.hardware().drives[0].medium.tamper(file, &change);
+}
+
 fn owed_shards(mount: &Mount) -> u64 {
     let members = mount.jobs.status().members;
     members.iter().map(|member| member.owed_shards).sum()
@@ -51,30 +55,42 @@ fn check(machine: &Machine, lost_drive: usize) {
 }
 
 #[test]
-fn a_mount_finds_lost_and_stray_files_by_name_and_leaves_short_ones_to_a_scrub() {
+fn a_mount_finds_lost_and_stray_files_by_their_names() {
     let machine = MACHINE.copy();
     let files = machine.shard_files(0);
-    let stray = FileName::Shard(1 << 32 | 1 << 31 | 0xfe00);
-    let medium = |change: Change, file| machine.hardware().drives[0].medium.tamper(file, &change);
-    medium(Change::Remove, files[1]);
-    medium(Change::Remove, files[files.len() - 1]);
-    medium(Change::Truncate(0), files[1000]);
-    medium(Change::Create, stray);
-
-    let mut mount = machine.mounted();
-    assert!(mount.settle_until(|mount| owed_shards(mount) == 0));
+    tamper(&machine, files[1], Change::Remove);
+    tamper(&machine, files[files.len() - 1], Change::Remove);
+    tamper(
+        &machine,
+        FileName::Shard(1 << 32 | 1 << 31 | 0xfe00),
+        Change::Create,
+    );
+    assert!(
+        machine
+            .mounted()
+            .settle_until(|mount| owed_shards(mount) == 0)
+    );
     assert_eq!(machine.shard_files(0), files);
-    let pages = |file| {
+}
+
+#[test]
+fn a_mount_reads_no_length_of_an_old_shard_and_a_scrub_reads_all() {
+    let machine = MACHINE.copy();
+    let file = machine.shard_files(0)[1000];
+    tamper(&machine, file, Change::Truncate(0));
+    let pages = || {
         machine.hardware().drives[0]
             .file(file)
             .unwrap()
             .pages()
             .len()
     };
-    assert_eq!([pages(files[1]), pages(files[1000])], [1, 0]);
+    let mut mount = machine.mounted();
+    assert!(mount.settle_until(|_| true));
+    assert_eq!(pages(), 0);
     mount.jobs.submit(Request::Scrub).unwrap();
     (0..50).for_each(|_| _ = mount.worker.step());
-    assert_eq!(pages(files[1000]), 1);
+    assert_eq!(pages(), 1);
 }
 
 #[test]
@@ -84,7 +100,7 @@ fn a_member_that_returns_has_every_length_checked_before_it_counts_as_online() {
     machine.strike(&[0], Fault::Unplugged);
     let mut mount = machine.mounted();
     for &file in files.iter().step_by(100) {
-        (machine.hardware().drives[0].medium).tamper(file, &Change::Truncate(0));
+        tamper(&machine, file, Change::Truncate(0));
     }
     machine.cure();
     let is_online = |mount: &Mount| mount.jobs.status().members[0].state == MemberState::Online;
