@@ -1,5 +1,6 @@
 //! Compares a member's files with what it should hold: at mount, when it returns, and whenever
-//! another program has been at its directory. A step covers some groups of shards.
+//! another program has been at its directory. On a large volume, a step covers some groups of
+//! one member's shards.
 
 use std::collections::BTreeSet;
 use std::io;
@@ -52,7 +53,7 @@ impl Worker {
         for link in self.volume.members.sound_links() {
             let is_under_way = self.audits.iter().any(|it| Arc::ptr_eq(&it.link, &link));
             if !is_under_way && link.needs_audit.swap(false, Relaxed) {
-                self.audits.push(Audit {
+                self.audits.push_back(Audit {
                     is_routine: is_first && self.volume.mirror.is_holder(link.label.member),
                     link,
                     next_group: ALL_GROUPS.start,
@@ -61,11 +62,15 @@ impl Worker {
             }
         }
         let mut outcome = Ok(false);
-        for mut audit in std::mem::take(&mut self.audits) {
+        let mut is_step_full = false;
+        while !is_step_full && let Some(mut audit) = self.audits.pop_front() {
+            let is_whole = audit.next_group == ALL_GROUPS.start;
             let audited = self.audit_some(&mut audit);
             audit.link.needs_audit.fetch_or(audited.is_err(), Relaxed);
-            if audited.is_ok() && ALL_GROUPS.contains(&audit.next_group) {
-                self.audits.push(audit);
+            let goes_on = audited.is_ok() && ALL_GROUPS.contains(&audit.next_group);
+            is_step_full = goes_on || !is_whole;
+            if goes_on {
+                self.audits.push_back(audit);
             } else if audit.lost > 0 {
                 let (member, lost) = (audit.link.label.member, audit.lost);
                 log::warn!("member {member} has lost all or part of {lost} shard files");

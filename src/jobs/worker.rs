@@ -1,6 +1,6 @@
 //! Decides what to do next. Safety comes first, then space, then what users have asked for.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
@@ -51,7 +51,7 @@ pub struct Worker {
     pub(super) salvaged: BTreeSet<SegmentId>,
     /// An audit has left files that an absent member may know of.
     pub(super) has_spared_leftovers: bool,
-    pub(super) audits: Vec<Audit>,
+    pub(super) audits: VecDeque<Audit>,
     pub(super) has_audited: bool,
     /// Where the search for what earlier mounts left untidy goes on.
     pub(super) unswept: Option<SegmentId>,
@@ -127,7 +127,7 @@ impl Jobs {
             salvage_version: None,
             salvaged: BTreeSet::new(),
             has_spared_leftovers: false,
-            audits: Vec::new(),
+            audits: VecDeque::new(),
             has_audited: false,
             unswept: Some(SegmentId(0)),
             catch_up_cursor: SegmentId(0),

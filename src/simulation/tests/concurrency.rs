@@ -154,8 +154,8 @@ fn an_fsync_waits_for_no_data_that_is_written_after_it_began() {
         }
     });
     let mut cuts = Vec::new();
-    for _ in 0..3 {
-        sync::sleep(Duration::from_millis(330));
+    for _ in 0..8 {
+        sync::sleep(Duration::from_millis(730));
         fs.write(small, 0, b"small", Origin::EarlierMapping)
             .unwrap();
         let before = fs.attributes(large).unwrap().inode.size;
