@@ -128,7 +128,7 @@ impl Service {
             return Ok(());
         }
         volume.background.set_running(false);
-        volume.space.answer(false);
+        volume.space.answer(volume.space.ticket(), false);
         [
             &volume.background.flush_wanted,
             &volume.background.commit_wanted,

@@ -426,7 +426,7 @@ impl Filesystem for Adapter {
         let mut written = self.fs.write(id(node), offset, data, origin);
         // The kernel follows an O_SYNC write with an fsync only if it went through the page cache.
         if opened.0 & libc::O_DSYNC != 0 && (self.direct_io || opened.0 & libc::O_DIRECT != 0) {
-            written = written.and_then(|()| Ok(self.fs.sync()?));
+            written = written.and_then(|()| self.fs.sync());
         }
         // Pages that are being written back cannot be dropped until they are answered.
         if written.is_err() && !flags.contains(WriteFlags::FUSE_WRITE_CACHE) {

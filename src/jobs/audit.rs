@@ -66,8 +66,15 @@ impl Worker {
         while !is_step_full && let Some(mut audit) = self.audits.pop_front() {
             let is_whole = audit.next_group == ALL_GROUPS.start;
             let audited = self.audit_some(&mut audit);
-            audit.link.needs_audit.fetch_or(audited.is_err(), Relaxed);
-            let goes_on = audited.is_ok() && ALL_GROUPS.contains(&audit.next_group);
+            if audited.is_err()
+                && !self
+                    .failed_audits
+                    .iter()
+                    .any(|it| Arc::ptr_eq(it, &audit.link))
+            {
+                self.failed_audits.push(Arc::clone(&audit.link));
+            }
+            let goes_on = audit.link.is_sound() && ALL_GROUPS.contains(&audit.next_group);
             is_step_full = goes_on || !is_whole;
             if goes_on {
                 self.audits.push_back(audit);
@@ -76,6 +83,10 @@ impl Worker {
                 log::warn!("member {member} has lost all or part of {lost} shard files");
             }
             outcome = outcome.and(audited).map(|()| true);
+        }
+        // Not sooner, or with two members that always fail there would never be an end to wait for.
+        if self.audits.is_empty() {
+            (self.failed_audits.drain(..)).for_each(|link| link.needs_audit.store(true, Relaxed));
         }
         outcome
     }

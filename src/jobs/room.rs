@@ -12,6 +12,7 @@ const CANDIDATES_AT_A_TIME: usize = 1024;
 
 impl Worker {
     pub(super) fn make_room(&mut self) -> Result<bool> {
+        let ticket = self.volume.space.ticket();
         let Some(need) = self.volume.space.wanted() else {
             return Ok(false);
         };
@@ -19,7 +20,7 @@ impl Worker {
         // A patch frees nothing yet, but leaves dead space elsewhere and fewer records.
         let has_helped = |it: &Self| used_bytes(&it.volume) < before.0 || it.patch_count > before.1;
         let outcome = self.free_until(need, has_helped);
-        self.volume.space.answer(has_helped(self));
+        self.volume.space.answer(ticket, has_helped(self));
         // Were this chore to rest after a failure, the next writer would get no answer.
         let _ = outcome.inspect_err(|error| log::debug!("making room: {error}"));
         Ok(true)

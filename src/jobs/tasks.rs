@@ -16,7 +16,7 @@ use crate::base::sync::Instant;
 use crate::member::Member;
 use crate::meta::format::{Job, Spread, Task};
 use crate::store::{Segment, SegmentId};
-use crate::volume::Eagerness;
+use crate::volume::{Eagerness, Error, Refusal};
 
 /// For a request to be begun, before the worker sees to its other chores.
 const PATIENCE: Duration = Duration::from_millis(100);
@@ -137,7 +137,17 @@ impl Worker {
         );
         match job.task {
             Task::Scrub => self.mend(&ids, |_| true)?,
-            Task::Compact => ids.iter().try_for_each(|&id| self.tidy(id, ON_DEMAND))?,
+            Task::Compact => {
+                for id in ids {
+                    match self.tidy(id, ON_DEMAND) {
+                        // The later segments and the metadata may have space to free without a move.
+                        Err(error) if error.refusal == Refusal::Full => {
+                            holdups.insert(id, Holdup::NoRoom(error.to_string()));
+                        }
+                        outcome => outcome?,
+                    }
+                }
+            }
             Task::Reshape => {
                 for segment in segments {
                     if segment.layout == self.volume.roster.layout() {
@@ -164,8 +174,15 @@ impl Worker {
         if self.check_some().unwrap_or(false) || self.catch_up()? {
             return Ok(None);
         }
-        if running.job.task == Task::Compact && self.compact_metadata()? {
-            return Ok(None);
+        if running.job.task == Task::Compact {
+            if self.compact_metadata()? {
+                return Ok(None);
+            }
+            if let Some(holdup) = &running.holdup {
+                return Err(Error::other(format!(
+                    "some data could not be moved: {holdup}"
+                )));
+            }
         }
         // A request may change the job, or the layout that it is for.
         let jobs = Arc::clone(&self.jobs);

@@ -52,6 +52,7 @@ pub struct Worker {
     /// An audit has left files that an absent member may know of.
     pub(super) has_spared_leftovers: bool,
     pub(super) audits: VecDeque<Audit>,
+    pub(super) failed_audits: Vec<Arc<Link>>,
     pub(super) has_audited: bool,
     /// Where the search for what earlier mounts left untidy goes on.
     pub(super) unswept: Option<SegmentId>,
@@ -128,6 +129,7 @@ impl Jobs {
             salvaged: BTreeSet::new(),
             has_spared_leftovers: false,
             audits: VecDeque::new(),
+            failed_audits: Vec::new(),
             has_audited: false,
             unswept: Some(SegmentId(0)),
             catch_up_cursor: SegmentId(0),

@@ -78,6 +78,11 @@ impl redb::StorageBackend for Backend {
     }
 
     fn write(&self, offset: u64, mut data: &[u8]) -> BackendResult<()> {
+        // A reader may try to make room in redb's cache, and does without. Only a writer may wait,
+        // or change a page while the free ones are being sought.
+        if fetched::is_reading() {
+            return Err(failure(io::ErrorKind::WouldBlock));
+        }
         for (page, start, length) in self.parts(offset, data.len())? {
             let mut content = match length {
                 PAGE => [0; PAGE],

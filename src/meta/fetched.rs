@@ -66,6 +66,10 @@ impl Fetched {
     }
 }
 
+pub fn is_reading() -> bool {
+    AT_HAND.with_borrow(Option::is_some)
+}
+
 /// The first of the pages that redb is asking for.
 pub fn read_page(mirror: &Mirror, pages: Range<u64>) -> Result<Arc<Page>> {
     match AT_HAND.with_borrow(|it| Some(it.as_ref()?.find(mirror, pages.clone()))) {

@@ -17,6 +17,9 @@ use crate::base::sync::Instant;
 use crate::meta::{self, Coverage, Slack};
 use crate::store::Room;
 
+/// The worker's own small records cannot be held, and may always be pending.
+const MOST_COMMITS_FOR_ROOM: u32 = 4;
+
 pub struct Admission {
     space: Arc<Space>,
     buffer: Arc<WriteBuffer>,
@@ -49,7 +52,7 @@ enum Claim {
     Ordinary,
     /// The other changes are being held for this one.
     Sole,
-    /// As `Sole`, and it stays even if it does not fit, so long as nothing else is pending.
+    /// As `Sole`, and it stays even if it does not fit.
     LastResort,
 }
 
@@ -157,6 +160,9 @@ impl Admission {
             return Ok(Need::Growth);
         }
         let (began, need) = (Instant::now(), need()?);
+        if need == Need::Overwrite {
+            space.give_way_to_growers();
+        }
         if fits(need) {
             return Ok(need);
         }
@@ -168,6 +174,7 @@ impl Admission {
         }
         self.buffer.flush()?;
         self.buffer.shrink_reserves();
+        let _grower = (need == Need::Growth).then(|| space.begin_waiting_to_grow());
         // The worker may have freed space just before it found no more to free.
         let mut is_hopeful = true;
         loop {
@@ -199,7 +206,7 @@ impl Admission {
             let value = change(state).map_err(Rejection::Failed)?;
             let slack = (state.tables.is_changing()).then(|| self.space.slack(state));
             match slack.filter(|&slack| effect.wanted_pages(slack) > slack.held) {
-                Some(slack) if !(claim == Claim::LastResort && was_alone) => {
+                Some(slack) if claim != Claim::LastResort => {
                     return Err(Rejection::Shortfall { slack, was_alone });
                 }
                 _ if state.tables.footing.has_missed() => {}
@@ -219,7 +226,7 @@ impl Admission {
         let catalog = &self.space.catalog;
         let (mut claim, mut _hold) = (Claim::Ordinary, None);
         // Even with nothing pending, a commit under way has slots to give back.
-        let mut has_committed = false;
+        let mut commits = 0;
         loop {
             let (slack, was_alone) = match self.attempt(effect, claim, &mut change, &on_kept) {
                 Ok(value) => return Ok(value),
@@ -231,9 +238,9 @@ impl Admission {
             } else if claim == Claim::Ordinary {
                 // The disks are nearly full, and others would take whatever it gains.
                 (_hold, claim) = (Some(catalog.hold_changes()), Claim::Sole);
-            } else if !was_alone || !has_committed {
+            } else if commits == 0 || (!was_alone && commits < MOST_COMMITS_FOR_ROOM) {
                 self.committer.commit()?;
-                has_committed = true;
+                commits += 1;
                 // One that buffers data has just had them grown for it, and would begin again.
                 if effect != Effect::Buffers {
                     self.buffer.shrink_reserves();

@@ -14,6 +14,8 @@ use crate::store::{Room, Store, capacity, rooms, spare_rooms};
 
 /// How long a write waits for some space to be reclaimed before it gets ENOSPC.
 const RECLAIM_WAIT: Duration = Duration::from_secs(60);
+/// How long an overwrite gives way to writers that have less room than it has.
+const GIVING_WAY: Duration = Duration::from_secs(1);
 /// What an empty volume may have, however few its records. It does not count as used.
 pub(super) const SMALL_METADATA_BYTES: u64 = 256 << 10;
 
@@ -43,9 +45,26 @@ pub enum Need {
 #[derive(Default)]
 struct Plea {
     open: Option<Need>,
-    answer_count: u64,
+    asked: Ticket,
+    answered: Ticket,
     progress_count: u64,
     last_progress: Option<Instant>,
+    /// The writers that are waiting for room to grow into.
+    growers: usize,
+}
+
+/// Stands for all pleas up to some moment.
+#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Ticket(u64);
+
+/// Slows overwrites down for as long as it lives.
+pub(super) struct Grower<'a>(&'a Space);
+
+impl Drop for Grower<'_> {
+    fn drop(&mut self) {
+        self.0.plea.lock().growers -= 1;
+        self.0.answered.notify_all();
+    }
 }
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -148,15 +167,29 @@ impl Space {
         state.backlog.bytes().saturating_add(bytes) <= room.load(Relaxed)
     }
 
+    pub(super) fn begin_waiting_to_grow(&self) -> Grower<'_> {
+        self.plea.lock().growers += 1;
+        Grower(self)
+    }
+
+    /// Overwrites would take all that is freed, so that a grower got neither room nor a refusal.
+    pub(super) fn give_way_to_growers(&self) {
+        (self.answered).wait_while_for(&mut self.plea.lock(), |plea| plea.growers > 0, GIVING_WAY);
+    }
+
     /// Returns whether the worker has made progress.
     pub(super) fn plead(&self, need: Need, began: Instant) -> bool {
         let mut plea = self.plea.lock();
         plea.open = plea.open.max(Some(need));
+        plea.asked.0 += 1;
         self.store.attention.raise();
-        let (answers, progress) = (plea.answer_count, plea.progress_count);
+        let (ticket, progress) = (plea.asked, plea.progress_count);
         let deadline = plea.last_progress.map_or(began, |it| it.max(began)) + RECLAIM_WAIT;
-        let is_awaited =
-            |plea: &mut Plea| plea.answer_count == answers && self.background.is_running();
+        let is_awaited = |plea: &mut Plea| {
+            plea.answered < ticket
+                && plea.progress_count == progress
+                && self.background.is_running()
+        };
         (self.answered).wait_while_for(&mut plea, is_awaited, deadline - Instant::now());
         plea.progress_count > progress
     }
@@ -166,10 +199,17 @@ impl Space {
         self.plea.lock().open
     }
 
-    pub fn answer(&self, made_progress: bool) {
+    /// To be taken before looking for room. A failure answers no plea that came later.
+    pub fn ticket(&self) -> Ticket {
+        self.plea.lock().asked
+    }
+
+    pub fn answer(&self, ticket: Ticket, made_progress: bool) {
         let mut plea = self.plea.lock();
-        plea.open = None;
-        plea.answer_count += 1;
+        plea.answered = plea.answered.max(ticket);
+        if made_progress || plea.asked == ticket {
+            plea.open = None;
+        }
         if made_progress {
             plea.progress_count += 1;
             plea.last_progress = Some(Instant::now());

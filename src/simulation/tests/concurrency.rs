@@ -7,7 +7,7 @@ use std::time::Duration;
 use super::support::machine;
 use crate::base::sync::{self, Instant};
 use crate::codec::Family;
-use crate::fs::{Filesystem, NewAttributes, NewNode, Origin};
+use crate::fs::{Errno, Filesystem, NewAttributes, NewNode, Origin};
 use crate::jobs::{Request, VolumeState};
 use crate::meta::format::InodeId;
 use crate::simulation::content::NOISE;
@@ -172,4 +172,39 @@ fn an_fsync_waits_for_no_data_that_is_written_after_it_began() {
             size
         );
     }
+}
+
+#[test]
+fn overwrites_on_a_full_volume_do_not_keep_an_append_from_its_answer() {
+    let machine = Machine::formatted_on(0, &layout(Family::Cauchy, 2, 1, 16 << 10), &[16 << 20; 3]);
+    let service = machine.serve(Options::default());
+    let (fs, file, chunk) = (&service.fs, make(&service.fs, "file"), &NOISE[..128 << 10]);
+    let write = move |fs: &Filesystem, index: usize| {
+        fs.write(
+            file,
+            (index * chunk.len()) as u64,
+            chunk,
+            Origin::EarlierMapping,
+        )
+    };
+    let count = (0..).take_while(|&index| write(fs, index).is_ok()).count();
+    machine.hardware().most_latency = Duration::from_millis(2);
+    let (keep_writing, stopped) = channel::<()>();
+    let overwriter = start(fs, move |fs| {
+        let indexes = (0..count).cycle();
+        for index in indexes.take_while(|_| stopped.try_recv() == Err(TryRecvError::Empty)) {
+            let _ = write(fs, index);
+        }
+    });
+    sync::sleep(Duration::from_secs(1));
+    let append = start(fs, move |fs| {
+        fs.write(file, 1 << 30, &NOISE[..1 << 20], Origin::EarlierMapping)
+    });
+    assert_eq!(
+        sync::receive(&append, Duration::from_secs(5)),
+        Ok(Err(Errno(libc::ENOSPC)))
+    );
+    drop(keep_writing);
+    sync::receive(&overwriter, Duration::from_secs(60)).unwrap();
+    service.stop().unwrap();
 }
