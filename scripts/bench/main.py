@@ -5,9 +5,12 @@ import statistics
 import tempfile
 from pathlib import Path
 
+import concurrency
+import limits
 import rivals
-from limits import SUITES
 from mounts import mounted
+
+SUITES = {**limits.SUITES, "concurrency": concurrency.measure}
 
 
 def main() -> None:

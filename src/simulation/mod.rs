@@ -23,6 +23,8 @@ mod mount;
 mod operation;
 mod operator;
 mod reckless;
+#[cfg(test)]
+mod scale;
 mod simulator;
 #[cfg(test)]
 mod tests;

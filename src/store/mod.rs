@@ -34,6 +34,8 @@ mod writer;
 
 pub use error::Error;
 pub use format::{Address, Donor, Layout, Run, Segment, SegmentId};
+#[cfg(test)]
+pub use geometry::{Geometry, Salt};
 pub use handle::Store;
 pub use mender::merged;
 pub use placement::choose;
