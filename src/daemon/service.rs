@@ -14,6 +14,7 @@ use crate::volume::{Error, Options, Volume};
 const TICK: Duration = Duration::from_millis(250);
 /// A script may ask for the status straight after mounting. A longer audit goes on behind it.
 const FIRST_AUDIT_WAIT: Duration = Duration::from_secs(2);
+const STATUS_PATIENCE: Duration = Duration::from_millis(40);
 
 type Result<T> = std::result::Result<T, Error>;
 
@@ -94,7 +95,7 @@ impl Service {
     }
 
     pub fn status(&self) -> Status {
-        self.jobs.volume.store.refresh_members();
+        (self.jobs.volume.store).refresh_prompt_members(STATUS_PATIENCE);
         self.jobs.status()
     }
 

@@ -177,9 +177,9 @@ impl Worker {
         self.pacer.since = Instant::now();
         self.notice_members();
         // A long audit takes turns with the rest.
-        let worked = match self.attempt(AUDIT) {
-            true if self.audits.is_empty() => true,
-            has_audited => self.work() || has_audited,
+        let worked = match !self.audits.is_empty() && self.steps.is_multiple_of(2) {
+            true => self.work() || self.attempt(AUDIT),
+            false => self.attempt(AUDIT) || self.work(),
         };
         if !worked && self.volume.shrinker.has_fallen_quiet(&mut self.density) {
             self.attempt(("shrinking the metadata", |worker| {

@@ -309,6 +309,11 @@ impl Link {
         }
     }
 
+    /// Its reads have lately taken too long to be worth polling for.
+    pub fn seeks_slowly(&self) -> bool {
+        self.vain_polls.load(Relaxed) >= MOST_VAIN_POLLS
+    }
+
     /// Has the kernel cache a part of a file, and does not wait.
     pub fn warm(self: &Arc<Self>, file: FileName, offset: u64, bytes: usize) {
         let read = move |_: &Link, disk: &dyn Disk| {

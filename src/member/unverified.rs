@@ -30,13 +30,25 @@ impl Unverified {
         bytes: Buffer,
         caching: Caching,
     ) -> io::Result<Self> {
+        let found = Self::read_if_present(link, disk, (file, offset), bytes, caching)?;
+        (link.needs_audit).fetch_or(found.present_bytes.is_none(), Relaxed);
+        Ok(found)
+    }
+
+    /// The same for a file that the member is not known to have.
+    pub fn read_if_present(
+        link: &Link,
+        disk: &dyn Disk,
+        (file, offset): (FileName, u64),
+        bytes: Buffer,
+        caching: Caching,
+    ) -> io::Result<Self> {
         let found = Self::read_from(disk, file, offset, bytes, caching)?;
         if found.had_errors {
             link.note_read_error();
         } else if found.present_bytes.is_none() {
             // The whole member may be what is gone.
             link.refresh(disk)?;
-            link.needs_audit.store(true, Relaxed);
         }
         Ok(found)
     }

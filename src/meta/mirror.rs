@@ -67,6 +67,8 @@ pub struct Mirror {
     /// As the last root has them, and apart from `head` for the same reason.
     absentees: Mutex<BTreeSet<MemberId>>,
     quorum: Mutex<Quorum>,
+    /// Some of the regions in which a page has lately had to come from a disk.
+    pub(super) missed_regions: [AtomicU64; 16],
     pub repaired_pages: AtomicU64,
     pub lost_pages: AtomicU64,
 }
@@ -87,6 +89,7 @@ impl Mirror {
             held: Mutex::new(root.held),
             absentees: Mutex::new(root.absentees),
             quorum: Mutex::new(Quorum::ReadOnly),
+            missed_regions: Default::default(),
             repaired_pages: AtomicU64::new(0),
             lost_pages: AtomicU64::new(0),
         };

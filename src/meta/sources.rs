@@ -3,6 +3,7 @@
 
 use std::io;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use super::mirror::{Mirror, slot_offset};
 use super::pages::{Page, Pointer};
@@ -11,7 +12,7 @@ use crate::base::sync::Instant;
 use crate::base::{Buffer, PAGE, record};
 use crate::member::{Caching, FileName, Link, Round, Traffic};
 
-/// Lookups land all over the metadata, and this turns a seek for each page into one for many.
+/// Reading a whole one turns a seek for each page into one for many.
 const REGION_BYTES: u64 = 256 << 10;
 
 /// The members to ask for one slot.
@@ -37,12 +38,14 @@ fn verified(answer: io::Result<Buffer>, pointer: Pointer) -> Option<Box<Page>> {
 
 impl Sources {
     /// The home's cache is tried even if it is busy, since a hit costs it nothing.
-    fn read_if_quick(&self, pointer: Pointer) -> Option<Box<Page>> {
+    fn read_if_quick(&self, pointer: Pointer, missed: &[AtomicU64]) -> Option<Box<Page>> {
         let (link, offset) = (self.links.get(self.home)?, slot_offset(pointer.slot));
         let read_around = || {
-            if self.home == 0 {
-                let start = offset - offset % REGION_BYTES;
-                link.warm(FileName::Meta, start, REGION_BYTES as usize);
+            let region = offset / REGION_BYTES;
+            let is_again = missed[region as usize % missed.len()].swap(region, Relaxed) == region;
+            // On flash the rest of a region costs many times its one page, and may never be wanted.
+            if self.home == 0 && (is_again || link.seeks_slowly()) {
+                link.warm(FileName::Meta, region * REGION_BYTES, REGION_BYTES as usize);
             }
         };
         let mut page = Box::new([0; PAGE]);
@@ -80,7 +83,7 @@ impl Mirror {
         is_current: impl Fn() -> bool,
     ) -> Result<Box<Page>> {
         let sources = self.sources(pointer.slot);
-        if let Some(page) = sources.read_if_quick(pointer) {
+        if let Some(page) = sources.read_if_quick(pointer, &self.missed_regions) {
             return Ok(page);
         }
         let mut round = Round::default();

@@ -297,9 +297,16 @@ impl Fetch {
         if caching == Caching::Cached && link.read_if_quick(file, offset, &mut bytes, || ()) {
             return Some(Unverified::whole(bytes));
         }
-        round.start(shard, link, Traffic::Read, move |link, disk| {
-            Unverified::read(link, disk, file, offset, bytes, caching)
-        });
+        let is_owed = self.segment.owes(shard);
+        round.start(
+            shard,
+            link,
+            Traffic::Read,
+            move |link, disk| match is_owed {
+                true => Unverified::read_if_present(link, disk, (file, offset), bytes, caching),
+                false => Unverified::read(link, disk, file, offset, bytes, caching),
+            },
+        );
         None
     }
 }

@@ -4,6 +4,7 @@
 //! Space that is released can be taken before we write to it. So a reserve is not released for
 //! such a write: it is renamed, and becomes the shard.
 
+use std::collections::BTreeMap;
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -15,8 +16,7 @@ use crate::member::verdict::Disposal;
 use crate::member::{Disk, FileName, Link, Round, Traffic, is_absence, is_full, on_each};
 
 const REFRESH_WAIT: Duration = Duration::from_millis(200);
-/// A member with a read this late would probably keep a status waiting too.
-const STALLED_READ: Duration = Duration::from_millis(100);
+const REFRESH_TICK: Duration = Duration::from_millis(10);
 /// Appends that fail use up ids, so folders are made for this many ahead.
 const PREPARED_SEGMENTS: u64 = 16;
 
@@ -99,16 +99,23 @@ impl Store {
 
     /// Asks every member whether it is in place and how much room it has. A slow one is left out.
     pub fn refresh_members(&self) {
-        let mut round = Round::default();
-        for link in self
-            .members
-            .sound_links()
-            .iter()
-            .filter(|link| !link.is_slow() && link.longest_read_wait() < STALLED_READ)
-        {
-            round.start(0, link, Traffic::Read, |link, disk| link.refresh(disk));
+        self.refresh_prompt_members(REFRESH_WAIT);
+    }
+
+    /// The same, without waiting for a member whose disk has kept a read waiting this long.
+    pub fn refresh_prompt_members(&self, patience: Duration) {
+        let mut awaited: BTreeMap<_, _> =
+            self.members.sound_links().into_iter().enumerate().collect();
+        awaited.retain(|_, link| !link.is_slow());
+        let (mut round, began) = (Round::default(), Instant::now());
+        for (&tag, link) in &awaited {
+            round.start(tag, link, Traffic::Read, |link, disk| link.refresh(disk));
         }
-        let deadline = Instant::now() + REFRESH_WAIT;
-        while round.wait_until(Some(deadline)).is_some() {}
+        while !awaited.is_empty() && began.elapsed() < REFRESH_WAIT {
+            match round.wait_until(Some(Instant::now() + REFRESH_TICK)) {
+                Some((tag, _)) => drop(awaited.remove(&tag)),
+                None => awaited.retain(|_, link| link.longest_read_wait() < patience),
+            }
+        }
     }
 }

@@ -135,43 +135,26 @@ fn compacting_closes_up_half_empty_pages_in_small_commits_and_holds_no_one_up() 
 
 #[test]
 fn an_fsync_waits_for_no_data_that_is_written_after_it_began() {
-    let layout = layout(Family::Cauchy, 2, 1, 128 << 10);
-    let machine = Machine::formatted_on(0, &layout, &[256 << 20; 3]);
-    let service = machine.serve(Options::default());
-    let (fs, small, large) = (
-        &service.fs,
-        make(&service.fs, "small"),
-        make(&service.fs, "large"),
-    );
+    let machine = machine(2, 1, 3);
+    let fs = &machine.mounted().fs;
+    let (small, large, chunk) = (make(fs, "small"), make(fs, "large"), &NOISE[..300 << 10]);
+    fs.write(large, 0, chunk, Origin::EarlierMapping).unwrap();
+    fs.write(small, 0, b"small", Origin::EarlierMapping)
+        .unwrap();
     machine.hardware().most_latency = Duration::from_millis(200);
-    let chunk = &NOISE[..256 << 10];
-    let (keep_writing, stopped) = channel::<()>();
-    let writer = start(fs, move |fs| {
-        let offsets = (0..).step_by(chunk.len());
-        for offset in offsets.take_while(|_| stopped.try_recv() == Err(TryRecvError::Empty)) {
-            fs.write(large, offset, chunk, Origin::EarlierMapping)
-                .unwrap();
-        }
+    let synced = start(fs, Filesystem::sync);
+    let later = start(fs, move |fs| {
+        fs.write(large, 1 << 20, chunk, Origin::EarlierMapping)
     });
-    let mut cuts = Vec::new();
-    for _ in 0..8 {
-        sync::sleep(Duration::from_millis(730));
-        fs.write(small, 0, b"small", Origin::EarlierMapping)
-            .unwrap();
-        let before = fs.attributes(large).unwrap().inode.size;
-        fs.sync().unwrap();
-        cuts.push((machine.copy(), before));
-    }
-    drop(keep_writing);
-    sync::receive(&writer, Duration::from_secs(60)).unwrap();
-    service.stop().unwrap();
-    for (crashed, size) in cuts {
-        crashed.restart(true);
-        assert_eq!(
-            crashed.mounted().fs.attributes(large).unwrap().inode.size,
-            size
-        );
-    }
+    assert_eq!(
+        [synced, later].map(|it| sync::receive(&it, Duration::from_secs(60))),
+        [Ok(Ok(())); 2]
+    );
+    let crashed = machine.copy();
+    crashed.restart(true);
+    let fs = crashed.mounted().fs;
+    let sizes = [small, large].map(|id| fs.attributes(id).unwrap().inode.size);
+    assert_eq!(sizes, [5, chunk.len() as u64]);
 }
 
 #[test]
