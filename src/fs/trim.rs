@@ -24,10 +24,9 @@ impl Filesystem {
         if self.volume.roster.is_read_only() || self.lookups.is_held(id) {
             return;
         }
-        // What fails here is left to `reap_orphans`.
+        // What is left here is found by `reap_orphans`. Waking the worker would cost more than the delete.
         self.volume.admission.admit_if_it_fits(|state| {
             if state.tables.get_raw(&orphan_key(id))?.is_some() {
-                self.volume.store.attention.raise();
                 Transaction::new(state, &self.lookups).trim_step(id)?;
             }
             Result::Ok(())

@@ -33,8 +33,12 @@ fn is_untidy(segment: &Segment) -> bool {
 
 impl Tables {
     pub fn segment(&mut self, id: SegmentId) -> Result<Option<Arc<Segment>>> {
+        if let Some(recent) = self.recent_segments.get(&id) {
+            return Ok(Some(Arc::clone(recent)));
+        }
         let segment = self.get(&Key::of_segment(Kind::Segment, id))?;
-        segment.map(|segment| checked(id.0, segment)).transpose()
+        let segment = segment.map(|segment| checked(id.0, segment)).transpose()?;
+        Ok(segment.inspect(|it| _ = self.recent_segments.put(id, Arc::clone(it))))
     }
 
     /// For a segment that an extent lies in.

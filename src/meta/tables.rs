@@ -5,9 +5,11 @@
 
 use std::cell::RefCell;
 use std::collections::BTreeSet;
+use std::num::NonZero;
 use std::sync::Arc;
 
 use bytes::Bytes;
+use lru::LruCache;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
@@ -20,13 +22,14 @@ use super::snapshot::Snapshot;
 use super::totals::Totals;
 use super::{Error, Pending, Result};
 use crate::base::record;
-use crate::store::SegmentId;
+use crate::store::{Segment, SegmentId};
 
 /// Larger sets of changes are cheaper to commit than to write to every member.
 const LARGEST_JOURNAL_RECORD_BYTES: usize = 256 << 10;
 const MOST_JOURNALED_KEYS: usize = 2048;
 /// About what a change costs in memory, beyond its value.
 const BYTES_PER_CHANGE: usize = 256;
+const RECENT_SEGMENTS: NonZero<usize> = NonZero::new(256).unwrap();
 const REFERENCE_BYTES: usize = 64;
 
 pub struct Tables {
@@ -46,6 +49,8 @@ pub struct Tables {
     pub touched: BTreeSet<SegmentId>,
     /// As of the last operation that was kept.
     totals: Arc<Totals>,
+    /// Every read of data needs one, decoded. Emptied whenever any of them changes.
+    pub(super) recent_segments: LruCache<SegmentId, Arc<Segment>>,
 }
 
 pub fn encode<T: Serialize>(value: &T) -> Bytes {
@@ -93,6 +98,7 @@ impl Tables {
             version: 0,
             touched: BTreeSet::new(),
             totals: Arc::default(),
+            recent_segments: LruCache::new(RECENT_SEGMENTS),
         }
     }
 
@@ -155,6 +161,9 @@ impl Tables {
     fn set(&mut self, key: &Key, change: Option<Option<Bytes>>) -> Option<Option<Bytes>> {
         let bytes = |change: &Option<_>| change.as_ref().map_or(0, |it| record_bytes(key, it));
         self.active_bytes += bytes(&change);
+        if key.0.first() == Some(&(Kind::Segment as u8)) {
+            self.recent_segments.clear();
+        }
         let old = match change {
             Some(change) => self.active.insert(key.clone(), change),
             None => self.active.remove(key),

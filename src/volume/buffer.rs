@@ -66,8 +66,11 @@ impl WriteBuffer {
         bytes == 0 || state.backlog.bytes() + bytes <= self.reserves.bytes()
     }
 
-    /// Empties the buffer, and makes the reserves take this much.
+    /// Makes the reserves take this much, once the buffer is empty.
     pub(super) fn reserve_for(&self, bytes: u64) -> Result<(), Errno> {
+        if bytes <= self.reserves.bytes() {
+            return Ok(());
+        }
         self.flush()?;
         let (writer, roster) = (self.writer.lock(), &self.space.roster);
         self.reserves.grow_for(&writer, bytes);
