@@ -10,11 +10,12 @@ use super::plan::FULL_SEGMENT_BYTES;
 use super::segments::{LAGGARD, Site};
 use crate::fs::{Allocation, Filesystem};
 use crate::jobs::{Jobs, Request, Worker};
-use crate::member::{ALL_GROUPS, Directory};
+use crate::member::Directory;
 
-/// Enough for the longest audit.
-const STEPS_PER_WINDOW: usize = ALL_GROUPS.end as usize + 7;
-const THINNED_PER_WINDOW: usize = 300;
+/// Of those that move data.
+const STEPS_PER_WINDOW: usize = 100;
+const LONGEST_WINDOW: Duration = Duration::from_secs(120);
+const THINNED_PER_WINDOW: usize = 2 * STEPS_PER_WINDOW;
 /// Longer than the reclaimer leaves a changed segment alone.
 const COOLING: Duration = Duration::from_secs(6);
 
@@ -113,14 +114,20 @@ impl Subject {
 }
 
 fn window(title: &str, subjects: &mut [Subject; 2]) {
-    let mut steps = [Vec::new(), Vec::new()];
-    for _ in 0..STEPS_PER_WINDOW {
-        for (subject, steps) in subjects.iter_mut().zip(&mut steps) {
+    let (mut steps, began) = ([Vec::<Step>::new(), Vec::new()], Instant::now());
+    let is_short =
+        |steps: &Vec<Step>| steps.iter().filter(|it| it.moved_bytes > 0).count() < STEPS_PER_WINDOW;
+    while steps.iter().any(is_short) {
+        assert!(began.elapsed() < LONGEST_WINDOW, "{title} moves too little");
+        for (subject, steps) in subjects
+            .iter_mut()
+            .zip(&mut steps)
+            .filter(|it| is_short(it.1))
+        {
             steps.extend(subject.step());
         }
     }
     for (subject, steps) in subjects.iter().zip(&steps) {
-        assert!(steps.iter().any(|step| step.moved_bytes > 0));
         subject.report(title, steps);
     }
 }
