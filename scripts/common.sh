@@ -63,3 +63,17 @@ cargo_test_as_root() {
     runner=$(printf "'%s'," "${as_root[@]}")
     cargo --config "target.'cfg(unix)'.runner = [$runner]" test --locked "$@"
 }
+
+# Sets the arrays `creating` and `opening` to the flags for one of plain, compressed, encrypted, both.
+choose_features() {
+    creating=() opening=()
+    [[ $1 =~ ^(plain|compressed|encrypted|both)$ ]] || fail "$1 is not plain, compressed, encrypted or both"
+    if [[ $1 == compressed || $1 == both ]]; then
+        creating+=(--compression zstd)
+    fi
+    if [[ $1 == encrypted || $1 == both ]]; then
+        (umask 077 && echo secret > key)
+        opening=(--key-file "$PWD/key")
+        creating+=(--encrypt "${opening[@]}")
+    fi
+}

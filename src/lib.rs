@@ -9,6 +9,8 @@ mod compatibility;
 #[cfg(feature = "filesystem")]
 mod control;
 #[cfg(feature = "filesystem")]
+mod crypto;
+#[cfg(feature = "filesystem")]
 mod daemon;
 #[cfg(feature = "filesystem")]
 mod extract;
@@ -26,6 +28,8 @@ mod member;
 mod meta;
 #[cfg(all(feature = "filesystem", any(test, fuzzing)))]
 mod simulation;
+#[cfg(feature = "filesystem")]
+mod snapshots;
 #[cfg(feature = "filesystem")]
 mod store;
 #[cfg(feature = "filesystem")]

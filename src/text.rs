@@ -1,6 +1,7 @@
-//! Making names safe to show. Anyone who can name a file chooses what its path holds.
+//! Words for people. Names are made safe to show, since anyone who can name a file chooses its path.
 
 use std::fmt::{Display, Write};
+use std::path::Path;
 
 /// Whether a character can move the cursor, start a line or reorder the text around it.
 fn is_active(character: char) -> bool {
@@ -59,6 +60,44 @@ pub fn count(number: u64, noun: &str) -> String {
     format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
 }
 
+/// A list that stays readable however long it is.
+pub fn some_of<T: Display>(items: impl IntoIterator<Item = T>, separator: &str) -> String {
+    const MOST_SHOWN: usize = 16;
+    let mut items = items.into_iter();
+    let mut shown = Vec::from_iter(items.by_ref().take(MOST_SHOWN).map(|it| it.to_string()));
+    shown.extend(
+        Some(items.count())
+            .filter(|&more| more > 0)
+            .map(|more| format!("and {more} more")),
+    );
+    shown.join(separator)
+}
+
+/// Paths as the SOURCE of a suggested command.
+pub fn source<T: AsRef<Path>>(paths: impl IntoIterator<Item = T>) -> String {
+    let paths = Vec::from_iter(
+        paths
+            .into_iter()
+            .map(|it| it.as_ref().display().to_string()),
+    );
+    match paths.iter().any(|path| path.contains(':')) {
+        true => Vec::from_iter(paths.iter().map(shell_word)).join(" "),
+        false => shell_word(paths.join(":")),
+    }
+}
+
+/// `512 B` or `1.5 GiB`.
+pub fn size(bytes: u64) -> String {
+    const UNITS: [&str; 7] = ["B", "KiB", "MiB", "GiB", "TiB", "PiB", "EiB"];
+    let power = bytes.max(1).ilog2() / 10;
+    let (unit_bytes, unit) = (1u64 << (10 * power), UNITS[power as usize]);
+    if bytes.is_multiple_of(unit_bytes) {
+        format!("{} {unit}", bytes / unit_bytes)
+    } else {
+        format!("{:.1} {unit}", bytes as f64 / unit_bytes as f64)
+    }
+}
+
 /// The name that a variant has in JSON, so that people and programs read the same words.
 pub fn name(variant: impl serde::Serialize) -> String {
     serde_json::to_string(&variant)
@@ -76,6 +115,14 @@ mod tests {
     #[test]
     fn active_characters_are_spelt_out_and_accents_are_kept() {
         assert_eq!(plain(AWKWARD), r"é\u{1b}[2J\n'\\u{9b}\u{202e}$(id)");
+    }
+
+    #[test]
+    fn sizes_are_shown_in_the_largest_unit() {
+        assert_eq!(
+            [0, 1023, 1536, 64 << 20].map(size),
+            ["0 B", "1023 B", "1.5 KiB", "64 MiB"]
+        );
     }
 
     #[test]

@@ -13,7 +13,8 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from multiprocessing.connection import Connection
 
-from mounts import Site, run, twillfs
+from commands import run, twillfs
+from mounts import Site
 from workloads import drop_caches, fsync_path, seconds
 
 Figures = dict[str, float]

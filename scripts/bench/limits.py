@@ -8,8 +8,9 @@ import time
 from collections.abc import Callable
 from pathlib import Path
 
+from commands import twillfs
 from crowds import compare_sizes
-from mounts import Site, twillfs
+from mounts import Site
 from workloads import (
     drop_caches,
     fio,
@@ -90,6 +91,8 @@ def slow_members(site: Site) -> Figures:
 
 def space(site: Site) -> Figures:
     def overhead(data_bytes: int) -> float:
+        # The room that is held for writing goes back once the volume is quiet.
+        time.sleep(6)
         return 100 * (site.backing_bytes() / (data_bytes * EXPANSION) - 1)
 
     big = site.mountpoint / "big"

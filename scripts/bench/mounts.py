@@ -1,37 +1,39 @@
 """Mounts twillfs and its rivals, each over six directories or images in one folder."""
 
 import contextlib
+import functools
 import os
 import shutil
-import subprocess
 import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
+from commands import compiled, run, twillfs
+from disks import hard_disk, image, mount_hard_disk
+
 MEMBER_COUNT = 6
-
-
-def run(*command: str | Path) -> str:
-    """Returns standard output. Standard error is shown only on failure."""
-    done = subprocess.run(command, capture_output=True, text=True, check=False)
-    if done.returncode != 0:
-        raise RuntimeError(f"{command} exited {done.returncode}: {done.stderr}")
-    return done.stdout
-
-
-def twillfs(*arguments: str | Path) -> str:
-    return run(os.environ["TWILLFS"], *arguments)
+COMPRESSED, ENCRYPTED, BOTH = "compressed", "encrypted", "both"
+VARIANTS = ["twillfs", COMPRESSED, ENCRYPTED, BOTH]
 
 
 class Site:
     """A scratch folder with a mountpoint and the members."""
 
-    def __init__(self, folder: Path) -> None:
+    def __init__(self, folder: Path, on_hard_disks: bool) -> None:
         self.mountpoint = folder / "mnt"
-        self.members = [folder / f"d{index}" for index in range(MEMBER_COUNT)]
+        self.on_hard_disks = on_hard_disks
+        self.disks = [folder / f"d{index}" for index in range(MEMBER_COUNT)]
+        self.members = [disk / "member" for disk in self.disks] if on_hard_disks else self.disks
+        self.key_flags: list[str | Path] = []
+
+    def write_key(self) -> Path:
+        key = self.mountpoint.with_name("key")
+        key.touch(mode=0o600)
+        key.write_text("secret")
+        return key
 
     def mount(self) -> None:
-        twillfs("mount", *self.members, self.mountpoint)
+        twillfs("mount", *self.key_flags, *self.members, self.mountpoint)
 
     def unmount(self) -> None:
         twillfs("unmount", self.mountpoint)
@@ -57,9 +59,37 @@ class Site:
         return sum(file.stat().st_blocks * 512 for file in files)
 
 
-def mount_twillfs(site: Site, _: contextlib.ExitStack) -> None:
-    twillfs("create", "-k", "4", "-m", "2", *site.members)
+def mount_disks(site: Site, cleanup: contextlib.ExitStack) -> None:
+    for disk in site.disks if site.on_hard_disks else []:
+        mount_hard_disk(disk, cleanup)
+
+
+def mount_twillfs(site: Site, cleanup: contextlib.ExitStack, variant: str = "twillfs") -> None:
+    mount_disks(site, cleanup)
+    flags = ["--compression", "zstd"] if variant in (COMPRESSED, BOTH) else []
+    if variant in (ENCRYPTED, BOTH):
+        site.key_flags = ["--key-file", site.write_key()]
+        flags.append("--encrypt")
+    twillfs("create", "-k", "4", "-m", "2", *flags, *site.key_flags, *site.members)
     site.mount()
+
+
+def mount_gocryptfs(site: Site, cleanup: contextlib.ExitStack) -> None:
+    """Over a plain volume."""
+    below = Site(site.mountpoint.parent, site.on_hard_disks)
+    below.mountpoint = site.mountpoint.with_name("below")
+    below.mountpoint.mkdir()
+    mount_twillfs(below, cleanup)
+    cleanup.callback(run, "sh", "-c", 'until "$TWILLFS" unmount "$0"; do sleep 0.2; done', below.mountpoint)
+    flags = ["-q", "-passfile", str(site.write_key())]
+    run("gocryptfs", "-init", *flags, below.mountpoint)
+    run("gocryptfs", *flags, below.mountpoint, site.mountpoint)
+
+
+def mount_do_nothing(site: Site, _: contextlib.ExitStack) -> None:
+    run(compiled("do-nothing", site.mountpoint.parent), site.mountpoint)
+    device = site.mountpoint.stat().st_dev
+    Path(f"/sys/class/bdi/{os.major(device)}:{os.minor(device)}/read_ahead_kb").write_text("4096")
 
 
 def mount_mergerfs(site: Site, _: contextlib.ExitStack) -> None:
@@ -67,14 +97,10 @@ def mount_mergerfs(site: Site, _: contextlib.ExitStack) -> None:
     run("mergerfs", "-o", "cache.files=partial,category.create=mfs", branches, site.mountpoint)
 
 
-def mount_btrfs(site: Site, cleanup: contextlib.ExitStack) -> None:
-    loops = []
-    for member in site.members:
-        run("truncate", "-s", "4G", member / "image")
-        loops.append(run("losetup", "-f", "--show", "--direct-io=on", member / "image").strip())
-        cleanup.callback(run, "losetup", "-d", loops[-1])
+def mount_btrfs(site: Site, cleanup: contextlib.ExitStack, option: str = "defaults") -> None:
+    loops = [(hard_disk if site.on_hard_disks else image)(disk, cleanup) for disk in site.disks]
     run("mkfs.btrfs", "-q", "-K", "-d", "raid6", "-m", "raid1c3", *loops)
-    options = ",".join(["nodiscard", *(f"device={loop}" for loop in loops)])
+    options = ",".join(["nodiscard", option, *(f"device={loop}" for loop in loops)])
     run("mount", "-o", options, loops[0], site.mountpoint)
 
 
@@ -102,26 +128,30 @@ def mount_gluster(site: Site, _: contextlib.ExitStack) -> None:
 
 
 FILESYSTEMS: dict[str, Callable[[Site, contextlib.ExitStack], None]] = {
-    "twillfs": mount_twillfs,
+    **{variant: functools.partial(mount_twillfs, variant=variant) for variant in VARIANTS},
+    "gocryptfs": mount_gocryptfs,
     "btrfs": mount_btrfs,
+    "btrfs with zstd": functools.partial(mount_btrfs, option="compress=zstd"),
     "gluster": mount_gluster,
     "mergerfs": mount_mergerfs,
+    "do-nothing daemon": mount_do_nothing,
+    "bare disks": mount_disks,
 }
 
 
 @contextlib.contextmanager
-def mounted(name: str, scratch: Path) -> Iterator[Site]:
-    folder = scratch / name
-    site = Site(folder)
+def mounted(name: str, scratch: Path, on_hard_disks: bool = False) -> Iterator[Site]:
+    folder = scratch / name.replace(" ", "-")
+    site = Site(folder, on_hard_disks)
     folder.mkdir()
     with contextlib.ExitStack() as cleanup:
         cleanup.callback(os.sync)
         cleanup.callback(shutil.rmtree, folder)
-        for directory in [site.mountpoint, *site.members]:
+        for directory in [site.mountpoint, *site.disks]:
             directory.mkdir()
         FILESYSTEMS[name](site, cleanup)
-        if name == "twillfs":
+        if name in VARIANTS:
             cleanup.callback(site.unmount)
-        else:
+        elif site.mountpoint.is_mount():
             cleanup.callback(run, "umount", site.mountpoint)
         yield site

@@ -6,6 +6,6 @@ mod pool;
 pub mod record;
 pub mod sync;
 
-pub use buffer::{Buffer, PAGE};
+pub use buffer::{Buffer, PAGE, SLAB_FROM_BYTES};
 pub use host::{Host, Signal};
-pub use pool::{Pending, Pool};
+pub use pool::{Pending, Pool, Task, unless_it_panics};

@@ -13,7 +13,7 @@ const MOST_COMPUTING_THREADS: usize = 8;
 /// Fixed, so that a seed runs the same way on every machine.
 const SIMULATED_CORES: usize = 3;
 
-type Task = Box<dyn FnOnce() + Send>;
+pub type Task = Box<dyn FnOnce() + Send>;
 
 pub struct Pool {
     name: &'static str,
@@ -116,7 +116,7 @@ impl Pool {
             };
             state.busy_threads += 1;
             drop(state);
-            run_to_the_end(task);
+            unless_it_panics(task);
             state = self.state.lock();
             state.busy_threads -= 1;
         }
@@ -124,13 +124,14 @@ impl Pool {
 }
 
 /// The thread outlives a panic, which the panic hook has reported by now.
-fn run_to_the_end(task: Task) {
-    let _outcome = catch_unwind(AssertUnwindSafe(task));
+pub fn unless_it_panics<T>(work: impl FnOnce() -> T) -> Option<T> {
+    let outcome = catch_unwind(AssertUnwindSafe(work));
     // An assertion in a simulated disk has to fail its test.
     #[cfg(test)]
     if sync::scheduler::is_active() {
-        _outcome.unwrap_or_else(|panic| resume_unwind(panic));
+        return Some(outcome.unwrap_or_else(|panic| resume_unwind(panic)));
     }
+    outcome.ok()
 }
 
 #[cfg(test)]

@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use super::target::Daemon;
-use super::{Exit, Failure, job, paths, text};
+use super::{Exit, Failure, members, paths, text};
 use crate::jobs::Request;
 
 #[derive(clap::Args)]
@@ -11,7 +11,7 @@ pub struct Arguments {
     /// Use a directory even if it looks like the bare mountpoint of an absent disk
     #[arg(long)]
     force: bool,
-    /// Where the volume is mounted
+    /// Where the volume is mounted, or @NAME
     mountpoint: PathBuf,
     /// Empty or new directories, one per disk
     #[arg(required = true, value_name = "DIR")]
@@ -34,6 +34,6 @@ impl Arguments {
             text::shell_word(self.mountpoint.display()),
         );
         let force = self.force;
-        job::change_members(&mut daemon, Request::Add { directories, force }, &done)
+        members::change(&mut daemon, Request::Add { directories, force }, &done)
     }
 }

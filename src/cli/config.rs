@@ -1,4 +1,4 @@
-//! The TOML file that describes a volume, however an editor saved it.
+//! The TOML file that describes a volume.
 
 use std::collections::BTreeMap;
 use std::fs::File;
@@ -7,31 +7,48 @@ use std::path::{Path, PathBuf};
 
 use toml::{Spanned, Value};
 
+use super::config_text::{decode, explain, line_after};
 use super::settings::{self, Settings};
 use super::shape::{self, Shape};
-use super::{Failure, paths, size};
+use super::{Failure, paths, size, text};
+use crate::member::Name;
+use crate::store::Compression;
+use crate::volume::MOST_MEMBERS;
 
 const LIMIT_BYTES: u64 = 1 << 20;
 /// Besides `settings::NAMES`.
-const KEYS: [&str; 7] = [
+const KEYS: [&str; 9] = [
     "members",
+    "name",
     "mountpoint",
     "options",
     "k",
     "m",
     "code",
     "strip_size",
+    "compression",
 ];
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Config {
-    /// Absolute paths.
+    /// Absolute paths, which may be globs. Empty if they are to be searched for.
     pub members: Vec<PathBuf>,
+    /// What follows the `@`.
+    pub searched_for: Option<String>,
+    pub name: Option<Name>,
     pub mountpoint: Option<PathBuf>,
-    /// Only `create` reads these two: afterwards the volume knows its own layout.
+    /// Only `create` reads these three: afterwards the volume knows them itself.
     pub shape: Shape,
     pub strip_bytes: Option<u64>,
+    pub compression: Option<Compression>,
     pub settings: Settings,
+}
+
+/// A SOURCE may also name directories that are empty, or hold former members.
+pub fn require_few(directory_count: usize) -> Result<(), String> {
+    (directory_count <= 4 * MOST_MEMBERS).then_some(()).ok_or(format!(
+        "{directory_count} directories are too many; a volume has at most {MOST_MEMBERS} members"
+    ))
 }
 
 impl Config {
@@ -49,14 +66,18 @@ impl Config {
         if bytes.len() as u64 > LIMIT_BYTES {
             return Err(format!(
                 "a config file may be at most {}",
-                size::format(LIMIT_BYTES)
+                text::size(LIMIT_BYTES)
             ));
         }
         let text = decode(bytes)?;
         let line_at = |offset: usize| line_after(&text.as_bytes()[..offset.min(text.len())]);
         let table: BTreeMap<Spanned<String>, Value> = toml::from_str(&text).map_err(|error| {
             let line = line_at(error.span().map_or(0, |span| span.start));
-            format!("line {line}: {}", error.message())
+            let cause = text.lines().nth(line - 1).and_then(explain);
+            format!(
+                "line {line}: {:.300}",
+                cause.as_deref().unwrap_or(error.message())
+            )
         })?;
         let mut entries: Vec<_> = table.into_iter().collect();
         entries.sort_by_key(|(key, _)| key.span().start);
@@ -66,13 +87,13 @@ impl Config {
             config
                 .set(&key.get_ref().replace('-', "_"), &value, folder)
                 .map_err(|problem| {
-                    format!("line {}: {key}: {problem}", line_at(key.span().start))
+                    let (line, key) = (line_at(key.span().start), key.get_ref());
+                    format!("line {line}: {key:.40}: {problem:.400}")
                 })?;
         }
-        if config.members.is_empty() {
-            return Err(
-                r#"it names no members; add members = ["/disk1/data", "/disk2/data"]"#.into(),
-            );
+        if config.members.is_empty() && config.searched_for.is_none() {
+            let neither = r#"it names no members; add members = ["/disk1/data", "/disk2/data"], or for a volume with a name, name = "tank""#;
+            config.searched_for = Some(config.name.ok_or(neither)?.into());
         }
         Ok(config)
     }
@@ -90,11 +111,18 @@ impl Config {
         match key {
             "members" => {
                 let example = r#"it must be a list, as in ["/disk1/data", "/disk2/data"]"#;
-                let members = value.as_array().ok_or(example)?.iter();
-                self.members = members
-                    .map(|member| path(scalar(member)?))
-                    .collect::<Result<_, _>>()?;
+                let words = value
+                    .as_array()
+                    .map_or(std::slice::from_ref(value), Vec::as_slice);
+                require_few(words.len())?;
+                let words = words.iter().map(scalar).collect::<Result<Vec<_>, _>>()?;
+                match &words[..] {
+                    [word] if word.starts_with('@') => self.searched_for = Some(word[1..].into()),
+                    _ if !value.is_array() => return Err(example.into()),
+                    _ => self.members = words.into_iter().map(path).collect::<Result<_, _>>()?,
+                }
             }
+            "name" => self.name = Some(scalar(value)?.parse()?),
             "mountpoint" => self.mountpoint = Some(path(scalar(value)?)?),
             "options" => {
                 for list in value
@@ -109,13 +137,14 @@ impl Config {
             "m" => self.shape.m = Some(number()?),
             "code" => self.shape.code = Some(shape::parse_code(&scalar(value)?)?),
             "strip_size" => self.strip_bytes = Some(size::parse(&scalar(value)?)?),
+            "compression" => self.compression = Some(scalar(value)?.parse()?),
             _ if settings::NAMES.contains(&key) => {
                 self.settings.set(key, scalar(value)?.as_ref(), folder)?
             }
             _ => {
                 return Err(format!(
                     "unknown key; the keys are {}",
-                    [KEYS, settings::NAMES].concat().join(", ")
+                    [&KEYS[..], &settings::NAMES].concat().join(", ")
                 ));
             }
         }
@@ -133,37 +162,6 @@ fn scalar(value: &Value) -> Result<String, String> {
             value.type_str()
         )),
     }
-}
-
-/// The number of the line that `before` leads up to.
-fn line_after(before: &[u8]) -> usize {
-    1 + before.iter().filter(|&&byte| byte == b'\n').count()
-}
-
-/// A legacy code page is refused: a wrong guess at an accent would name another directory.
-fn decode(bytes: &[u8]) -> Result<String, String> {
-    // With no byte-order mark, UTF-16 shows by the zero half of the ASCII that TOML starts with.
-    let text = match bytes {
-        [0xff, 0xfe, ..] | [1..=127, 0, ..] => decode_utf16(bytes, u16::from_le_bytes)?,
-        [0xfe, 0xff, ..] | [0, 1..=127, ..] => decode_utf16(bytes, u16::from_be_bytes)?,
-        _ => str::from_utf8(bytes).map(str::to_owned).map_err(|error| {
-            let line = line_after(&bytes[..error.valid_up_to()]);
-            format!("line {line}: this is not UTF-8 or UTF-16; save the file as UTF-8")
-        })?,
-    };
-    Ok(text
-        .trim_start_matches('\u{feff}')
-        .replace("\r\n", "\n")
-        .replace('\r', "\n"))
-}
-
-fn decode_utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String, String> {
-    let (pairs, odd_byte) = bytes.as_chunks();
-    char::decode_utf16(pairs.iter().copied().map(unit))
-        .collect::<Result<String, _>>()
-        .ok()
-        .filter(|text| odd_byte.is_empty() && !text.contains('\0'))
-        .ok_or_else(|| "this is not UTF-8 or UTF-16; save the file as UTF-8".into())
 }
 
 #[cfg(test)]
@@ -218,6 +216,36 @@ mod tests {
     }
 
     #[test]
+    fn a_slip_of_pasting_is_refused_by_its_cause() {
+        for (slip, cause) in [
+            ("wait\u{a0}= '30s'", "no-break space"),
+            ("wait = '30s'\u{200b}", "invisible character"),
+            ("wait = “30s”", "curly quote"),
+            ("wait = \"30s”", "curly quote"),
+            ("options = [\n  ‘ro’,\n]", "curly quote"),
+            ("```", "Markdown"),
+            ("wait=30s # for late disks", r#"wait = "30s""#),
+            ("mountpoint = /mnt/tank", r#"mountpoint = "/mnt/tank""#),
+            ("options = [ro, noatime]", "each item needs quotes"),
+        ] {
+            let problem = parse(format!("{CLEAN}{slip}\n")).unwrap_err();
+            assert!(problem.contains(cause), "{slip}: {problem}");
+        }
+        assert!(parse(format!("{CLEAN}log = 'a\u{a0}“b”' # “c”")).is_ok());
+    }
+
+    #[test]
+    fn a_name_alone_or_after_an_at_sign_is_searched_for() {
+        for text in ["name = 'tank'", "members = '@tank'", "members = ['@tank']"] {
+            assert_eq!(parse(text).unwrap().searched_for.as_deref(), Some("tank"));
+        }
+        assert_eq!(
+            parse(format!("{CLEAN}name = 'tank'")).unwrap().searched_for,
+            None
+        );
+    }
+
+    #[test]
     fn a_file_over_the_limit_is_refused_with_the_limit() {
         let padded = |length: u64| format!("{CLEAN}{}", "#".repeat(length as usize - CLEAN.len()));
         assert!(parse(padded(LIMIT_BYTES)).is_ok());
@@ -246,8 +274,9 @@ mod tests {
             6
         );
         let full = std::fs::read_to_string(folder.join("full.toml")).unwrap();
-        for key in [KEYS, settings::NAMES].concat() {
-            assert!(full.contains(&format!("\n{key} = ")), "{key}");
+        for key in [&KEYS[..], &settings::NAMES].concat() {
+            let lines = ["", "# "].map(|comment| format!("\n{comment}{key} = "));
+            assert!(lines.iter().any(|line| full.contains(line)), "{key}");
         }
     }
 }

@@ -12,7 +12,7 @@ use std::{env, io};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
 use super::target::mount_at;
-use super::{Exit, Failure, output, paths, size, text};
+use super::{Exit, Failure, output, paths, text};
 use crate::fuse;
 
 const MEMBERS: &str = "disk1 disk2 disk3 disk4 disk5 disk6";
@@ -138,7 +138,7 @@ impl Demo {
         }
         output::print(format_args!(
             "\nRead back {}: every byte is right.",
-            size::format(verified_bytes)
+            text::size(verified_bytes)
         ))?;
         self.show("status mnt", Exit::Degraded)
     }

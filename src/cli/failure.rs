@@ -3,10 +3,11 @@
 use std::fmt::Display;
 
 use crate::jobs::VolumeState;
+use crate::volume::Refusal;
 use crate::{codec, lab};
 
 /// Scripts rely on these numbers.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Exit {
     Done = 0,
     Failed = 1,
@@ -15,6 +16,8 @@ pub enum Exit {
     Degraded = 3,
     /// Some data is unreadable.
     Damaged = 4,
+    /// The key is missing or wrong.
+    Locked = 5,
 }
 
 #[derive(Debug)]
@@ -52,11 +55,13 @@ impl From<VolumeState> for Exit {
 
 impl From<crate::volume::Error> for Failure {
     fn from(error: crate::volume::Error) -> Self {
-        if error.is_usage() {
-            Self::usage(error)
-        } else {
-            Self::failed(error)
-        }
+        let exit = match error.refusal {
+            Refusal::Usage => Exit::Usage,
+            Refusal::Locked => Exit::Locked,
+            _ => Exit::Failed,
+        };
+        let message = error.to_string();
+        Self { exit, message }
     }
 }
 

@@ -1,122 +1,81 @@
-//! Waiting for a job, with a progress bar on a terminal.
+//! `twillfs job`
 
-use std::path::Path;
-use std::thread;
-use std::time::{Duration, Instant};
-
-use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
+use std::path::PathBuf;
 
 use super::target::Daemon;
-use super::{Exit, Failure, duration, output, paths, source, text};
-use crate::jobs::{JobReport, JobStatus, Request, Status, VolumeState};
+use super::{Exit, Failure, output, progress, text};
+use crate::jobs::{JobKind, Order, Steering};
 
-const POLL_INTERVAL: Duration = Duration::from_millis(50);
-/// A job that is held up for no longer than this is still watched to its end.
-const PATIENCE: Duration = Duration::from_secs(5);
-
-/// Has the daemon run a job. If this process is interrupted, the job goes on.
-pub fn run(daemon: &mut Daemon, request: Request) -> Result<JobReport, Failure> {
-    let id = daemon.ask(|client| client.submit(request))?;
-    watch(daemon, id)
+#[derive(clap::Subcommand)]
+pub enum Command {
+    /// Stop working on a job, also across mounts
+    Pause(Which),
+    /// Go on with a paused job
+    Resume(Which),
+    /// Give a job up, and leave the volume as safe as before it
+    Cancel(Which),
+    /// Return when a job has ended
+    Wait(Which),
 }
 
-fn watch(daemon: &mut Daemon, id: u64) -> Result<JobReport, Failure> {
-    wait(|| daemon.ask(|client| client.job(id))).map_err(|failure| match daemon.status() {
-        Ok(status) if status.state == VolumeState::Damaged => Failure {
-            exit: Exit::Damaged,
-            ..failure
-        },
-        _ => failure,
-    })
+#[derive(clap::Args)]
+pub struct Which {
+    /// Where the volume is mounted, or @NAME
+    mountpoint: PathBuf,
+    /// As `status` shows it [default: all jobs]
+    id: Option<u64>,
 }
 
-pub fn wait(
-    mut poll: impl FnMut() -> Result<Option<JobStatus>, Failure>,
-) -> Result<JobReport, Failure> {
-    let style = ProgressStyle::with_template("{prefix} {wide_bar} {bytes} of {total_bytes} {msg}");
-    let bar = ProgressBar::new(0)
-        .with_style(style.map_err(Failure::failed)?)
-        .with_finish(ProgressFinish::AndClear);
-    let mut moving = Instant::now();
+impl Command {
+    pub fn run(self) -> Result<Exit, Failure> {
+        let (steering, Which { mountpoint, id }) = match self {
+            Self::Pause(which) => (Some(Steering::Pause), which),
+            Self::Resume(which) => (Some(Steering::Resume), which),
+            Self::Cancel(which) => (Some(Steering::Cancel), which),
+            Self::Wait(which) => (None, which),
+        };
+        let mut daemon = Daemon::at(&mountpoint)?;
+        progress::announce_interruption(&daemon);
+        match (steering, id) {
+            (Some(steering), _) => steer(&mut daemon, Order::Steer(steering, id)),
+            (None, Some(id)) => wait_for(&mut daemon, id),
+            (None, None) => wait_for_all(&mut daemon),
+        }
+    }
+}
+
+fn steer(daemon: &mut Daemon, order: Order) -> Result<Exit, Failure> {
+    let obeyed = daemon.ask(|client| client.obey(order))?;
+    if obeyed.news.is_empty() && obeyed.undoing.is_none() {
+        output::print("There are no jobs.")?;
+    }
+    (obeyed.news.iter().map(text::plain)).try_for_each(output::print)?;
+    obeyed
+        .undoing
+        .map_or(Ok(Exit::Done), |id| wait_for(daemon, id))
+}
+
+fn wait_for(daemon: &mut Daemon, id: u64) -> Result<Exit, Failure> {
+    let Some(job) = daemon.ask(|client| client.job(id))? else {
+        let listed = daemon.status()?.jobs.into_iter().find(|job| job.id == id);
+        return Err(Failure::failed(match listed.map(|job| job.waiting) {
+            Some(Some(reason)) => format!("job {id} is waiting: {reason}"),
+            Some(None) => "catching up is not a job to wait for; `twillfs status` exits with 0 once it is over".into(),
+            None => format!("there is no job {id}; `twillfs status` lists the jobs"),
+        }));
+    };
+    let report = progress::watch(daemon, id)?;
+    output::print(format_args!("Job {id}, {}, is done.", text::name(job.kind)))?;
+    output::print_damaged(&report.damaged_files)
+}
+
+fn wait_for_all(daemon: &mut Daemon) -> Result<Exit, Failure> {
+    let mut worst = Exit::Done;
     loop {
-        let job = poll()?
-            .ok_or_else(|| Failure::failed("the job is no longer known; see `twillfs status`"))?;
-        let kind = text::name(job.kind);
-        if let Some(outcome) = job.outcome {
-            return outcome.map_err(|problem| Failure::failed(format!("{kind} failed: {problem}")));
-        }
-        match job.waiting {
-            None => moving = Instant::now(),
-            Some(reason) if moving.elapsed() > PATIENCE => {
-                return Err(Failure::failed(format!(
-                    "{kind} is waiting: {reason}. It goes on by itself when it can, and `twillfs status` says what would help"
-                )));
-            }
-            Some(_) => {}
-        }
-        bar.set_prefix(kind);
-        bar.set_length(job.total_bytes);
-        bar.set_position(job.done_bytes);
-        bar.set_message(
-            job.seconds_left
-                .map(|left| format!("({} left)", duration::format(left)))
-                .unwrap_or_default(),
-        );
-        thread::sleep(POLL_INTERVAL);
-    }
-}
-
-/// Runs a job that may change the set of members, and says how later mounts must change.
-pub fn change_members(daemon: &mut Daemon, request: Request, done: &str) -> Result<Exit, Failure> {
-    let before = source::of_volume(&daemon.status()?);
-    let begun = daemon.ask(|client| client.submit(request));
-    let report = begun.and_then(|id| {
-        // Now, since a rebuild can take hours.
-        daemon.status()?.warnings.iter().for_each(output::warn);
-        watch(daemon, id)
-    });
-    if report.is_ok() {
-        output::print(done)?;
-    }
-    // A job that fails half way may have changed the members all the same.
-    let after = daemon.status().map(|status| source::of_volume(&status));
-    if let Ok(after) = after
-        && after != before
-    {
-        output::print(
-            "The members have changed. In the config file, or after `twillfs#` in fstab, SOURCE is now:",
-        )?;
-        output::print(format_args!("  {after}"))?;
-    }
-    output::print_damaged(&report?.damaged_files)
-}
-
-/// The id or the absolute path by which the daemon knows the member that `word` names.
-pub fn name_member(status: &Status, word: &Path) -> Result<String, Failure> {
-    let path = paths::absolute(word).map_err(Failure::usage)?;
-    let name = path.to_string_lossy().into_owned();
-    let by_path = status.members.iter().find(|member| member.path == name);
-    let number = word.to_str().and_then(|word| word.parse().ok());
-    let by_id = status
-        .members
-        .iter()
-        .find(|member| Some(member.id) == number);
-    match (by_path, by_id) {
-        (Some(here), Some(other)) if here.id != other.id => Err(Failure::usage(format!(
-            "{} is both a directory and an id; write {} or {}",
-            word.display(),
-            here.path,
-            other.path
-        ))),
-        (Some(_), _) => Ok(name),
-        (None, _) if number.is_some() => Ok(word.display().to_string()),
-        // Last, since following links may touch a disk that hangs.
-        (None, _) => {
-            let real = paths::canonical(&path)?;
-            let mut known = status.members.iter().map(|member| member.path.clone());
-            Ok(known
-                .find(|known| paths::canonical(known.as_ref()).is_ok_and(|path| path == real))
-                .unwrap_or(name))
-        }
+        let mut jobs = daemon.status()?.jobs.into_iter();
+        let Some(job) = jobs.find(|job| job.kind != JobKind::CatchUp) else {
+            return Ok(worst);
+        };
+        worst = worst.max(wait_for(daemon, job.id)?);
     }
 }

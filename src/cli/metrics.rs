@@ -8,7 +8,7 @@ use crate::daemon::metrics;
 
 #[derive(clap::Args)]
 pub struct Arguments {
-    /// Where the volume is mounted
+    /// Where the volume is mounted, or @NAME
     mountpoint: PathBuf,
 }
 

@@ -1,28 +1,45 @@
 //! The `twillfs` command: arguments, the config file, and output for people and for programs.
 
 mod add;
+mod advice;
 mod bench;
 mod code;
 mod compact;
 mod config;
+mod config_text;
 mod create;
 mod demo;
+mod destroy;
 mod duration;
 mod extract;
 mod failure;
+mod globs;
+mod history;
 mod job;
+mod key;
+mod list;
+mod locked;
 mod manual;
+mod members;
 mod metrics;
 mod mount;
 mod output;
 mod paths;
+mod progress;
 mod remove;
 mod replace;
+mod replicate;
+mod report;
 mod reshape;
+mod rollback;
 mod scrub;
+mod secret;
+mod set;
 mod settings;
 mod shape;
 mod size;
+mod slips;
+mod snapshot;
 mod source;
 mod status;
 mod target;
@@ -41,10 +58,11 @@ use crate::text;
 use failure::{Exit, Failure};
 
 const AFTER_HELP: &str = "\
-SOURCE is the member directories, as separate words or joined by ':', or a .toml config file.
+SOURCE is @NAME; the member directories, as separate words or joined by ':'; or a .toml config file.
 `twillfs SOURCE MOUNTPOINT -o OPTS` mounts too, as fstab and `mount -t fuse.twillfs` call it.
 
-Exit codes: 0 done or healthy, 1 failed, 2 wrong usage, 3 degraded, 4 some data is unreadable.";
+Exit codes: 0 done or healthy, 1 failed, 2 wrong usage, 3 degraded, 4 some data is unreadable,
+5 the key is missing or wrong.";
 
 /// One filesystem over k+m directories that survives the loss of any m of them.
 #[derive(Parser)]
@@ -65,6 +83,8 @@ enum Command {
     /// Unmount, and return once everything is durable
     #[command(alias = "umount")]
     Unmount(unmount::Arguments),
+    /// Find the volumes on this machine
+    List(list::Arguments),
     /// Show health, members, space and jobs, and what to do next
     Status(status::Arguments),
     /// Verify every shard and metadata copy, and repair them
@@ -77,8 +97,29 @@ enum Command {
     Remove(remove::Arguments),
     /// Rewrite the data to a new layout; with no options, rebalance it
     Reshape(reshape::Arguments),
-    /// Reclaim dead space now
+    /// Defragment files and reclaim dead space now
     Compact(compact::Arguments),
+    /// Take, list, compare and delete snapshots, or return to one
+    #[command(subcommand)]
+    Snapshot(snapshot::Command),
+    /// Write a snapshot to standard output, for `receive`
+    Send(replicate::Send),
+    /// Make a volume a replica of the snapshot on standard input
+    Receive(replicate::Receive),
+    /// List, add and remove the keys of an encrypted volume
+    #[command(subcommand, name = "key")]
+    Keys(key::Command),
+    /// Pause, resume, cancel or wait for jobs
+    #[command(subcommand)]
+    Job(job::Command),
+    /// Show what has happened to a volume
+    History(history::Arguments),
+    /// Change a setting that is stored in the volume
+    Set(set::Arguments),
+    /// Set the members' error counts back to zero
+    Clear(set::Clear),
+    /// Delete an unmounted volume from its members
+    Destroy(destroy::Arguments),
     /// Copy out all that is recoverable, with no FUSE, and list the rest
     Extract(extract::Arguments),
     /// Print metrics in the Prometheus text format
@@ -112,6 +153,16 @@ impl Command {
             Self::Remove(command) => command.run(),
             Self::Reshape(command) => command.run(),
             Self::Compact(command) => command.run(),
+            Self::Snapshot(command) => command.run(),
+            Self::Send(command) => command.run(),
+            Self::Receive(command) => command.run(),
+            Self::List(command) => command.run(),
+            Self::Keys(command) => command.run(),
+            Self::Job(command) => command.run(),
+            Self::History(command) => command.run(),
+            Self::Set(command) => command.run(),
+            Self::Clear(command) => command.run(),
+            Self::Destroy(command) => command.run(),
             Self::Extract(command) => command.run(),
             Self::Metrics(command) => command.run(),
             Self::Code(command) => command.run().map(|()| Exit::Done),
@@ -158,5 +209,5 @@ fn is_fstab_form(words: &[OsString]) -> bool {
     };
     let (word, path) = (first.to_string_lossy(), Path::new(first));
     let is_command = word.starts_with('-') || word == "help" || Command::has_subcommand(&word);
-    !is_command && (word.contains(['/', ':']) || source::is_config(path) || path.is_dir())
+    !is_command && (word.contains(['/', ':', '@', '*']) || source::is_config(path) || path.is_dir())
 }

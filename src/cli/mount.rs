@@ -5,10 +5,13 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use super::config::Config;
+use super::secret::KeyFlag;
+use super::slips::Retry;
 use super::target::{Daemon, mount_at};
-use super::{Exit, Failure, output, paths, source};
+use super::{Exit, Failure, output, paths, source, text};
 use crate::daemon::{self, Hook, Patience, Service, Stopped, logging};
-use crate::{fuse, volume};
+use crate::fuse;
+use crate::member::LocalDirectory;
 
 /// How long fstab waits for enough members to mount at all, unless `wait` is set.
 const BOOT_WAIT: Duration = Duration::from_secs(15);
@@ -21,6 +24,9 @@ Mount options:
   force                 Write without a majority of the members
   direct_io             Keep file data out of the page cache
   wait=TIME             Wait this long for late disks
+  rebuild_after=TIME    Rebuild a member that is lost this long on the others
+  key_file=FILE         The key of an encrypted volume
+  key_command=PROGRAM   Prints that key; with neither, it is asked for
   hook=PROGRAM          Gets a JSON event when health changes
   log=FILE              Log here instead of to syslog
   cache_size=SIZE       Memory for cached metadata
@@ -40,10 +46,12 @@ pub struct Arguments {
     /// Stay in the foreground and log to standard error
     #[arg(short, long)]
     foreground: bool,
+    #[command(flatten)]
+    key: KeyFlag,
     /// Called by mount(8), perhaps at boot
     #[arg(long, hide = true)]
     fstab: bool,
-    /// Member directories or a .toml config file, then the mountpoint unless that file names it
+    /// @NAME, member directories or a .toml config file, then the mountpoint unless that file names it
     #[arg(required = true, value_name = "SOURCE")]
     words: Vec<PathBuf>,
 }
@@ -62,6 +70,8 @@ impl Arguments {
                 .apply_options(list, Path::new(""))
                 .map_err(Failure::usage)?;
         }
+        self.key.apply(&mut config.settings.key)?;
+        config.settings.key.is_for_boot = self.fstab || std::env::var_os("NOTIFY_SOCKET").is_some();
         if self.fstab {
             config.settings.keep_restrictions(&written);
         }
@@ -73,7 +83,9 @@ impl Arguments {
         let mountpoint = paths::canonical(mountpoint)?;
         // `mount -a` knows what is mounted by comparing this with the first field in fstab.
         let name = match source_words {
-            [word] if self.fstab || source::is_config(word) => word.as_os_str().to_owned(),
+            [word] if self.fstab || source::is_config(word) || config.searched_for.is_some() => {
+                word.as_os_str().to_owned()
+            }
             _ => config
                 .members
                 .iter()
@@ -82,6 +94,14 @@ impl Arguments {
                 .join(":".as_ref()),
         };
 
+        let options = self
+            .options
+            .iter()
+            .map(|it| format!(" -o {}", text::shell_word(it.display())));
+        let retry = Retry {
+            before: format!("mount{}", String::from_iter(options)),
+            after: format!(" {}", text::shell_word(mountpoint.display())),
+        };
         fuse::check_available()?;
         prepare_mountpoint(&mountpoint, &config)?;
         let startup = if self.foreground {
@@ -98,7 +118,7 @@ impl Arguments {
         } else {
             Duration::ZERO
         };
-        let service = open(&config, &mountpoint, default_wait, &hook)?;
+        let service = open(&config, &mountpoint, default_wait, &hook, &retry)?;
         let stopped = daemon::serve(
             service,
             &name.to_string_lossy(),
@@ -133,7 +153,13 @@ fn prepare_mountpoint(mountpoint: &Path, config: &Config) -> Result<(), Failure>
         }
     }
     while let Some(entry) = mount_at(mountpoint)? {
-        if !entry.is_dead() {
+        crate::control::free_if_killed(&entry);
+        let is_dead = entry.is_dead();
+        // Freeing it may have unmounted it, and then the directory below has answered.
+        if mount_at(mountpoint)?.as_ref() != Some(&entry) {
+            continue;
+        }
+        if !is_dead {
             return refuse("a twillfs volume is already mounted there");
         }
         entry.detach()?;
@@ -149,7 +175,7 @@ fn prepare_mountpoint(mountpoint: &Path, config: &Config) -> Result<(), Failure>
         Err(error) => refuse(&error.to_string()),
         Ok(metadata) if !metadata.is_dir() => refuse("it is not a directory"),
         // With the mountpoint left off, the last member takes its place.
-        Ok(_) if mountpoint.join("label.0").exists() => {
+        Ok(_) if LocalDirectory(mountpoint.into()).has_label() => {
             refuse("it is a member of a volume; the mountpoint comes last")
         }
         Ok(_) => Ok(()),
@@ -162,12 +188,9 @@ fn open(
     mountpoint: &Path,
     default_wait: Duration,
     hook: &Hook,
+    retry: &Retry,
 ) -> Result<Service, Failure> {
-    let options = || volume::Options {
-        mountpoint: Some(mountpoint.to_owned()),
-        ..config.settings.volume_options()
-    };
-    if let Some(other) = Daemon::serving(&config.members)? {
+    if let Some(other) = Daemon::serving(config)? {
         let place = other.entry.mountpoint.display();
         return Err(Failure::failed(format!(
             "the volume is in use: it is already mounted at {place}"
@@ -177,5 +200,10 @@ fn open(
         for_all: config.settings.wait.unwrap_or_default(),
         for_enough: config.settings.wait.unwrap_or(default_wait),
     };
-    Ok(daemon::open(&config.members, options, patience, hook)?)
+    let locate = |has_key: bool| {
+        let keeper = has_key.then(|| config.settings.key.keeper());
+        source::locate_with(config, Some(mountpoint), keeper)
+    };
+    let opened = daemon::open(locate, patience, hook);
+    opened.map_err(|error| retry.explain(config, error))
 }

@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use super::target::Daemon;
-use super::{Exit, Failure, job, paths, text};
+use super::{Exit, Failure, members, paths, text};
 use crate::jobs::Request;
 
 #[derive(clap::Args)]
@@ -14,7 +14,7 @@ pub struct Arguments {
     /// Use the new directory even if it looks like the bare mountpoint of an absent disk
     #[arg(long)]
     force: bool,
-    /// Where the volume is mounted
+    /// Where the volume is mounted, or @NAME
     mountpoint: PathBuf,
     /// The member's path or id; it may be present or lost
     old: PathBuf,
@@ -25,7 +25,7 @@ pub struct Arguments {
 impl Arguments {
     pub fn run(self) -> Result<Exit, Failure> {
         let mut daemon = Daemon::at(&self.mountpoint)?;
-        let old = job::name_member(&daemon.status()?, &self.old)?;
+        let old = members::name(&daemon.status()?, &self.old)?;
         let new = self
             .new
             .as_deref()
@@ -44,6 +44,6 @@ impl Arguments {
             accept_loss: self.accept_loss,
             force: self.force,
         };
-        job::change_members(&mut daemon, request, &done)
+        members::change(&mut daemon, request, &done)
     }
 }

@@ -4,14 +4,17 @@ use std::path::PathBuf;
 
 use super::shape::{CodeChoice, Shape};
 use super::target::Daemon;
-use super::{Exit, Failure, job, output};
+use super::{Exit, Failure, output, progress, report};
 use crate::jobs::Request;
 
 #[derive(clap::Args)]
 pub struct Arguments {
     #[command(flatten)]
     shape: Shape,
-    /// Where the volume is mounted
+    /// Also rewrite what has another compression than new data gets
+    #[arg(long)]
+    recompress: bool,
+    /// Where the volume is mounted, or @NAME
     mountpoint: PathBuf,
 }
 
@@ -19,12 +22,13 @@ impl Arguments {
     pub fn run(self) -> Result<Exit, Failure> {
         let mut daemon = Daemon::at(&self.mountpoint)?;
         let Shape { k, m, code } = self.shape;
-        let report = job::run(
+        let outcome = progress::run(
             &mut daemon,
             Request::Reshape {
                 k,
                 m,
                 code: code.map(CodeChoice::name),
+                recompress: self.recompress,
             },
         )?;
         let status = daemon.status()?;
@@ -35,6 +39,9 @@ impl Arguments {
             status.code,
             status.members.len()
         ))?;
-        output::print_damaged(&report.damaged_files)
+        if self.recompress {
+            output::print(report::describe_compression(&status))?;
+        }
+        output::print_damaged(&outcome.damaged_files)
     }
 }

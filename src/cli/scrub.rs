@@ -3,10 +3,13 @@
 use std::path::PathBuf;
 
 use super::config::Config;
+use super::secret::KeyFlag;
+use super::slips::Retry;
 use super::target::Target;
-use super::{Exit, Failure, job, output, status, text};
+use super::{Exit, Failure, advice, output, progress, source, status, text};
 use crate::daemon::{self, Hook, Service};
 use crate::jobs::{JobReport, Request, Status, VolumeState};
+use crate::volume::{Adoption, Options, Refusal};
 
 #[derive(clap::Args)]
 #[command(after_help = status::EXIT_CODES)]
@@ -14,19 +17,21 @@ pub struct Arguments {
     /// Print one JSON object
     #[arg(long)]
     json: bool,
-    /// A mountpoint, member directories or a .toml config file
+    #[command(flatten)]
+    key: KeyFlag,
+    /// A mountpoint, @NAME, member directories or a .toml config file
     #[arg(required = true)]
     target: Vec<PathBuf>,
 }
 
 impl Arguments {
     pub fn run(self) -> Result<Exit, Failure> {
-        let ((report, status), mountpoint) = match Target::find(&self.target)? {
+        let ((report, status), mountpoint) = match Target::find(&self.target, &self.key)? {
             Target::Mounted(mut daemon) => {
-                let report = job::run(&mut daemon, Request::Scrub)?;
+                let report = progress::run(&mut daemon, Request::Scrub)?;
                 ((report, daemon.status()?), Some(daemon.entry.mountpoint))
             }
-            Target::Unmounted(config) => (scrub_unmounted(&config)?, None),
+            Target::Unmounted(config) => (scrub_unmounted(&config, self.json)?, None),
         };
         let state = if report.damaged_files.is_empty() {
             status.state
@@ -46,7 +51,7 @@ impl Arguments {
                 text::name(state)
             ))?;
             output::print_damaged(&report.damaged_files)?;
-            status::advice(&status, mountpoint.as_deref())
+            advice::render(&status, mountpoint.as_deref())
                 .iter()
                 .try_for_each(output::print)?;
         }
@@ -54,21 +59,29 @@ impl Arguments {
     }
 }
 
-fn scrub_unmounted(config: &Config) -> Result<(JobReport, Status), Failure> {
+fn scrub_unmounted(config: &Config, is_json: bool) -> Result<(JobReport, Status), Failure> {
+    let retry = Retry::of(if is_json { "scrub --json" } else { "scrub" });
+    let (members, mut options) = source::locate(config, None)?;
+    options.provenance.adoption = Adoption::Never;
     daemon::prepare_to_serve();
     let hook = Hook::start(config.settings.hook.clone(), None)?;
-    let start = |options| Service::start(&config.members, options, hook.listener());
-    let service = match start(config.settings.volume_options()) {
-        // Nothing can be repaired, but the files that are lost can still be named.
-        Err(error) if error.is_too_few_members() => start(crate::volume::Options {
-            salvage: true,
-            ..config.settings.volume_options()
-        })
-        .map_err(|_| error)?,
-        started => started?,
+    let start = |options| Service::start(&members, options, hook.listener());
+    let service = match start(options.clone()) {
+        Err(error) if error.refusal == Refusal::TooFewMembers => {
+            if let Some(slip) = retry.find_left_out(config) {
+                return Err(Failure::failed(slip));
+            }
+            // Nothing can be repaired, but the files that are lost can still be named.
+            let salvage = true;
+            start(Options { salvage, ..options }).map_err(|_| error)?
+        }
+        started => started.map_err(|error| retry.explain(config, error))?,
     };
+    if !service.jobs.volume.roster.is_read_only() {
+        progress::on_interruption("the scrub goes on at the next mount or scrub".into());
+    }
     let submitted = service.submit(Request::Scrub).map_err(Failure::from);
-    let report = submitted.and_then(|id| job::wait(|| Ok(service.job(id))));
+    let report = submitted.and_then(|id| progress::wait(|| Ok(service.job(id))));
     let status = service.status();
     let stopped = service.stop();
     let report = report?;

@@ -5,19 +5,23 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use super::secret::{KeySetting, Origin};
 use super::{duration, paths, size};
 use crate::fuse::{Access, Flags};
 use crate::volume;
 
 /// The names that `set` takes.
-pub const NAMES: [&str; 7] = [
+pub const NAMES: [&str; 10] = [
     "cache_size",
     "commit_interval",
     "slow_deadline",
     "fail_deadline",
     "wait",
+    "rebuild_after",
     "hook",
     "log",
+    "key_file",
+    "key_command",
 ];
 
 /// Meant for mount(8) or systemd, or true of every twillfs mount.
@@ -41,8 +45,10 @@ pub struct Settings {
     pub fail_deadline: Option<Duration>,
     /// How long to wait for every member to appear.
     pub wait: Option<Duration>,
+    pub rebuild_after: Option<Duration>,
     pub hook: Option<PathBuf>,
     pub log: Option<PathBuf>,
+    pub key: KeySetting,
 }
 
 impl Settings {
@@ -61,8 +67,11 @@ impl Settings {
             "slow_deadline" => self.slow_deadline = Some(period()?),
             "fail_deadline" => self.fail_deadline = Some(period()?),
             "wait" => self.wait = Some(duration::parse(&text)?),
+            "rebuild_after" => self.rebuild_after = Some(duration::parse(&text)?),
             "hook" => self.hook = Some(path()?),
             "log" => self.log = Some(path()?),
+            "key_file" => self.key.origin = Some(Origin::File(path()?)),
+            "key_command" => self.key.origin = Some(Origin::Program(path()?)),
             _ if SELINUX_OPTIONS.contains(&name) => {
                 let context = parse_context(&text)?;
                 self.flags.contexts.insert(name.into(), context);
@@ -150,6 +159,7 @@ impl Settings {
             commit_interval: self.commit_interval.unwrap_or(defaults.commit_interval),
             slow_deadline: self.slow_deadline.unwrap_or(defaults.slow_deadline),
             fail_deadline: self.fail_deadline.unwrap_or(defaults.fail_deadline),
+            rebuild_after: self.rebuild_after,
             member_delay: member_delay.unwrap_or(defaults.member_delay),
             ..defaults
         }

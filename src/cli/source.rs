@@ -1,22 +1,31 @@
-//! SOURCE: member directories, as separate words or joined by `:`, or a config file.
+//! SOURCE: `@NAME`, member directories as separate words or joined by `:`, or a config file.
 
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
-use super::config::Config;
-use super::{Failure, paths, text};
+use super::config::{Config, require_few};
+use super::{Failure, globs, paths, text};
+use crate::daemon::Located;
 use crate::jobs::Status;
+use crate::volume::{self, Keeper, Provenance, finding};
 
 /// systemd takes a source in fstab that starts with `/` for one path, and requires its disk.
-const FSTAB_PREFIX: &[u8] = b"twillfs#";
+const FSTAB_PREFIX: &str = "twillfs#";
 
 pub fn read(words: &[PathBuf]) -> Result<Config, Failure> {
     let directories: Vec<&Path> = match words {
         [word] if !word.is_dir() => {
             let word = word.as_os_str().as_bytes();
-            let word = word.strip_prefix(FSTAB_PREFIX).unwrap_or(word);
+            let word = word.strip_prefix(FSTAB_PREFIX.as_bytes()).unwrap_or(word);
             let path = |bytes| Path::new(OsStr::from_bytes(bytes));
+            if let Some(name) = searched_for(path(word)) {
+                return Ok(Config {
+                    searched_for: Some(name.into()),
+                    ..Config::default()
+                });
+            }
             if is_config(path(word)) {
                 return Config::load(path(word));
             }
@@ -24,9 +33,15 @@ pub fn read(words: &[PathBuf]) -> Result<Config, Failure> {
         }
         _ => words.iter().map(PathBuf::as_path).collect(),
     };
+    require_few(directories.len()).map_err(Failure::usage)?;
     if let Some(file) = directories.iter().find(|path| is_config(path)) {
         let problem = "is a config file; give it alone, or give only directories";
         return Err(Failure::usage(format!("{} {problem}", file.display())));
+    }
+    if let Some(name) = directories.iter().find_map(|path| searched_for(path)) {
+        return Err(Failure::usage(format!(
+            "@{name} stands for all the members of a volume, so give it alone. A new volume gets its name from `create --name {name}`, and a directory is written ./@{name}"
+        )));
     }
     let members = directories
         .into_iter()
@@ -38,28 +53,80 @@ pub fn read(words: &[PathBuf]) -> Result<Config, Failure> {
     })
 }
 
+/// What follows the `@`, unless a path of that spelling exists or it could only be a path.
+pub fn searched_for(word: &Path) -> Option<&str> {
+    let name = word.to_str()?.strip_prefix('@')?;
+    (!name.contains(['/', ':']) && !is_config(word) && word.symlink_metadata().is_err())
+        .then_some(name)
+}
+
+/// The directories that a SOURCE stands for just now, and the options to open them with.
+pub fn locate(config: &Config, mountpoint: Option<&Path>) -> Result<Located, volume::Error> {
+    locate_with(config, mountpoint, Some(config.settings.key.keeper()))
+}
+
+/// The same for a command that must not ask for a key.
+pub fn locate_without_asking(config: &Config) -> Result<Located, volume::Error> {
+    let key = &config.settings.key;
+    locate_with(config, None, key.named().map(|_| key.keeper()))
+}
+
+pub fn locate_with(
+    config: &Config,
+    mountpoint: Option<&Path>,
+    keeper: Option<Arc<Keeper>>,
+) -> Result<Located, volume::Error> {
+    let (directories, matched) = match &config.searched_for {
+        Some(word) => (
+            finding::locate(word, mountpoint, keeper.as_ref())?,
+            Vec::new(),
+        ),
+        None => globs::expand(&config.members, mountpoint),
+    };
+    require_few(directories.len()).map_err(volume::Error::other)?;
+    let options = volume::Options {
+        mountpoint: mountpoint.map(Into::into),
+        provenance: Provenance {
+            searched_for: config.searched_for.clone(),
+            matched,
+            ..Provenance::default()
+        },
+        keeper,
+        ..config.settings.volume_options()
+    };
+    Ok((directories, options))
+}
+
 pub fn is_config(word: &Path) -> bool {
     word.extension()
         .is_some_and(|extension| extension.eq_ignore_ascii_case("toml"))
         && !word.is_dir()
 }
 
-/// The SOURCE that mounts this volume, for a shell.
-pub fn of_volume(status: &Status) -> String {
+/// The directories that a list should name.
+pub fn paths_of(status: &Status) -> Vec<String> {
     let mut paths: Vec<_> = status.members.iter().map(|it| it.path.clone()).collect();
     // A replacement at the same path has a new id, but is no change of SOURCE.
     paths.sort();
     paths.dedup();
-    spell(paths)
+    paths
 }
 
-pub fn spell(paths: Vec<String>) -> String {
-    if paths.iter().any(|path| path.contains(':')) {
-        return paths
-            .iter()
-            .map(text::shell_word)
-            .collect::<Vec<_>>()
-            .join(" ");
-    }
-    text::shell_word(paths.join(":"))
+/// As a line of the config file.
+pub fn for_config(paths: &[String]) -> String {
+    let strings = paths
+        .iter()
+        .map(|path| text::plain_json(&serde_json::Value::from(&path[..]).to_string()));
+    format!("members = [{}]", Vec::from_iter(strings).join(", "))
+}
+
+/// As the first field of fstab, unless a path has the separator in it.
+pub fn for_fstab(paths: &[String]) -> Option<String> {
+    let is_awkward = |it: char| it.is_whitespace() || it.is_control() || it == '\\';
+    let spell = |it: char| match is_awkward(it) {
+        true => String::from_iter(it.to_string().bytes().map(|byte| format!("\\{byte:03o}"))),
+        false => it.into(),
+    };
+    let list = String::from_iter(paths.join(":").chars().map(spell));
+    (!paths.iter().any(|path| path.contains(':'))).then(|| format!("{FSTAB_PREFIX}{list}"))
 }

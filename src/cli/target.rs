@@ -3,10 +3,15 @@
 use std::path::{Path, PathBuf};
 
 use super::config::Config;
-use super::{Failure, paths, source};
+use super::secret::KeyFlag;
+use super::slips::{self, Retry};
+use super::{Failure, globs, paths, source, text};
 use crate::control::{self, Client};
+use crate::daemon::{Located, Service};
 use crate::fuse::MountEntry;
-use crate::jobs::{MemberState, MemberStatus, Status};
+use crate::jobs::{MemberState, MemberStatus, Order, Status};
+use crate::member::LocalDirectory;
+use crate::volume::{Adoption, finding};
 
 pub enum Target {
     Mounted(Daemon),
@@ -15,17 +20,42 @@ pub enum Target {
 
 impl Target {
     /// Takes a mountpoint or a SOURCE. The SOURCE of a mounted volume stands for its mount.
-    pub fn find(words: &[PathBuf]) -> Result<Self, Failure> {
+    pub fn find(words: &[PathBuf], key: &KeyFlag) -> Result<Self, Failure> {
         if let [word] = words
             && let Some(entry) = mount_at(word)?
         {
             return Daemon::connect(entry).map(Self::Mounted);
         }
-        let config = source::read(words)?;
-        Ok(match Daemon::serving(&config.members)? {
+        let mut config = source::read(words)?;
+        key.apply(&mut config.settings.key)?;
+        Ok(match Daemon::serving(&config)? {
             Some(daemon) => Self::Mounted(daemon),
             None => Self::Unmounted(Box::new(config)),
         })
+    }
+
+    /// Opens an unmounted volume for as long as that takes.
+    pub fn obey(&mut self, order: Order, retry: &Retry) -> Result<Status, Failure> {
+        let config = match self {
+            Self::Unmounted(config) => config,
+            Self::Mounted(daemon) => {
+                daemon.ask(|client| client.obey(order))?;
+                return daemon.status();
+            }
+        };
+        let start = |(members, mut options): Located| {
+            options.provenance.adoption = match order {
+                Order::Rename(_) if finding::are_cloned(&members) => Adoption::Clones,
+                Order::Rename(_) => Adoption::Copies,
+                _ => Adoption::Never,
+            };
+            Service::start(&members, options, Box::new(drop))
+        };
+        let service = source::locate(config, None).and_then(start);
+        let service = service.map_err(|error| retry.explain(config, error))?;
+        let (obeyed, status) = (service.jobs.obey(order), service.status());
+        obeyed.and(service.stop())?;
+        Ok(status)
     }
 }
 
@@ -35,12 +65,12 @@ pub fn mount_at(path: &Path) -> Result<Option<MountEntry>, Failure> {
     )?)
 }
 
-/// The mount at a mountpoint, or that of the volume which a config file describes.
+/// The mount at a mountpoint, or that of the volume which `@NAME` or a config file stands for.
 pub fn require_mount(word: &Path) -> Result<MountEntry, Failure> {
     let entry = match mount_at(word)? {
-        None if source::is_config(word) => {
-            let config = Config::load(word)?;
-            match (Daemon::serving(&config.members)?, config.mountpoint) {
+        None if source::is_config(word) || source::searched_for(word).is_some() => {
+            let config = source::read(&[word.into()])?;
+            match (Daemon::serving(&config)?, config.mountpoint) {
                 (Some(daemon), _) => Some(daemon.entry),
                 // Only to clear it: a live mount of other members is some other volume.
                 (None, Some(mountpoint)) => mount_at(&mountpoint)?.filter(MountEntry::is_dead),
@@ -50,11 +80,16 @@ pub fn require_mount(word: &Path) -> Result<MountEntry, Failure> {
         entry => entry,
     };
     entry.ok_or_else(|| {
-        let remedy = "`findmnt -t fuse.twillfs` lists the volumes that are";
-        Failure::failed(format!(
-            "{} is not mounted as a twillfs volume; {remedy}",
-            word.display()
-        ))
+        let is_root = rustix::process::geteuid().is_root();
+        Failure::failed(match slips::mount_around(word) {
+            Some(entry) => slips::inside_a_mount(word, &entry),
+            None if word.is_file() && !source::is_config(word) => slips::not_a_config(word),
+            None => format!(
+                "{} is not mounted as a twillfs volume; `{}twillfs status` lists the volumes that are",
+                word.display(),
+                if is_root { "" } else { "sudo " }
+            ),
+        })
     })
 }
 
@@ -68,8 +103,53 @@ impl Daemon {
         Self::connect(require_mount(mountpoint)?)
     }
 
-    /// The daemon that has one of these directories open, if this user can reach it.
-    pub fn serving(directories: &[PathBuf]) -> Result<Option<Self>, Failure> {
+    /// One for each mounted volume that this user can reach, with its status.
+    pub fn all() -> Result<Vec<(Self, Status)>, Failure> {
+        let reach = |entry| {
+            let mut daemon = Self::connect(entry).ok()?;
+            daemon.status().ok().map(|status| (daemon, status))
+        };
+        Ok(MountEntry::one_of_each()?
+            .into_iter()
+            .filter_map(reach)
+            .collect())
+    }
+
+    /// The daemon that has the volume of a SOURCE open, if this user can reach it.
+    pub fn serving(config: &Config) -> Result<Option<Self>, Failure> {
+        match &config.searched_for {
+            Some(word) => Self::named(word),
+            None => Self::holding(&globs::expand(&config.members, None).0),
+        }
+    }
+
+    fn named(word: &str) -> Result<Option<Self>, Failure> {
+        let (mut all, user) = (Self::all()?, rustix::process::geteuid().as_raw());
+        // Anyone can mount a volume of any name.
+        all.retain(|(daemon, status)| {
+            let name = status
+                .name
+                .as_deref()
+                .filter(|_| daemon.entry.owner == user);
+            finding::is_meant(word, &status.volume, name) && !status.standing.is_copy
+        });
+        let has_the_name = |(_, status): &(Self, Status)| status.name.as_deref() == Some(word);
+        if all.iter().any(has_the_name) {
+            all.retain(has_the_name);
+        }
+        if all.len() > 1 {
+            let places = all
+                .iter()
+                .map(|(daemon, _)| daemon.entry.mountpoint.display());
+            return Err(Failure::failed(format!(
+                "@{word} could be the volume at any of {}; give its mountpoint",
+                text::some_of(places, ", ")
+            )));
+        }
+        Ok(all.pop().map(|(daemon, _)| daemon))
+    }
+
+    fn holding(directories: &[PathBuf]) -> Result<Option<Self>, Failure> {
         let names: Vec<_> = directories
             .iter()
             .map(|path| path.to_string_lossy())
@@ -78,7 +158,9 @@ impl Daemon {
             // A missing member's path may hold another volume by now, unless all are missing.
             let is_missing = |member: &MemberStatus| member.state == MemberState::Missing;
             let all_gone = status.members.iter().all(is_missing)
-                && !directories.iter().any(|path| path.join("label.0").exists());
+                && !directories
+                    .iter()
+                    .any(|path| LocalDirectory(path.into()).has_label());
             let mut present = status
                 .members
                 .iter()
@@ -92,9 +174,14 @@ impl Daemon {
         }))
     }
 
-    fn connect(entry: MountEntry) -> Result<Self, Failure> {
+    pub fn connect(entry: MountEntry) -> Result<Self, Failure> {
         let client = Client::connect(&entry).map_err(|error| explain(&entry, error))?;
         Ok(Self { entry, client })
+    }
+
+    /// Has the kernel hand over the pages that were changed through a mapping.
+    pub fn collect_mapped_changes(&self) {
+        let _ = std::fs::File::open(&self.entry.mountpoint).map(rustix::fs::syncfs);
     }
 
     pub fn pid(&self) -> Option<i32> {
@@ -119,6 +206,7 @@ pub fn explain(entry: &MountEntry, error: control::Error) -> Failure {
             is_usage: true,
             message,
         } => Failure::usage(message),
+        error @ control::Error::Output(_) => Failure::failed(error),
         control::Error::Refused { message, .. } => Failure::failed(message),
         error => Failure::failed(format!("{}: {error}", entry.mountpoint.display())),
     }

@@ -20,7 +20,7 @@ pub struct Arguments {
     /// Unmount even if the pending changes cannot be committed, and give them up
     #[arg(long)]
     accept_loss: bool,
-    /// Where the volume is mounted
+    /// Where the volume is mounted, or @NAME
     mountpoint: PathBuf,
 }
 
@@ -136,6 +136,7 @@ fn still_in_use(entry: &MountEntry, daemon: Option<i32>) -> Failure {
 
 fn clear_dead(entry: &MountEntry) -> Result<Exit, Failure> {
     entry.detach().map_err(|error| refusal(entry, &error))?;
+    control::address::sweep(entry);
     output::warn("the daemon had died; the volume is as it was at its last commit");
     Ok(Exit::Done)
 }

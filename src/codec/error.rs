@@ -45,9 +45,8 @@ pub(super) fn parse_name<T: Copy + ToString>(
     name: &str,
     choices: &[T],
 ) -> Result<T, Error> {
-    let found = choices
-        .iter()
-        .find(|choice| choice.to_string().eq_ignore_ascii_case(name));
+    let letters = |name: &str| name.to_ascii_lowercase().replace(['-', '_', ' '], "");
+    let found = (choices.iter()).find(|choice| letters(&choice.to_string()) == letters(name));
     found.copied().ok_or_else(|| {
         Error::Parameters(format!(
             "unknown {what} {name:?}: use one of {}",

@@ -1,7 +1,7 @@
 //! Every release must open the frozen volumes under tests/volumes.
 //!
 //! A frozen volume is never replaced. For a new format version, extend `write_specimen` and run the
-//! tests with `TWILLFS_FREEZE` set to the path of a new archive.
+//! tests with `TWILLFS_FREEZE` set to a folder for the new archives.
 
 use std::io;
 use std::path::{Path, PathBuf};
@@ -12,15 +12,23 @@ use tempfile::TempDir;
 
 use crate::base::{Host, record};
 use crate::codec::Family;
+use crate::crypto::Cipher;
 use crate::fs::{Filesystem, NewAttributes, NewNode, NewTime, Origin, Owner, Privileges, SetMode};
 use crate::jobs::{JobKind, Jobs, Request, VolumeState};
 use crate::member::label::{FORMAT_VERSION, MAGIC};
 use crate::member::{Access, Directory, Disk, Label, LocalDirectory, MemberId};
-use crate::meta::format::{InodeId, Time};
-use crate::store::{Donor, Run, Segment, SegmentId};
-use crate::volume::{self, Options, Shape, Volume};
+use crate::meta::format::{InodeId, SnapshotKind, Time};
+use crate::simulation::features::{Features, PASSPHRASE, keeper};
+use crate::snapshots;
+use crate::store::{Compression, Donor, Run, Segment, SegmentId};
+use crate::volume::{self, Blueprint, Options, Shape, Volume};
 
-const FROZEN: [&str; 2] = ["format-1.tar.gz", "format-2.tar.gz"];
+const FROZEN: [&str; 4] = [
+    "format-1.tar.gz",
+    "format-2.tar.gz",
+    "format-2-zstd-aes.tar.gz",
+    "format-2-lz4-chacha.tar.gz",
+];
 const MEMBER_COUNT: usize = 6;
 /// Those in the frozen volumes. It must not grow with the store's own list.
 const FAMILIES: [Family; 6] = [
@@ -69,11 +77,27 @@ fn directories(folder: &Path) -> Vec<Arc<dyn Directory>> {
         .collect()
 }
 
-fn open(folder: &Path, seed: u64, read_only: bool) -> Result<Arc<Filesystem>, volume::Error> {
+fn features(name: &str) -> Features {
+    match name {
+        "format-2-zstd-aes.tar.gz" => Features::BOTH,
+        "format-2-lz4-chacha.tar.gz" => Features {
+            compression: Compression::Lz4,
+            cipher: Some(Cipher::ChaCha20Poly1305),
+        },
+        _ => Features::default(),
+    }
+}
+
+fn open(
+    (folder, name): (&Path, &str),
+    seed: u64,
+    read_only: bool,
+) -> Result<Arc<Filesystem>, volume::Error> {
     Volume::open_on(
         directories(folder),
         Options {
             read_only,
+            keeper: features(name).cipher.map(|_| keeper(PASSPHRASE)),
             ..Options::default()
         },
         Arc::new(Host::simulated(seed)),
@@ -112,7 +136,7 @@ fn write_file(fs: &Filesystem, directory: InodeId, name: &str, offset: u64) -> I
 }
 
 /// Every code and every kind of record, left as a crash would leave them.
-fn write_specimen(folder: &Path) {
+fn write_specimen(folder: &Path, name: &str) {
     (0..MEMBER_COUNT)
         .for_each(|index| std::fs::create_dir(folder.join(format!("d{index}"))).unwrap());
     let layout = |family| {
@@ -125,13 +149,17 @@ fn write_specimen(folder: &Path) {
         .layout(MEMBER_COUNT)
         .unwrap()
     };
+    let blueprint = Blueprint {
+        name: "frozen".parse().unwrap(),
+        ..features(name).blueprint()
+    };
     volume::format(
         &directories(folder),
-        &layout(Family::Cauchy),
+        (&layout(Family::Cauchy), &blueprint),
         &Arc::new(Host::simulated(1)),
     )
     .unwrap();
-    let fs = open(folder, 2, false).unwrap();
+    let fs = open((folder, name), 2, false).unwrap();
     for family in FAMILIES {
         fs.volume
             .membership
@@ -169,6 +197,7 @@ fn write_specimen(folder: &Path) {
     fs.clone_range((sparse, FAR_OFFSET), (clone, 0), u64::MAX)
         .unwrap();
 
+    leave_snapshots(&fs, inner);
     let (jobs, _) = Jobs::new(Arc::clone(&fs)).unwrap();
     jobs.submit(Request::Scrub).unwrap();
     let ledger = &fs.volume.ledger;
@@ -196,7 +225,43 @@ fn write_specimen(folder: &Path) {
     fs.volume.close();
 }
 
-fn check_specimen(fs: &Filesystem) {
+/// One has a file that is gone since, and one has yet to be swept.
+fn leave_snapshots(fs: &Filesystem, directory: InodeId) {
+    write_file(fs, directory, "former", 0);
+    for name in ["kept", "deleted"] {
+        fs.take_snapshot(name, SnapshotKind::Manual, 1_700_000_000)
+            .unwrap();
+    }
+    let former = fs.lookup(directory, b"former").unwrap().unwrap().id;
+    fs.remove(directory, b"former", false).unwrap();
+    fs.forget(former, 2);
+    fs.delete_snapshot(snapshots::find(fs, "deleted").unwrap())
+        .unwrap();
+    fs.set_schedule("24h".parse().unwrap()).unwrap();
+}
+
+fn check_snapshots(fs: &Filesystem) {
+    let path = [".twillfs", "snapshots", "kept", "inner", "former"];
+    let former = path.into_iter().fold(ROOT, |id, name| {
+        fs.lookup(id, name.as_bytes()).unwrap().unwrap().id
+    });
+    let mut bytes = vec![0; FILE_BYTES];
+    assert!(fs.read(former, 0, &mut bytes) == Ok(FILE_BYTES) && bytes == content("former"));
+    assert_eq!(
+        fs.with_timeline(|it| (it.count(), it.calendar.schedule.to_string())),
+        (1, "24h".into())
+    );
+}
+
+fn check_specimen(fs: &Filesystem, name: &str) {
+    if name != FROZEN[0] {
+        check_snapshots(fs);
+    }
+    let is_compressed = fs.volume.ledger.totals().saved_bytes() > 0;
+    assert_eq!(
+        is_compressed,
+        features(name).compression != Compression::Off
+    );
     let find = |directory, name: &[u8]| fs.lookup(directory, name).unwrap().unwrap();
     let read = |id, offset| {
         let mut bytes = vec![0xff; FILE_BYTES];
@@ -271,23 +336,22 @@ fn thaw(name: &str) -> TempDir {
 
 #[test]
 fn a_volume_written_now_holds_what_the_frozen_ones_do() {
-    let folder = TempDir::new().unwrap();
-    write_specimen(folder.path());
-    if let Some(archive) = std::env::var_os("TWILLFS_FREEZE") {
-        tar(
-            &["-c", "--sort=name", "--numeric-owner", "--mtime=@0", "."],
-            archive.as_ref(),
-            folder.path(),
-        );
+    for name in &FROZEN[1..] {
+        let folder = TempDir::new().unwrap();
+        write_specimen(folder.path(), name);
+        if let Some(archives) = std::env::var_os("TWILLFS_FREEZE") {
+            let arguments = ["-c", "--sort=name", "--numeric-owner", "--mtime=@0", "."];
+            tar(&arguments, &Path::new(&archives).join(name), folder.path());
+        }
+        check_specimen(&open((folder.path(), name), 3, true).unwrap(), name);
     }
-    check_specimen(&open(folder.path(), 3, true).unwrap());
 }
 
 #[test]
 fn frozen_volumes_open_whole_and_finish_what_they_had_begun() {
     for name in FROZEN {
         let folder = thaw(name);
-        let fs = open(folder.path(), 3, false).unwrap();
+        let fs = open((folder.path(), name), 3, false).unwrap();
         let (jobs, mut worker) = Jobs::new(Arc::clone(&fs)).unwrap();
         assert!(
             jobs.status()
@@ -304,7 +368,7 @@ fn frozen_volumes_open_whole_and_finish_what_they_had_begun() {
         );
         assert!(status.last_scrub.is_some());
         assert_eq!(fs.inode_count(), Ok(inodes - 1));
-        check_specimen(&fs);
+        check_specimen(&fs, name);
     }
 }
 
@@ -316,7 +380,7 @@ fn frozen_volumes_open_with_any_two_members_lost() {
         lost.iter().for_each(|index| {
             std::fs::remove_dir_all(folder.path().join(format!("d{index}"))).unwrap()
         });
-        check_specimen(&open(folder.path(), 3, true).unwrap());
+        check_specimen(&open((folder.path(), name), 3, true).unwrap(), name);
     }
 }
 
@@ -328,7 +392,7 @@ fn a_newer_format_or_an_unknown_incompatible_feature_is_refused_and_a_compatible
         let mut label = Label::parse(&std::fs::read(&path).unwrap()).unwrap();
         change(&mut label);
         std::fs::write(path, record::seal(&MAGIC, &label)).unwrap();
-        open(folder.path(), 3, false)
+        open((folder.path(), FROZEN[0]), 3, false)
             .map(drop)
             .map_err(|error| error.to_string())
     };

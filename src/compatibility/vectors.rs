@@ -11,23 +11,25 @@ use crate::base::{Buffer, Host, PAGE, record};
 use crate::codec::{Code, Codec, Family, PACKET_BYTES};
 use crate::member::verdict::{Ending, Erasure, MountId, RootId, Ruling};
 use crate::member::{
-    Access, Caching, Directory, Disk, FileName, Label, Link, LocalDirectory, Member, MemberId,
-    Members, VolumeId, label,
+    Access, Caching, Directory, Disk, FileName, Home, Label, Link, LocalDirectory, Member,
+    MemberId, Members, Naming, VolumeId, label,
 };
 use crate::meta::format::{
-    Config, Counters, Damage, Entry, Extent, Inode, InodeId, Job, Listed, MemberRecord, Place,
-    RECORD_VERSION, Referenced, Spread, Task, Time, Total,
+    Config, Counters, Damage, Entry, Extent, Generation, Happening, Inode, InodeId, Job, Listed,
+    MemberNotes, MemberRecord, Place, RECORD_VERSION, Referenced, Spread, Task, Time, Topic, Total,
 };
 use crate::meta::key::{Key, Kind, Part};
 use crate::meta::{self, JournalCopy, Root};
-use crate::store::{self, Address, Donor, Layout, Piece, Run, Segment, SegmentId, Store};
+use crate::store::{
+    self, Address, Compression, Donor, Layout, PackedRun, Piece, Run, Segment, SegmentId, Store,
+};
 
 const VOLUME: VolumeId = VolumeId([2, 3]);
 const MEMBER: MemberId = MemberId(4);
 const TOKEN: u64 = 1000;
 const EPOCH: u32 = 6;
-const FILE: InodeId = InodeId(256);
-const ADDRESS: Address = Address {
+pub const FILE: InodeId = InodeId(256);
+pub const ADDRESS: Address = Address {
     segment: SegmentId((2 << 32) + 1),
     run: Run {
         page: 5,
@@ -37,7 +39,7 @@ const ADDRESS: Address = Address {
 };
 
 /// The rows of the first table after a heading, without its header.
-fn table<const COLUMNS: usize>(heading: &str) -> Vec<[&'static str; COLUMNS]> {
+pub fn table<const COLUMNS: usize>(heading: &str) -> Vec<[&'static str; COLUMNS]> {
     let page = include_str!("../../docs/format.md");
     let (_, section) = page.split_once(&format!("# {heading}\n")).unwrap();
     let lines = section.lines().skip_while(|line| !line.starts_with('|'));
@@ -48,7 +50,7 @@ fn table<const COLUMNS: usize>(heading: &str) -> Vec<[&'static str; COLUMNS]> {
         .collect()
 }
 
-fn bytes(cell: &str) -> Vec<u8> {
+pub fn bytes(cell: &str) -> Vec<u8> {
     let digits = cell.replace(['`', ' '], "");
     let byte = |start| u8::from_str_radix(&digits[start..start + 2], 16).unwrap();
     (0..digits.len()).step_by(2).map(byte).collect()
@@ -62,7 +64,7 @@ fn numbers(cell: &str) -> Vec<u64> {
         .collect()
 }
 
-fn encoded(value: &impl Serialize) -> Vec<u8> {
+pub fn encoded(value: &impl Serialize) -> Vec<u8> {
     let mut bytes = Vec::new();
     record::encode_into(value, &mut bytes);
     bytes
@@ -82,16 +84,17 @@ fn layout() -> Layout {
 
 fn segment() -> Segment {
     Segment {
-        id: ADDRESS.segment,
-        layout: layout(),
-        members: [7, 8, 4, 9].map(MemberId).into(),
         owed: 1 << 3,
         pages: 2,
         end_page: 7,
         dead_bytes: 300,
         trimmed: true,
-        salt: 0,
-        donors: Vec::new(),
+        ..Segment::new(
+            ADDRESS.segment,
+            layout(),
+            [7, 8, 4, 9].map(MemberId).into(),
+            0,
+        )
     }
 }
 
@@ -149,13 +152,13 @@ fn the_root_parses_as_the_page_says() {
     root.holders = vec![MemberId(1)];
     root.held = [(MemberId(1), 40), (MEMBER, 30)].into();
     (root.endings, root.absentees) = (vec![ending()], [MEMBER].into());
-    let [page] = sealed("A sealed root");
-    assert_eq!(Root::parse(&page), Some(root));
+    let [page] = sealed("A wrapped root");
+    assert_eq!(Root::parse(&page, None), Some(root));
 }
 
 #[test]
 fn the_journal_record_is_replayed_as_the_page_says() {
-    let [second] = sealed("A sealed journal record");
+    let [second] = sealed("A wrapped journal record");
     let first = record::seal_bytes(b"twillJNL", &[7, 0, 0]);
     let (_folder, disk) = labelled_disk();
     disk.create(FileName::Journal).unwrap();
@@ -168,13 +171,13 @@ fn the_journal_record_is_replayed_as_the_page_says() {
         ),
         (Key::of(Kind::Orphan).number(FILE.0).0.to_vec().into(), None),
     ];
-    let journal = JournalCopy::read(&*disk).unwrap();
+    let journal = JournalCopy::read(&*disk, None).unwrap();
     assert_eq!(meta::replay(7, &[&journal]), (2, changes));
 }
 
 #[test]
 fn the_label_seals_and_parses_as_the_page_says() {
-    let [old, new] = sealed("A sealed label");
+    let [old, new, named] = sealed("A wrapped label");
     assert_eq!(Label::parse(&old).unwrap(), label());
     let claimed = Label {
         claim: Some(MountId {
@@ -183,7 +186,24 @@ fn the_label_seals_and_parses_as_the_page_says() {
         }),
         ..label().promising(EPOCH)
     };
-    assert_eq!(record::seal(&label::MAGIC, &claimed)[..], new);
+    assert_eq!(Label::parse(&new).unwrap(), claimed);
+    let home = Some(Home {
+        filesystem: Some(7),
+        inode: Some(12),
+        birth: Some((3, 4)),
+        path: 5,
+    });
+    let naming = Naming {
+        rename_count: 1,
+        name: "tank".parse().unwrap(),
+        fork: 8,
+    };
+    let whole = Label {
+        home,
+        naming,
+        ..claimed
+    };
+    assert_eq!(record::seal(&label::MAGIC, &whole)[..], named);
 }
 
 #[test]
@@ -199,6 +219,9 @@ fn keys_and_values_are_as_the_page_says() {
         next_member: 10,
         last_scrub: Some((1_700_000_000, 2)),
         former_members: Vec::new(),
+        notes: Vec::new(),
+        earlier_layout: None,
+        compression: Compression::Off,
     };
     let time = |seconds, nanoseconds| Time {
         seconds,
@@ -225,12 +248,24 @@ fn keys_and_values_are_as_the_page_says() {
     let extent = Extent {
         length: 64,
         place: Place::Stored(ADDRESS),
+        born: Generation(0),
     };
     let donated = Segment {
         salt: 9,
         donors: vec![Donor {
             shard: 2,
             member: MemberId(1),
+        }],
+        ..segment()
+    };
+    let packed = Segment {
+        is_encrypted: true,
+        compression: Compression::Zstd(3),
+        saved_bytes: 250_000,
+        packed: vec![PackedRun {
+            page: 5,
+            content_bytes: 262_208,
+            lengths: vec![12_144, 0, 64],
         }],
         ..segment()
     };
@@ -241,6 +276,7 @@ fn keys_and_values_are_as_the_page_says() {
     let referenced = Referenced {
         run_bytes: ADDRESS.run.bytes,
         length: extent.length,
+        born: extent.born,
     };
     let damage = Damage {
         run_bytes: ADDRESS.run.bytes,
@@ -257,6 +293,7 @@ fn keys_and_values_are_as_the_page_says() {
         segments: 1,
         pages: 2,
         dead_bytes: 300,
+        saved_bytes: 0,
     };
     let reshape = Job {
         task: Task::Reshape,
@@ -265,6 +302,9 @@ fn keys_and_values_are_as_the_page_says() {
         repaired_blocks: 7,
         accepts_loss: false,
         done_bytes: 0,
+        is_paused: false,
+        least_m: 0,
+        recompresses: false,
     };
     let evacuation = Job {
         task: Task::Evacuate {
@@ -274,6 +314,29 @@ fn keys_and_values_are_as_the_page_says() {
         accepts_loss: true,
         done_bytes: 8,
         ..reshape
+    };
+    let noted = Config {
+        notes: vec![MemberNotes {
+            member: MEMBER,
+            read_errors: 1,
+            write_errors: 2,
+            checksum_errors: 3,
+            device: Some("/v".into()),
+            serial: None,
+        }],
+        earlier_layout: Some(layout()),
+        ..config.clone()
+    };
+    let undoing = Job {
+        is_paused: true,
+        least_m: 2,
+        ..reshape
+    };
+    let loss = Happening {
+        serial: 1001,
+        unix_seconds: 1_700_000_000,
+        topic: Topic::Loss,
+        message: "a".into(),
     };
     let of_root = |part| Key::of_inode(InodeId::ROOT, part);
     let records = [
@@ -316,6 +379,14 @@ fn keys_and_values_are_as_the_page_says() {
             Key::of(Kind::Total).number(record::checksum(&encoded(&total.spread))),
             encoded(&total),
         ),
+        (Key::of(Kind::Config), encoded(&noted)),
+        (Key::of(Kind::Job).number(1), encoded(&undoing)),
+        (Key::of(Kind::HistoryLength), encoded(&1002u64)),
+        (Key::of(Kind::History).number(1), encoded(&loss)),
+        (
+            Key::of_segment(Kind::Segment, ADDRESS.segment),
+            encoded(&packed),
+        ),
     ];
     assert_eq!(encoded(&[Task::Scrub, Task::Compact]), [0, 1]);
     let rows = table("Keys and values");
@@ -343,8 +414,8 @@ fn read_block(salt: u64, block: &[u8], checksum: &[u8]) -> Result<Vec<u8>, store
 
     let (host, members) = (Arc::new(Host::simulated(0)), Arc::new(Members::default()));
     let member = Member::new(MEMBER, TOKEN, folder.path().into());
-    let (presence, errors) = (disk.check().unwrap(), Arc::clone(&member.errors));
-    let link = Link::new(disk, label(), presence, errors, &host);
+    let (presence, counts) = (disk.check().unwrap(), Arc::clone(&member.counts));
+    let link = Link::new(disk, label(), presence, counts, &host);
     link.rule(ruling());
     member.attach(link);
     members.insert(member);

@@ -1,27 +1,79 @@
 //! Where the socket of a mount is. It follows from the mount table alone.
 
-use std::fs::{self, DirBuilder};
+use std::fs::{self, DirBuilder, File};
 use std::io;
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::{DirBuilderExt, MetadataExt};
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::{Path, PathBuf};
 
+use rustix::io::Errno;
+use rustix::net::{self, AddressFamily, SocketAddrUnix, SocketFlags, SocketType};
+
 use crate::fuse::MountEntry;
 
-/// A socket outlives its daemon, until the next mount with that device number replaces it. The
-/// kernel reuses the number at once, so an exiting daemon could remove its successor's socket.
-pub fn listen(entry: &MountEntry) -> io::Result<UnixListener> {
+/// The name of a socket that is being listened on.
+pub struct Claim {
+    path: PathBuf,
+    inode: u64,
+}
+
+impl Claim {
+    /// The kernel reuses a device number at once, so the name may be a later daemon's by now.
+    pub fn give_up(&self) {
+        let _turn = self.path.parent().map(take_turn);
+        if fs::symlink_metadata(&self.path).is_ok_and(|it| it.ino() == self.inode) {
+            let _ = fs::remove_file(&self.path);
+        }
+    }
+}
+
+/// Held while sockets are made or removed in the folder.
+fn take_turn(folder: &Path) -> io::Result<File> {
+    File::open(folder).and_then(|folder| folder.lock().map(|()| folder))
+}
+
+/// Removes the sockets of this user's daemons that were killed.
+pub fn sweep(entry: &MountEntry) {
+    for folder in folders(entry.owner) {
+        let Ok(_turn) = socket_in(&folder, entry).and_then(|_| take_turn(&folder)) else {
+            continue;
+        };
+        let paths = fs::read_dir(&folder)
+            .into_iter()
+            .flatten()
+            .flatten()
+            .map(|it| it.path());
+        for path in paths.filter(|it| it.extension().is_some_and(|it| it == "socket")) {
+            if is_abandoned(&path) {
+                let _ = fs::remove_file(path);
+            }
+        }
+    }
+}
+
+/// It does not wait for a daemon that is stopped.
+fn is_abandoned(path: &Path) -> bool {
+    let flags = SocketFlags::NONBLOCK | SocketFlags::CLOEXEC;
+    let socket = net::socket_with(AddressFamily::UNIX, SocketType::STREAM, flags, None);
+    socket.and_then(|it| net::connect(it, &SocketAddrUnix::new(path)?)) == Err(Errno::CONNREFUSED)
+}
+
+pub fn listen(entry: &MountEntry) -> io::Result<(UnixListener, Claim)> {
+    sweep(entry);
     let mut refusals = Vec::new();
     for folder in folders(entry.owner) {
         // Whatever went wrong shows in the check that follows.
         let _ = DirBuilder::new().mode(0o700).create(&folder);
-        let bound = socket_in(&folder, entry).and_then(|socket| {
-            let _ = fs::remove_file(&socket);
-            UnixListener::bind(socket)
+        let bound = socket_in(&folder, entry).and_then(|path| {
+            let _turn = take_turn(&folder)?;
+            let _ = fs::remove_file(&path);
+            let listener = UnixListener::bind(&path)?;
+            let inode = fs::symlink_metadata(&path)?.ino();
+            Ok((listener, Claim { path, inode }))
         });
         match bound {
-            Ok(listener) => return Ok(listener),
+            Ok(listening) => return Ok(listening),
             Err(error) => refusals.push(format!("{}: {error}", folder.display())),
         }
     }

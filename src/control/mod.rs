@@ -5,7 +5,8 @@
 //! checks the other's credentials.
 
 pub mod address;
+pub mod chunks;
 mod client;
 pub mod protocol;
 
-pub use client::{Client, Error};
+pub use client::{Client, Error, free_if_killed};

@@ -1,11 +1,13 @@
 //! The messages: each is one line of JSON, and each call gets one `Reply`.
+//! Long output comes in chunks ahead of it.
 
 use std::io::{self, BufRead, Write};
 
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use crate::jobs::Request;
+use crate::jobs::{Order, Request};
+use crate::snapshots::Parcel;
 
 pub const CALL_LIMIT_BYTES: u64 = 1 << 20;
 /// A reply may list every damaged file.
@@ -16,6 +18,10 @@ pub enum Call {
     Status,
     Submit(Request),
     Job(u64),
+    Obey(Order),
+    History,
+    KeyTable,
+    Snapshot(SnapshotCall),
     /// Gets three replies: at once, when the kernel lets go of the mount, and when the last commit
     /// has ended and the locks are released, or else has failed.
     WatchStop,
@@ -25,6 +31,22 @@ pub enum Call {
     AcceptLoss,
     /// Whether the kernel still has the filesystem, in any namespace.
     IsMounted,
+}
+
+#[derive(Serialize, Deserialize)]
+pub enum SnapshotCall {
+    Take(Option<String>),
+    List,
+    Forecast(Vec<String>),
+    Delete(Vec<String>),
+    /// Chunks of JSON lines come before the reply.
+    Diff(String, Option<String>),
+    /// Chunks of the stream come before the reply.
+    Send(Parcel),
+    /// The stream follows the call, and ends with the caller's half of the connection.
+    Receive,
+    Unfinished,
+    Abort,
 }
 
 pub type Reply<T> = Result<T, Refusal>;
@@ -42,6 +64,13 @@ impl From<&crate::volume::Error> for Refusal {
             message: error.to_string(),
         }
     }
+}
+
+pub fn answer(
+    stream: impl Write,
+    outcome: Result<impl Serialize, crate::volume::Error>,
+) -> io::Result<()> {
+    send(stream, &outcome.map_err(|error| Refusal::from(&error)))
 }
 
 pub fn send(mut stream: impl Write, message: &impl Serialize) -> io::Result<()> {

@@ -35,7 +35,12 @@ struct Page {
 
 impl Page {
     /// Each sample is its own labels, each after a comma, and its value.
-    fn metric(&mut self, name: &str, help: &str, samples: impl IntoIterator<Item = (String, u64)>) {
+    fn metric(
+        &mut self,
+        name: &str,
+        help: &str,
+        samples: impl IntoIterator<Item = (String, impl Display)>,
+    ) {
         let kind = if name.ends_with("_total") {
             "counter"
         } else {
@@ -80,9 +85,14 @@ impl Page {
             ("data_shards", "Data shards in a new stripe (k).", status.k as u64),
             ("parity_shards", "Parity shards in a new stripe (m).", status.m as u64),
             ("writable", "1 if the volume takes writes.", status.writable.into()),
+            ("commit_failing", "1 if the last commit failed.", status.commit_error.is_some().into()),
             ("used_bytes", "Space that files take.", status.used_bytes),
             ("metadata_bytes", "The part of that which is metadata.", status.metadata_bytes),
             ("free_bytes", "Room for more file data.", status.free_bytes),
+            ("compression_saved_bytes", "Space that compression saves.", status.compression_saved_bytes),
+            ("encrypted", "1 if the volume is encrypted.", status.encryption.is_some().into()),
+            ("snapshots", "Snapshots that exist.", status.snapshot_count as u64),
+            ("snapshot_bytes", "File data that only snapshots hold.", status.snapshot_bytes.unwrap_or(0)),
             ("damaged_files", "Files known to have unreadable ranges.", status.damaged_files.len() as u64),
             ("last_scrub_timestamp_seconds", "When the last scrub ended, or 0.", last_scrub),
             ("data_read_bytes_total", "Read from data strips.", counters.data_bytes_read),
@@ -93,10 +103,13 @@ impl Page {
             ("repaired_blocks_total", "Bad blocks rewritten.", counters.repaired_blocks),
             ("commits_total", "Commits.", counters.commits),
             ("journal_records_total", "Records written to the journal.", counters.journal_records),
+            ("defragmented_bytes_total", "File data copied to put it in order.", counters.defragmented_bytes),
         ];
         for (name, help, value) in figures {
             self.metric(name, help, [(String::new(), value)]);
         }
+        let ratio = [(String::new(), status.compression_ratio)];
+        self.metric("compression_ratio", "File data over what it takes.", ratio);
     }
 
     fn members(&mut self, members: &[MemberStatus]) {
@@ -153,6 +166,9 @@ impl Page {
             ),
             ("job_size_bytes", "Work that it has in all.", |job| {
                 job.total_bytes
+            }),
+            ("job_waiting", "1 if it cannot go on for now.", |job| {
+                job.waiting.is_some().into()
             }),
         ];
         self.table(&columns, jobs, |job| {

@@ -10,10 +10,12 @@ mod readiness;
 mod serve;
 mod server;
 mod service;
+mod snapshots;
+mod tracker;
 mod utab;
 
 pub use hook::Hook;
-pub use open::{Patience, open};
+pub use open::{Located, Patience, open};
 pub use process::prepare_to_serve;
 pub use readiness::fork;
 pub use serve::{Stopped, serve};

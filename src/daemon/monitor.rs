@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
 use crate::jobs::{Event, EventKind, MemberState, MemberStatus, Status, VolumeState};
+use crate::text;
 
 /// A rotting disk gives a stream of bad blocks, and one event in this long says enough.
 const BAD_BLOCK_INTERVAL: Duration = Duration::from_secs(10);
@@ -18,27 +19,21 @@ pub struct Monitor {
     last_bad_blocks: Option<Instant>,
 }
 
-impl Default for Monitor {
-    fn default() -> Self {
-        Self {
-            state: VolumeState::Healthy,
-            unwell: BTreeSet::new(),
-            commits_fail: false,
-            damaged_files: 0,
-            bad_blocks: 0,
-            last_bad_blocks: None,
-        }
-    }
+fn bad_blocks(status: &Status) -> u64 {
+    status.members.iter().map(|it| it.checksum_errors).sum()
 }
 
 fn describe(member: &MemberStatus) -> String {
-    let state = format!("{:?}", member.state).to_lowercase();
-    format!(
-        "member {} ({}) is {state}: {}",
-        member.id,
-        member.path,
-        member.problem.as_deref().unwrap_or_default()
-    )
+    let (state, problem) = (text::name(member.state), member.problem.as_deref());
+    let (id, problem) = (member.id, problem.unwrap_or_default());
+    format!("member {id} ({}) is {state}: {problem}", place(member))
+}
+
+fn place(member: &MemberStatus) -> String {
+    match member.disk() {
+        Some(disk) => format!("{} on {disk}", member.path),
+        None => member.path.clone(),
+    }
 }
 
 fn margin(status: &Status) -> String {
@@ -49,6 +44,18 @@ fn margin(status: &Status) -> String {
 }
 
 impl Monitor {
+    /// The bad blocks of earlier mounts are no news.
+    pub fn new(status: &Status) -> Self {
+        Self {
+            state: VolumeState::Healthy,
+            unwell: BTreeSet::new(),
+            commits_fail: false,
+            damaged_files: 0,
+            bad_blocks: bad_blocks(status),
+            last_bad_blocks: None,
+        }
+    }
+
     pub fn observe(&mut self, status: &Status) -> Vec<Event> {
         let found = [
             (EventKind::RedundancyLost, self.loss(status)),
@@ -95,7 +102,7 @@ impl Monitor {
             .filter(is_news)
             .map(describe)
             .collect();
-        let state = format!("{:?}", status.state).to_lowercase();
+        let state = text::name(status.state);
         let is_failing = status.commit_error.is_some();
         if !std::mem::replace(&mut self.commits_fail, is_failing) {
             news.extend(
@@ -136,11 +143,7 @@ impl Monitor {
         {
             return None;
         }
-        let total = status
-            .members
-            .iter()
-            .map(|member| member.checksum_errors)
-            .sum::<u64>();
+        let total = bad_blocks(status);
         let new = total
             .checked_sub(std::mem::replace(&mut self.bad_blocks, total))
             .filter(|&new| new > 0)?;
@@ -149,11 +152,11 @@ impl Monitor {
             .members
             .iter()
             .filter(|member| member.checksum_errors > 0)
-            .map(|member| &member.path[..])
+            .map(place)
             .collect();
         Some(format!(
             "found {new} damaged blocks; so far the damage is on {}",
-            on.join(", ")
+            on.join("; ")
         ))
     }
 

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use super::{Hook, Service};
 use crate::jobs::{self, Event, EventKind, MemberState};
-use crate::volume;
+use crate::volume::{self, Locked};
 
 /// `umount` returns before the daemon has made its last commit and released its locks.
 const LOCK_WAIT: Duration = Duration::from_secs(15);
@@ -21,25 +21,35 @@ pub struct Patience {
     pub for_enough: Duration,
 }
 
+/// The directories to open, and how. What a search or a glob finds may change from call to call.
+pub type Located = (Vec<PathBuf>, volume::Options);
+
+/// `locate` is told whether it may use the key.
 pub fn open(
-    members: &[PathBuf],
-    options: impl Fn() -> volume::Options,
+    locate: impl Fn(bool) -> Result<Located, volume::Error>,
     patience: Patience,
     hook: &Hook,
 ) -> Result<Service, volume::Error> {
     let started = Instant::now();
-    let is_incomplete = || match jobs::inspect(members, options()) {
-        Ok(status) => status
-            .members
-            .iter()
-            .any(|member| member.state == MemberState::Missing),
+    // The first member to come may have missed a change of keys, and would refuse the right one.
+    while started.elapsed() < patience.for_all.max(patience.for_enough)
+        && lacks_locked_members(locate(false), started.elapsed() < patience.for_all)
+    {
+        thread::sleep(RETRY_PAUSE);
+    }
+    let locate = || locate(true);
+    let inspect = || locate().and_then(|(members, options)| jobs::inspect(&members, options));
+    let is_incomplete = || match inspect() {
+        Ok(status) => (status.members.iter()).any(|member| member.state == MemberState::Missing),
         Err(error) => error.is_too_few_members(),
     };
     while started.elapsed() < patience.for_all && is_incomplete() {
         thread::sleep(RETRY_PAUSE);
     }
     loop {
-        match Service::start(members, options(), hook.listener()) {
+        match locate()
+            .and_then(|(members, options)| Service::start(&members, options, hook.listener()))
+        {
             Err(error) if error.is_busy() && started.elapsed() < LOCK_WAIT => {
                 thread::sleep(BUSY_PAUSE)
             }
@@ -47,7 +57,7 @@ pub fn open(
             }
             Err(error) if error.is_too_few_members() => {
                 // The worst loss of all must not be the one that the hook never hears of.
-                if let Ok(status) = jobs::inspect(members, options()) {
+                if let Ok(status) = inspect() {
                     hook.listener()(Event {
                         event: EventKind::RedundancyLost,
                         message: error.to_string(),
@@ -59,5 +69,17 @@ pub fn open(
             opened => return opened,
         }
         thread::sleep(RETRY_PAUSE);
+    }
+}
+
+/// False for a volume that is not encrypted.
+fn lacks_locked_members(located: Result<Located, volume::Error>, wants_all: bool) -> bool {
+    match located.and_then(|(members, options)| Locked::look(&members, &options)) {
+        Ok(Some(Locked { members, .. })) => {
+            let absent = members.iter().filter(|it| it.presence.is_none()).count();
+            absent > 0 && (wants_all || 2 * absent >= members.len())
+        }
+        Ok(None) => false,
+        Err(error) => error.is_too_few_members(),
     }
 }

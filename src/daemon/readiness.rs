@@ -26,8 +26,13 @@ pub fn fork() -> io::Result<Startup> {
     if reader.read_exact(&mut [0]).is_ok() {
         process::exit(0);
     }
-    match waitpid(child, WaitOptions::empty())?.and_then(|(_, status)| status.exit_status()) {
+    let status = waitpid(child, WaitOptions::empty())?.map(|(_, status)| status);
+    match status.and_then(|it| it.exit_status()) {
         Some(code) => process::exit(code),
+        // Ctrl-C at the prompt for a passphrase reaches only the child.
+        None if status.and_then(|it| it.terminating_signal()) == Some(libc::SIGINT) => {
+            process::exit(128 + libc::SIGINT)
+        }
         None => Err(io::Error::other(
             "the daemon was killed before it had mounted the volume",
         )),

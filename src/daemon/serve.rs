@@ -12,7 +12,7 @@ use signal_hook::iterator::Signals;
 
 use super::readiness::{self, Startup};
 use super::server::{Server, Watchers};
-use super::{Service, utab};
+use super::{Service, tracker, utab};
 use crate::fuse::{Flags, Mount, MountEntry};
 
 /// After a signal, how long the kernel has to hand over its dirty pages.
@@ -53,6 +53,7 @@ pub fn serve(
     let started = start(&service, name, mountpoint, &flags, ending);
     let (entry, server) = started.inspect_err(|_| drop(service.stop()))?;
     utab::register(mountpoint);
+    tracker::start(&service.jobs);
     log::info!("mounted {name} at {}", mountpoint.display());
     readiness::notify("READY=1");
     let is_foreground = startup.is_none();
@@ -88,11 +89,13 @@ pub fn serve(
             (detached, watchers)
         }
     };
+    tracker::note_finally(&service.jobs.volume);
     let loss = (service.stop().err())
         .filter(|_| service.jobs.volume.committer.has_pending_changes())
         .map(|error| {
             format!("the last commit failed, so the pending changes are given up: {error}")
         });
+    server.stop_listening();
     watchers.conclude(loss.as_deref().map_or(Ok(()), Err));
     let problem = match (loss, served) {
         (Some(loss), _) => loss,
@@ -147,7 +150,11 @@ fn start(
     let mount = Mount::new(Arc::clone(&service.fs), name, mountpoint, flags)?;
     let entry = mount.entry().clone();
     let launch = || {
-        let server = Server::start(&entry, mount.connection()?, Arc::clone(service))?;
+        let server = Server::start(
+            &entry,
+            (mount.connection()?, mount.cache.clone()),
+            Arc::clone(service),
+        )?;
         thread::Builder::new()
             .name("fuse".into())
             .spawn(move || ending.send(Ending::Released(mount.serve())))?;

@@ -9,10 +9,10 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
-use super::Service;
+use super::{Service, snapshots};
 use crate::control::address;
-use crate::control::protocol::{CALL_LIMIT_BYTES, Call, Refusal, Reply, receive, send};
-use crate::fuse::{Connection, MountEntry};
+use crate::control::protocol::{CALL_LIMIT_BYTES, Call, Refusal, Reply, answer, receive, send};
+use crate::fuse::{Connection, KernelCache, MountEntry};
 
 const WRITE_TIMEOUT: Duration = Duration::from_secs(10);
 const ACCEPT_RETRY_PAUSE: Duration = Duration::from_millis(100);
@@ -22,7 +22,9 @@ const SAVE_PATIENCE: Duration = Duration::from_secs(2);
 pub struct Server {
     service: Arc<Service>,
     owner: u32,
+    socket: address::Claim,
     kernel: Connection,
+    cache: KernelCache,
     /// Each caller of `AcceptLoss` holds a clone until it hangs up.
     consents: Arc<()>,
     /// The callers of `WatchStop`.
@@ -53,14 +55,16 @@ impl Watchers {
 impl Server {
     pub fn start(
         entry: &MountEntry,
-        kernel: Connection,
+        (kernel, cache): (Connection, KernelCache),
         service: Arc<Service>,
     ) -> io::Result<Arc<Self>> {
-        let listener = address::listen(entry)?;
+        let (listener, socket) = address::listen(entry)?;
         let server = Arc::new(Self {
             service,
             owner: entry.owner,
+            socket,
             kernel,
+            cache,
             consents: Arc::default(),
             watchers: Mutex::default(),
         });
@@ -76,6 +80,11 @@ impl Server {
         let watchers = Watchers(std::mem::take(&mut *self.watchers.lock()));
         watchers.tell(&Ok(()));
         watchers
+    }
+
+    /// Commands that are connected stay so.
+    pub fn stop_listening(&self) {
+        self.socket.give_up();
     }
 
     pub fn is_loss_accepted(&self) -> bool {
@@ -114,14 +123,17 @@ impl Server {
             match receive(&mut reader, CALL_LIMIT_BYTES)? {
                 Call::Status => send(stream, &Reply::Ok(self.service.status())),
                 Call::Job(id) => send(stream, &Reply::Ok(self.service.job(id))),
-                Call::Submit(request) => {
-                    let submitted = self.service.submit(request);
-                    send(stream, &submitted.map_err(|error| Refusal::from(&error)))
+                Call::Submit(request) => answer(stream, self.service.submit(request)),
+                Call::Obey(order) => answer(stream, self.service.jobs.obey(order)),
+                Call::History => answer(stream, self.service.jobs.volume.history.entries()),
+                Call::KeyTable => {
+                    let table = self.service.jobs.volume.mirror.key_table();
+                    send(stream, &Reply::Ok(table))
                 }
-                Call::Save => {
-                    let saved = self.service.save(SAVE_PATIENCE);
-                    send(stream, &saved.map_err(|error| Refusal::from(&error)))
+                Call::Snapshot(call) => {
+                    snapshots::serve(call, &self.service.jobs, &self.cache, &mut reader)
                 }
+                Call::Save => answer(stream, self.service.save(SAVE_PATIENCE)),
                 Call::AcceptLoss => {
                     consent.get_or_insert_with(|| Arc::clone(&self.consents));
                     send(stream, &Reply::Ok(()))

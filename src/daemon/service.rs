@@ -5,10 +5,12 @@ use std::sync::{Arc, mpsc};
 use std::time::Duration;
 
 use super::monitor::Monitor;
-use crate::base::Signal;
+use super::snapshots::keep_schedule;
 use crate::base::sync::{self, Instant, Mutex};
+use crate::base::{Buffer, Signal};
 use crate::fs::Filesystem;
-use crate::jobs::{Event, JobStatus, Jobs, Request, Status, Worker};
+use crate::jobs::{Event, EventKind, JobStatus, Jobs, Request, Status, Worker};
+use crate::meta::format::Topic;
 use crate::volume::{Error, Options, Volume};
 
 const TICK: Duration = Duration::from_millis(250);
@@ -57,11 +59,16 @@ impl Service {
     pub fn run(volume: Arc<Volume>, on_event: Box<dyn Fn(Event) + Send + Sync>) -> Result<Self> {
         let fs = Filesystem::new(Arc::clone(&volume));
         let (jobs, mut worker) = Jobs::new(Arc::clone(&fs))?;
-        let mut monitor = Monitor::default();
-        monitor
-            .observe(&jobs.status())
-            .into_iter()
-            .for_each(&on_event);
+        let mut monitor = Monitor::new(&jobs.status());
+        let mut observe = move |jobs: &Jobs| {
+            for event in monitor.observe(&jobs.status()) {
+                jobs.volume
+                    .history
+                    .record(topic(event.event), &event.message);
+                on_event(event);
+            }
+        };
+        observe(&jobs);
 
         let service = Self {
             fs: Arc::clone(&fs),
@@ -71,15 +78,15 @@ impl Service {
         };
         service.watch("health", move |jobs| {
             jobs.volume.check_members();
-            fs.readahead.drop_if_idle();
+            fs.streams.age();
+            Buffer::release_unused();
         })?;
         // Apart from the health check, which must not wait for the hook or the log.
-        service.watch("monitor", move |jobs| {
-            monitor
-                .observe(&jobs.status())
-                .into_iter()
-                .for_each(&on_event);
-        })?;
+        service.watch("monitor", observe)?;
+        // A command that opens the volume for a moment takes and deletes nothing unasked.
+        if volume.options.mountpoint.is_some() {
+            service.watch("schedule", keep_schedule())?;
+        }
         service.help("flush", flush)?;
         service.help("commit", commit)?;
         let (audited, first_audit) = mpsc::channel();
@@ -141,7 +148,8 @@ impl Service {
         let _ = volume.committer.sync();
         helpers.drain(..).for_each(Thread::join);
         self.jobs.end_requests();
-        let committed = volume.committer.commit_finally();
+        self.jobs.save_records();
+        let committed = volume.commit_finally();
         for (done, watcher) in self.watchers.lock().drain(..).rev() {
             done.raise();
             watcher.join();
@@ -175,6 +183,14 @@ impl Drop for Service {
     fn drop(&mut self) {
         // Whoever cares about the outcome has called `stop` already.
         let _ = self.stop();
+    }
+}
+
+fn topic(event: EventKind) -> Topic {
+    match event {
+        EventKind::RedundancyLost => Topic::Loss,
+        EventKind::DamageFound => Topic::Damage,
+        EventKind::RedundancyRestored => Topic::Repair,
     }
 }
 

@@ -37,18 +37,14 @@ pub struct NewAttributes<'a> {
 
 impl Filesystem {
     pub fn attributes(&self, id: InodeId) -> Result<Node> {
-        self.query(|state| {
-            Ok(Node {
-                id,
-                inode: state.inode(id)?,
-            })
-        })
+        self.query(|state| state.node(id))
     }
 
     pub fn set_attributes(&self, id: InodeId, new: &NewAttributes<'_>) -> Result<Node> {
         if new.size.is_some_and(|size| size > LARGEST_FILE_BYTES) {
             return Err(Errno(libc::EFBIG));
         }
+        self.begin_change(&[id])?;
         let effect = match new.size {
             Some(size) if self.has_data_from(id, size)? => Effect::Frees,
             _ => Effect::Grows,

@@ -6,15 +6,12 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 use super::attributes::LARGEST_FILE_BYTES;
-use super::readahead::worthwhile_runs;
 use super::transaction::Transaction;
 use super::{Errno, Filesystem, Privileges, Result};
-use crate::base::Buffer;
+use crate::base::{Buffer, SLAB_FROM_BYTES};
 use crate::meta::format::{Inode, InodeId, Place};
 use crate::store::{Address, Piece, Segment};
 use crate::volume::Need;
-
-const POOLED_WRITE_BYTES: usize = 128 << 10;
 
 /// Where written data comes from.
 #[derive(Clone, Copy)]
@@ -37,8 +34,13 @@ impl Filesystem {
         self.volume.background.note_activity();
         let _reading = self.volume.committer.begin_read();
         let wanted = offset..offset.saturating_add(out.len() as u64);
-        let (range, sources) = self.query(|state| state.sources(id, &wanted))?;
-        self.read_ahead(id, &range);
+        let (size, range, sources, buffered_bytes) = self.query_at(id, |state, id| {
+            let size = state.file(id)?.size;
+            let range = wanted.start.min(size)..wanted.end.min(size);
+            let sources = state.sources(id, &range)?;
+            Ok((size, range, sources, state.backlog.bytes()))
+        })?;
+        let _streaming = self.read_ahead(id, (&range, size), buffered_bytes);
         let length = (range.end - range.start) as usize;
         let (mut pieces, mut position, mut rest) = (Vec::new(), range.start, &mut out[..length]);
         for (part, source) in sources {
@@ -60,16 +62,6 @@ impl Filesystem {
         Ok(length)
     }
 
-    fn read_ahead(&self, id: InodeId, read: &Range<u64>) {
-        let wanted = self.readahead.note_read(id, read);
-        if !wanted.is_empty() {
-            let runs = self.query(|state| Ok(worthwhile_runs(state.tables, id, &wanted)?));
-            for (segment, run) in runs.unwrap_or_default() {
-                self.volume.store.prefetch(&segment, run);
-            }
-        }
-    }
-
     /// Writes all of the data, or none.
     pub fn write(&self, id: InodeId, offset: u64, data: &[u8], origin: Origin<'_>) -> Result<()> {
         let end = offset
@@ -78,11 +70,12 @@ impl Filesystem {
         let end = end
             .filter(|_| u32::try_from(data.len()).is_ok())
             .ok_or(Errno(libc::EFBIG))?;
+        self.begin_change(&[id])?;
         if data.is_empty() {
             return Ok(());
         }
         let bytes = match data.len() {
-            POOLED_WRITE_BYTES.. => Bytes::from_owner(Buffer::copy_of(data)),
+            SLAB_FROM_BYTES.. => Bytes::from_owner(Buffer::copy_of(data)),
             _ => Bytes::copy_from_slice(data),
         };
         let write = self.timed(|state, now| {
@@ -90,7 +83,7 @@ impl Filesystem {
             let overwritten = offset..end.min(inode.size);
             state.grow(id, &mut inode, end)?;
             state.unmap(id, &mut inode, &overwritten, usize::MAX)?;
-            state.buffer(id, &mut inode, offset, bytes.clone());
+            state.buffer(id, &mut inode, offset, bytes.clone())?;
             match origin {
                 Origin::Call(privileges) => {
                     privileges.apply(&mut inode);
@@ -109,7 +102,20 @@ impl Filesystem {
     fn need_of(&self, id: InodeId, range: Range<u64>) -> Result<Need> {
         let (size, extents) = self.query(|state| {
             let size = state.file(id)?.size;
-            Result::Ok((size, state.tables.extents(id, &range, usize::MAX)?))
+            let mut extents = state.tables.extents(id, &range, usize::MAX)?;
+            // What a snapshot keeps does not become dead space.
+            extents.retain(|it| state.tables.timeline.last_to_have(it.born).is_none());
+            for extent in extents.iter().filter_map(|it| it.stored(id)) {
+                // What was compressed may give back far less than the new data takes.
+                if state
+                    .tables
+                    .require_segment(extent.address.segment)?
+                    .is_packed(extent.address.run)
+                {
+                    return Ok((size, Vec::new()));
+                }
+            }
+            Result::Ok((size, extents))
         })?;
         let parts = extents.iter().filter_map(|extent| extent.clipped(&range));
         let mapped: u64 = parts.map(|part| u64::from(part.length)).sum();
@@ -122,13 +128,11 @@ impl Filesystem {
 }
 
 impl Transaction<'_> {
-    /// The part of a range that lies in the file, and where each mapped part of that is.
-    fn sources(&mut self, id: InodeId, wanted: &Range<u64>) -> Result<(Range<u64>, Sources)> {
-        let size = self.file(id)?.size;
-        let range = wanted.start.min(size)..wanted.end.min(size);
+    /// Where each mapped part of a range is.
+    fn sources(&mut self, id: InodeId, range: &Range<u64>) -> Result<Sources> {
         let mut sources = Sources::new();
-        for whole in self.tables.extents(id, &range, usize::MAX)? {
-            let Some(part) = whole.clipped(&range) else {
+        for whole in self.tables.extents(id, range, usize::MAX)? {
+            let Some(part) = whole.clipped(range) else {
                 continue;
             };
             let source = match (part.place, sources.last()) {
@@ -146,13 +150,19 @@ impl Transaction<'_> {
             };
             sources.push((part.range(), source));
         }
-        Ok((range, sources))
+        Ok(sources)
     }
 
     /// Puts data in a hole. The caller is in `admit_data`, and saves the inode.
-    pub(super) fn buffer(&mut self, id: InodeId, inode: &mut Inode, offset: u64, bytes: Bytes) {
+    pub(super) fn buffer(
+        &mut self,
+        id: InodeId,
+        inode: &mut Inode,
+        offset: u64,
+        bytes: Bytes,
+    ) -> Result<()> {
         inode.mapped_bytes = inode.mapped_bytes.saturating_add(bytes.len() as u64);
-        self.tables
-            .map_buffered(id, offset, self.backlog.claim(bytes.len()), bytes);
+        let position = self.backlog.claim(bytes.len());
+        Ok(self.tables.map_buffered(id, offset, position, bytes)?)
     }
 }

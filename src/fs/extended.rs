@@ -32,21 +32,33 @@ fn check_name(name: &[u8]) -> Result<()> {
     let spaces: [&[u8]; 3] = [b"user.", b"trusted.", b"security."];
     match spaces.iter().find_map(|space| name.strip_prefix(*space)) {
         _ if name.len() > LONGEST_NAME => Err(Errno(libc::ERANGE)),
+        _ if name.contains(&0) => Err(Errno(libc::EINVAL)),
         Some(b"") => Err(Errno(libc::EINVAL)),
         None if !matches!(name, ACCESS_ACL | DEFAULT_ACL) => Err(Errno(libc::EOPNOTSUPP)),
         _ => Ok(()),
     }
 }
 
+/// Returns the ACL, if it is one.
+pub(super) fn check_attribute(name: &[u8], value: &[u8]) -> Result<Option<Acl>> {
+    check_name(name)?;
+    if value.len() > LARGEST_VALUE_BYTES {
+        return Err(Errno(libc::E2BIG));
+    }
+    matches!(name, ACCESS_ACL | DEFAULT_ACL)
+        .then(|| Acl::parse(value).ok_or(Errno(libc::EINVAL)))
+        .transpose()
+}
+
 impl Filesystem {
     pub fn attribute(&self, id: InodeId, name: &[u8]) -> Result<Bytes> {
         check_name(name)?;
-        self.query(|state| Ok(state.tables.get(&key(id, name))?))?
+        self.query_at(id, |state, id| Ok(state.tables.get(&key(id, name))?))?
             .ok_or(Errno(libc::ENODATA))
     }
 
     pub fn attribute_names(&self, id: InodeId) -> Result<Vec<Vec<u8>>> {
-        self.query(|state| state.attribute_names(id))
+        self.query_at(id, |state, id| state.attribute_names(id))
     }
 
     pub fn set_attribute(
@@ -57,13 +69,8 @@ impl Filesystem {
         mode: SetMode,
         is_in_group: &dyn Fn(u32) -> bool,
     ) -> Result<()> {
-        check_name(name)?;
-        if value.len() > LARGEST_VALUE_BYTES {
-            return Err(Errno(libc::E2BIG));
-        }
-        let acl = matches!(name, ACCESS_ACL | DEFAULT_ACL)
-            .then(|| Acl::parse(value).ok_or(Errno(libc::EINVAL)))
-            .transpose()?;
+        let acl = check_attribute(name, value)?;
+        self.begin_change(&[id])?;
         self.require_room(NAME_ROOM_BYTES + value.len() as u64)?;
         self.transact(Effect::Grows, |state, now| {
             let mut inode = Inode {
@@ -76,12 +83,7 @@ impl Filesystem {
                 (SetMode::Replace, None) => return Err(Errno(libc::ENODATA)),
                 (_, Some(_)) => {}
                 (_, None) => {
-                    let listed: usize = state
-                        .attribute_names(id)?
-                        .iter()
-                        .map(|name| name.len() + 1)
-                        .sum();
-                    if listed + name.len() + 1 > LARGEST_LIST_BYTES {
+                    if state.listed_bytes(id)? + name.len() + 1 > LARGEST_LIST_BYTES {
                         return Err(Errno(libc::ENOSPC));
                     }
                 }
@@ -104,6 +106,7 @@ impl Filesystem {
 
     pub fn remove_attribute(&self, id: InodeId, name: &[u8]) -> Result<()> {
         check_name(name)?;
+        self.begin_change(&[id])?;
         self.transact(Effect::Frees, |state, now| {
             let inode = Inode {
                 changed: now,
@@ -122,7 +125,15 @@ impl Filesystem {
 }
 
 impl Transaction<'_> {
-    fn attribute_names(&mut self, id: InodeId) -> Result<Vec<Vec<u8>>> {
+    pub(super) fn listed_bytes(&mut self, id: InodeId) -> Result<usize> {
+        Ok(self
+            .attribute_names(id)?
+            .iter()
+            .map(|name| name.len() + 1)
+            .sum())
+    }
+
+    pub(super) fn attribute_names(&mut self, id: InodeId) -> Result<Vec<Vec<u8>>> {
         Ok(self
             .tables
             .suffixes(&key(id, b""), &key(id, b""), usize::MAX)?)

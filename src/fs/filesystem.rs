@@ -1,18 +1,21 @@
 //! The files of an open volume, and how operations get at them.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
 
-use super::Result;
+use super::claims::Claims;
 use super::lookups::Lookups;
-use super::readahead::Readahead;
+use super::streams::Streams;
 use super::transaction::Transaction;
+use super::{Errno, Result};
 use crate::meta::format::{Inode, InodeId, Time};
 use crate::volume::{Effect, Need, State, Usage, Volume};
 
 pub struct Filesystem {
     pub volume: Arc<Volume>,
-    pub readahead: Readahead,
+    pub streams: Streams,
     pub(super) lookups: Lookups,
+    pub(super) claims: Claims,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -24,8 +27,9 @@ pub struct Node {
 impl Filesystem {
     pub fn new(volume: Arc<Volume>) -> Arc<Self> {
         Arc::new(Self {
-            readahead: Readahead::new(&volume.store),
+            streams: Streams::new(&volume.store),
             lookups: Lookups::default(),
+            claims: Claims::default(),
             volume,
         })
     }
@@ -49,6 +53,15 @@ impl Filesystem {
         mut operation: impl FnMut(&mut Transaction<'_>) -> Result<T>,
     ) -> Result<T> {
         (self.volume.catalog).read(|state| operation(&mut Transaction::new(state, &self.lookups)))
+    }
+
+    /// As `query`, for a node that may be in a snapshot. The operation gets its inode there.
+    pub(super) fn query_at<T>(
+        &self,
+        node: InodeId,
+        mut operation: impl FnMut(&mut Transaction<'_>, InodeId) -> Result<T>,
+    ) -> Result<T> {
+        self.query(|state| state.at(node, &mut operation))
     }
 
     /// Runs a user's change, and gives it the time.
@@ -78,8 +91,11 @@ impl Filesystem {
         mut operation: impl FnMut(&mut Transaction<'_>, Time) -> Result<T>,
     ) -> impl FnMut(&mut State) -> Result<T> {
         move |state| {
+            if state.tables.timeline.detour.is_some() || self.claims.is_switching.load(SeqCst) {
+                return Err(Errno(libc::EROFS));
+            }
             let now = self.volume.host.now().into();
-            operation(&mut Transaction::new(state, &self.lookups), now)
+            Transaction::new(state, &self.lookups).change(|state| operation(state, now))
         }
     }
 

@@ -4,14 +4,18 @@
 
 mod acl;
 mod attributes;
+mod claims;
 mod content;
 mod extended;
 mod filesystem;
 mod lookups;
 mod namespace;
+pub mod node_id;
 mod ranges;
 mod readahead;
 mod rename;
+pub mod snapshots;
+mod streams;
 mod transaction;
 mod trim;
 

@@ -2,16 +2,17 @@
 
 use bytes::Bytes;
 
+use super::snapshots::directory_entry;
 use super::transaction::Transaction;
-use super::{Errno, Filesystem, Node, Result};
+use super::{Errno, Filesystem, Node, Result, node_id};
 use crate::meta::FIRST_COOKIE;
 use crate::meta::format::{Entry, Inode, InodeId, Listed, Time};
-use crate::meta::key::{Key, Kind, Part};
+use crate::meta::key::{Key, Part};
 use crate::volume::Effect;
 
 pub const LONGEST_NAME: usize = 255;
-const LONGEST_TARGET: usize = 4095;
-const MOST_LINKS: u32 = 65_000;
+pub(super) const LONGEST_TARGET: usize = 4095;
+pub(super) const MOST_LINKS: u32 = 65_000;
 /// The free space that making a name asks for.
 pub(super) const NAME_ROOM_BYTES: u64 = 4096;
 const ENTRIES_PER_HOLD: usize = 128;
@@ -51,25 +52,24 @@ impl Filesystem {
             let id = match name {
                 b"." => directory,
                 b".." => state.parent(directory)?,
-                _ => match check_name(name)
-                    .and_then(|()| Ok(state.tables.entry(directory, name)?))?
-                {
-                    Some(entry) => entry.inode,
+                _ => match check_name(name).and_then(|()| state.child(directory, name))? {
+                    Some(child) => child,
                     None => return Ok(None),
                 },
             };
-            let inode = state.inode(id)?;
-            if inode.links == 0 && !state.lookups.is_held(id) {
+            let node = state.node(id)?;
+            if node.inode.links == 0 && !state.lookups.is_held(id) {
                 return Err(Errno(libc::ESTALE));
             }
             state.lookups.add(id);
-            Ok(Some(Node { id, inode }))
+            Ok(Some(node))
         })
     }
 
     /// With no name, makes an unlinked file.
     pub fn make(&self, directory: InodeId, name: Option<&[u8]>, new: &NewNode<'_>) -> Result<Node> {
         name.map_or(Ok(()), check_name)?;
+        self.begin_change(&[directory])?;
         if new.target.len() > LONGEST_TARGET {
             return Err(Errno(libc::ENAMETOOLONG));
         }
@@ -81,6 +81,7 @@ impl Filesystem {
 
     pub fn link(&self, id: InodeId, directory: InodeId, name: &[u8]) -> Result<Node> {
         check_name(name)?;
+        self.begin_change(&[id, directory])?;
         self.require_room(NAME_ROOM_BYTES)?;
         self.transact_for_node(|state, now| {
             let mut inode = state.inode(id)?;
@@ -88,7 +89,7 @@ impl Filesystem {
             match inode.links {
                 _ if inode.is_directory() => return Err(Errno(libc::EPERM)),
                 0 if !state.lookups.is_held(id) => return Err(Errno(libc::ENOENT)),
-                0 if !inode.trimming => state.tables.remove(Key::of(Kind::Orphan).number(id.0)),
+                0 if !inode.trimming => state.tables.set_orphan(id, false)?,
                 MOST_LINKS.. => return Err(Errno(libc::EMLINK)),
                 _ => {}
             }
@@ -102,18 +103,16 @@ impl Filesystem {
     /// `unlink`, or `rmdir` if `is_directory`.
     pub fn remove(&self, directory: InodeId, name: &[u8], is_directory: bool) -> Result<()> {
         check_name(name)?;
+        self.begin_change(&[directory])?;
         self.transact(Effect::Frees, |state, now| {
             state.directory(directory)?;
-            let entry = state
-                .tables
-                .entry(directory, name)?
-                .ok_or(Errno(libc::ENOENT))?;
+            let entry = state.real_entry(directory, name)?;
             state.remove(directory, name, entry, is_directory, now)
         })
     }
 
     pub fn read_link(&self, id: InodeId) -> Result<Bytes> {
-        self.query(|state| {
+        self.query_at(id, |state, id| {
             let target: Option<Bytes> = state.tables.get(&Key::of_inode(id, Part::Target))?;
             target.ok_or(Errno(libc::EINVAL))
         })
@@ -140,10 +139,8 @@ impl Filesystem {
         mut accept: impl FnMut(u64, &[u8], &Node) -> bool,
     ) -> Result<()> {
         self.visit_entries(directory, after, |state, cookie, listed| {
-            let node = Node {
-                id: listed.inode,
-                inode: state.named_inode(listed.inode)?,
-            };
+            // A name with no inode is damage.
+            let node = state.node(listed.inode).map_err(|_| Errno(libc::EIO))?;
             let accepted = accept(cookie, &listed.name, &node);
             if accepted && cookie >= FIRST_COOKIE {
                 state.lookups.add(node.id);
@@ -160,16 +157,11 @@ impl Filesystem {
     ) -> Result<()> {
         // `after` moves with each entry, so an attempt that is run again goes on where it stopped.
         let mut hold = |state: &mut Transaction<'_>| {
-            state.directory(directory)?;
-            let dot = |inode, name: &str| Listed {
-                inode,
-                kind: (libc::S_IFDIR >> 12) as u8,
-                name: name.into(),
-            };
+            state.require_directory(directory)?;
             let entries = match after {
-                0 => vec![(1, dot(directory, "."))],
-                1 => vec![(2, dot(state.parent(directory)?, ".."))],
-                _ => state.tables.list(directory, after, ENTRIES_PER_HOLD)?,
+                0 => vec![(1, directory_entry(directory, "."))],
+                1 => vec![(2, directory_entry(state.parent(directory)?, ".."))],
+                _ => state.entries(directory, after, ENTRIES_PER_HOLD)?,
             };
             for (cookie, listed) in &entries {
                 if !visit(state, *cookie, listed)? {
@@ -185,16 +177,16 @@ impl Filesystem {
 }
 
 impl Transaction<'_> {
-    fn parent(&mut self, directory: InodeId) -> Result<InodeId> {
-        self.directory(directory)?;
-        Ok(self
-            .tables
-            .links(directory, 1)?
-            .first()
-            .map_or(InodeId::ROOT, |link| link.0))
+    /// For a name that is to be taken away.
+    pub(super) fn real_entry(&mut self, directory: InodeId, name: &[u8]) -> Result<Entry> {
+        match self.tables.entry(directory, name)? {
+            Some(entry) => Ok(entry),
+            None if self.child(directory, name)?.is_some() => Err(Errno(libc::EROFS)),
+            None => Err(Errno(libc::ENOENT)),
+        }
     }
 
-    fn require_vacant(&mut self, directory: InodeId, name: &[u8]) -> Result<()> {
+    pub(super) fn require_vacant(&mut self, directory: InodeId, name: &[u8]) -> Result<()> {
         self.directory(directory)?;
         self.tables
             .entry(directory, name)?
@@ -234,6 +226,9 @@ impl Transaction<'_> {
             };
         }
         let id = self.tables.add_inode(&inode)?;
+        if !node_id::is_live(id) {
+            return Err(Errno(libc::ENOSPC));
+        }
         if inode.kind() == libc::S_IFLNK {
             self.tables.put(
                 Key::of_inode(id, Part::Target),
@@ -245,7 +240,7 @@ impl Transaction<'_> {
         }
         match name {
             Some(name) => self.attach(directory, name, id, &inode, None, now)?,
-            None => self.tables.put(Key::of(Kind::Orphan).number(id.0), &()),
+            None => self.tables.set_orphan(id, true)?,
         }
         Ok((id, inode))
     }
@@ -277,8 +272,7 @@ impl Transaction<'_> {
         inode.changed = now;
         self.tables.put_inode(entry.inode, &inode);
         if inode.links == 0 {
-            self.tables
-                .put(Key::of(Kind::Orphan).number(entry.inode.0), &());
+            self.tables.set_orphan(entry.inode, true)?;
         }
         Ok(())
     }

@@ -5,9 +5,9 @@ use std::ops::Range;
 use super::attributes::LARGEST_FILE_BYTES;
 use super::namespace::NAME_ROOM_BYTES;
 use super::transaction::Transaction;
-use super::{Errno, Filesystem, Result};
+use super::{Errno, Filesystem, Result, node_id};
 use crate::meta::Mapping;
-use crate::meta::format::{InodeId, Place, Time};
+use crate::meta::format::{Generation, Inode, InodeId, Place, Time};
 use crate::volume::{EXTENTS_PER_STEP, Effect, Need};
 
 /// Buffered data cannot be shared, so beyond this much it is stored before it is cloned.
@@ -38,6 +38,7 @@ impl Filesystem {
     /// checks that the range would fit now.
     pub fn allocate(&self, id: InodeId, offset: u64, length: u64, how: Allocation) -> Result<()> {
         let mut range = checked_range(offset, length)?;
+        self.begin_change(&[id])?;
         if !how.zero {
             let mapped = self.query(|state| state.file(id))?.mapped_bytes;
             self.require_room(length.saturating_sub(mapped))?;
@@ -70,30 +71,27 @@ impl Filesystem {
     }
 
     pub fn seek(&self, id: InodeId, offset: u64, wanted: Seek) -> Result<u64> {
-        let size = self.query(|state| state.file(id))?.size;
-        let mut position = offset;
+        let (size, mut position) = (self.size_of(id)?, offset);
+        // Most searches end at once.
+        let mut limit = 1;
         while position < size {
-            let limit = if wanted == Seek::Data {
-                1
-            } else {
-                EXTENTS_PER_STEP
-            };
-            let extents =
-                self.query(|state| Ok(state.tables.extents(id, &(position..size), limit)?))?;
-            if wanted == Seek::Data {
-                return extents
-                    .first()
-                    .map(|first| first.start.max(offset))
-                    .ok_or(Errno(libc::ENXIO));
-            }
-            let before = position;
-            for extent in extents {
-                if extent.start <= position {
-                    position = extent.end();
+            let (extents, reached) = self.query_at(id, |state, id| {
+                Ok(state.tables.some_extents(id, &(position..size), limit)?)
+            })?;
+            limit = EXTENTS_PER_STEP;
+            match (wanted, extents.first()) {
+                (Seek::Data, Some(first)) => return Ok(first.start.max(offset)),
+                (Seek::Data, None) => position = reached,
+                (Seek::Hole, _) => {
+                    position =
+                        extents.iter().fold(
+                            position,
+                            |at, it| if it.start <= at { it.end() } else { at },
+                        );
+                    if position < reached || position >= size {
+                        return Ok(position.min(size));
+                    }
                 }
-            }
-            if position == before || position >= size {
-                return Ok(position.min(size));
             }
         }
         Err(Errno(libc::ENXIO))
@@ -106,11 +104,8 @@ impl Filesystem {
         (target, to): (InodeId, u64),
         length: u64,
     ) -> Result<u64> {
-        let length = length.min(
-            self.query(|state| state.file(source))?
-                .size
-                .saturating_sub(from),
-        );
+        self.begin_change(&[target])?;
+        let length = length.min(self.size_of(source)?.saturating_sub(from));
         checked_range(to, length)?;
         if source == target && from < to + length && to < from + length {
             return Err(Errno(libc::EINVAL));
@@ -127,6 +122,10 @@ impl Filesystem {
         self.sync_if_synchronous().map(|()| done)
     }
 
+    fn size_of(&self, file: InodeId) -> Result<u64> {
+        Ok(self.query_at(file, |state, id| state.file(id))?.size)
+    }
+
     fn clone_some(
         &self,
         source: (InodeId, u64),
@@ -135,8 +134,9 @@ impl Filesystem {
     ) -> Result<u64> {
         let range = source.1..source.1 + length;
         loop {
-            let extents =
-                self.query(|it| Ok(it.tables.extents(source.0, &range, EXTENTS_PER_STEP)?))?;
+            let (extents, _) = self.query_at(source.0, |it, id| {
+                Ok(it.tables.some_extents(id, &range, EXTENTS_PER_STEP)?)
+            })?;
             let is_buffered = |extent: &&Mapping| matches!(extent.place, Place::Buffered { .. });
             let buffered = extents.iter().filter(is_buffered);
             let buffered_bytes = buffered.map(|extent| u64::from(extent.length)).sum::<u64>();
@@ -159,32 +159,51 @@ impl Filesystem {
 }
 
 impl Transaction<'_> {
-    /// `None` if the source has been written to, and has more buffered data than there is room for.
     fn clone_step(
         &mut self,
         (source, from): (InodeId, u64),
         (target, to): (InodeId, u64),
-        (length, mut room_bytes): (u64, u64),
+        limits: (u64, u64),
         now: Time,
     ) -> Result<Option<u64>> {
-        let mut length = length.min(self.file(source)?.size.saturating_sub(from));
+        let (as_of, source) = node_id::resolve(&self.tables.timeline, source)?;
         let mut inode = self.file(target)?;
-        for (id, start) in [(source, from), (target, to)] {
-            let extents = self
-                .tables
-                .extents(id, &(start..start + length), self.step_extents)?;
-            if let Some(last) = extents.get(self.step_extents - 1) {
-                length = length.min(last.end() - start);
-            }
+        let done = self.share((as_of, source, from), (target, &mut inode, to), limits)?;
+        if done.is_some_and(|bytes| bytes > 0) {
+            self.save_modified(target, &mut inode, now);
         }
+        Ok(done)
+    }
+
+    /// Clones a step's worth of up to `length` bytes, and returns how many. The caller saves the
+    /// inode. `None` if the source has more buffered data than there is room for.
+    pub(super) fn share(
+        &mut self,
+        (as_of, source, from): (Option<Generation>, InodeId, u64),
+        (target, inode, to): (InodeId, &mut Inode, u64),
+        (length, mut room_bytes): (u64, u64),
+    ) -> Result<Option<u64>> {
+        let (size, limit) = (
+            self.as_of(as_of, |it| it.file(source))?.size,
+            self.step_extents,
+        );
+        let length = length.min(size.saturating_sub(from));
+        let (extents, read_to) = self.as_of(as_of, |it| {
+            Ok(it
+                .tables
+                .some_extents(source, &(from..from + length), limit)?)
+        })?;
+        let (_, replaced_to) = self
+            .tables
+            .some_extents(target, &(to..to + length), limit)?;
+        let length = (read_to - from).min(replaced_to - to);
         if length == 0 {
             return Ok(Some(0));
         }
-        let range = from..from + length;
         // Within one file, mapping a part can change the extent that the next part comes from.
         let mut parts = Vec::new();
-        for whole in self.tables.extents(source, &range, usize::MAX)? {
-            let Some(part) = whole.clipped(&range) else {
+        for whole in extents {
+            let Some(part) = whole.clipped(&(from..from + length)) else {
                 continue;
             };
             let mut bytes = None;
@@ -199,8 +218,8 @@ impl Transaction<'_> {
             }
             parts.push((part, bytes));
         }
-        self.grow(target, &mut inode, to + length)?;
-        self.unmap(target, &mut inode, &(to..to + length), usize::MAX)?;
+        self.grow(target, inode, to + length)?;
+        self.unmap(target, inode, &(to..to + length), usize::MAX)?;
         for (part, bytes) in parts {
             let start = to + (part.start - from);
             if let Place::Stored(address) = part.place {
@@ -208,10 +227,9 @@ impl Transaction<'_> {
                 self.tables
                     .map_stored(target, start, part.length, address)?;
             } else if let Some(bytes) = bytes {
-                self.buffer(target, &mut inode, start, bytes);
+                self.buffer(target, inode, start, bytes)?;
             }
         }
-        self.save_modified(target, &mut inode, now);
         Ok(Some(length))
     }
 }

@@ -1,127 +1,105 @@
-//! Reads ahead of sequential readers, whole runs at a time, so that every member is busy at once.
-//! The kernel's own readahead is less than a stripe unless root raises it.
+//! Reads ahead of sequential readers, so that every member is busy and seldom has to seek.
+//!
+//! Each spends its share of the memory in large batches. The store sorts a batch by address, so a
+//! file that was written out of order is still read in long pieces.
 
 use std::ops::Range;
-use std::sync::Arc;
 
-use crate::base::sync::Mutex;
+use super::streams::Allowance;
+use super::{Filesystem, Result, node_id};
 use crate::meta::format::{InodeId, Place};
-use crate::meta::{self, Tables};
-use crate::store::{Run, Segment, Store};
+use crate::store::Stretch;
+use crate::volume::{FRAGMENT_BYTES, memory_beside};
 
 /// The kernel gathers sequential reads into requests at least this large.
 const SEQUENTIAL_REQUEST_BYTES: u64 = 64 << 10;
-/// Its requests can arrive out of order by this much.
-const DISORDER_BYTES: u64 = 4 << 20;
-/// A shorter streak may be a random read of one large record.
-const STREAK_BYTES: u64 = 2 << 20;
-/// Shared by all streams.
-const WINDOW_BYTES: u64 = 20 << 20;
-const MOST_STREAMS: usize = 4;
-const MOST_EXTENTS: usize = 64;
-/// Health checks with no read. A reader that is waiting for a slow disk has not finished.
-const IDLE_CHECKS: u32 = 12;
+/// In one batch. Its ends and those of the runs make a few in any file.
+const TELLING_FRAGMENTS: usize = 8;
+const EXTENTS_PER_HOLD: usize = 256;
+const MOST_EXTENTS_PER_BATCH: usize = 8192;
 
-pub struct Readahead {
-    store: Arc<Store>,
-    streams: Mutex<Streams>,
-}
+impl Filesystem {
+    /// Starts the stream's next batch if that is due. It may include this read. The stream does not
+    /// count as idle while the result lives.
+    pub(super) fn read_ahead(
+        &self,
+        inode: InodeId,
+        (read, size): (&Range<u64>, u64),
+        buffered_bytes: u64,
+    ) -> Option<Allowance> {
+        let budget = memory_beside(buffered_bytes);
+        let allowance = (read.end - read.start >= SEQUENTIAL_REQUEST_BYTES)
+            .then(|| self.streams.note_read(inode, (read, size), budget))?;
+        self.start_batch(inode, read, &allowance, budget);
+        Some(allowance)
+    }
 
-#[derive(Default)]
-struct Streams {
-    /// The most recently read last.
-    streams: Vec<Stream>,
-    reads: u64,
-    idle_checks: u32,
-}
-
-struct Stream {
-    inode: InodeId,
-    position: u64,
-    streak_bytes: u64,
-    prefetched_to: u64,
-    last_read: u64,
-}
-
-impl Streams {
-    /// Notes a read, and returns the part of the file to prefetch now.
-    fn advance(&mut self, inode: InodeId, read: &Range<u64>) -> Range<u64> {
-        (self.reads, self.idle_checks) = (self.reads + 1, 0);
-        let continues = |stream: &Stream| {
-            stream.inode == inode && stream.position.abs_diff(read.start) <= DISORDER_BYTES
+    fn start_batch(&self, inode: InodeId, read: &Range<u64>, allowance: &Allowance, budget: u64) {
+        let mut front = allowance.front.lock();
+        let start = front.asked_to;
+        let Some((batch, lead)) = allowance.batch_and_lead_bytes(front.is_scattered) else {
+            front.asked_to = start.max(read.end);
+            return;
         };
-        let mut stream = match self.streams.iter().position(continues) {
-            Some(index) => self.streams.remove(index),
-            None => Stream {
-                inode,
-                position: read.start,
-                streak_bytes: 0,
-                prefetched_to: 0,
-                last_read: 0,
-            },
-        };
-        stream.position = stream.position.max(read.end);
-        stream.streak_bytes += read.end - read.start;
-        stream.last_read = self.reads;
-        self.streams
-            .retain(|other| other.last_read + 64 > self.reads);
-        let rivals = self
-            .streams
-            .iter()
-            .filter(|other| other.streak_bytes >= STREAK_BYTES)
-            .count();
-        let mut wanted = 0..0;
-        // With more streams than this, they would evict each other's runs.
-        if stream.streak_bytes >= STREAK_BYTES && rivals < MOST_STREAMS {
-            let window = (2 * stream.streak_bytes).min(WINDOW_BYTES / (rivals as u64 + 1));
-            wanted = stream.prefetched_to.max(read.start)..stream.position + window;
-            stream.prefetched_to = stream.prefetched_to.max(wanted.end);
+        if start >= read.end + lead {
+            return;
         }
-        self.streams.push(stream);
-        wanted
-    }
-}
-
-pub(super) fn worthwhile_runs(
-    tables: &mut Tables,
-    inode: InodeId,
-    wanted: &Range<u64>,
-) -> meta::Result<Vec<(Arc<Segment>, Run)>> {
-    let mut runs = Vec::new();
-    for extent in tables.extents(inode, wanted, MOST_EXTENTS)? {
-        // A run that is mostly other data is not worth reading whole.
-        if let Place::Stored(address) = extent.place
-            && extent.length >= address.run.bytes / 4
-        {
-            runs.push((tables.require_segment(address.segment)?, address.run));
+        let unspent = budget.saturating_sub(self.volume.store.fetched_bytes());
+        // With nothing to spend, it goes no further than this read.
+        let batch = batch.min(unspent / 3 * 2);
+        let wanted = start..read.end.max(start.max(read.start) + batch);
+        if wanted.is_empty() {
+            return;
         }
-    }
-    Ok(runs)
-}
-
-impl Readahead {
-    pub(super) fn new(store: &Arc<Store>) -> Self {
-        Self {
-            store: Arc::clone(store),
-            streams: Mutex::default(),
+        if let Ok((stretches, reached)) = self.stretches(inode, wanted, batch / 2) {
+            let fragments = stretches
+                .iter()
+                .filter(|it| (it.length as usize) < FRAGMENT_BYTES);
+            front.is_scattered = fragments.count() >= TELLING_FRAGMENTS;
+            if front.is_scattered && node_id::is_live(inode) {
+                self.volume
+                    .background
+                    .note_scattered(inode, reached - start);
+            }
+            front.asked_to = reached;
+            self.volume.store.prefetch(stretches);
         }
     }
 
-    /// Returns the part of the file to prefetch now.
-    pub(super) fn note_read(&self, inode: InodeId, read: &Range<u64>) -> Range<u64> {
-        match read.end - read.start {
-            SEQUENTIAL_REQUEST_BYTES.. => self.streams.lock().advance(inode, read),
-            _ => 0..0,
+    /// The stored parts of a range, or of as much of it as a batch takes, and where that ends.
+    /// It goes on by up to `slack_bytes` to the end of an extent, which saves a request.
+    fn stretches(
+        &self,
+        inode: InodeId,
+        mut wanted: Range<u64>,
+        slack_bytes: u64,
+    ) -> Result<(Vec<Stretch>, u64)> {
+        let mut found = Vec::new();
+        for _ in 0..MOST_EXTENTS_PER_BATCH / EXTENTS_PER_HOLD {
+            let (more, reached) = self.query_at(inode, |state, inode| {
+                let extents = state.tables.extents(inode, &wanted, EXTENTS_PER_HOLD)?;
+                let end = extents.last().map_or(0, |last| last.end());
+                let is_near = (wanted.end..=wanted.end + slack_bytes).contains(&end);
+                let wanted = wanted.start..if is_near { end } else { wanted.end };
+                let mut more = Vec::new();
+                for part in extents.iter().filter_map(|it| it.clipped(&wanted)) {
+                    if let Place::Stored(address) = part.place {
+                        more.push(Stretch {
+                            segment: state.tables.require_segment(address.segment)?,
+                            address,
+                            length: part.length,
+                        });
+                    }
+                }
+                let last = extents.get(EXTENTS_PER_HOLD - 1);
+                Ok((more, last.map_or(wanted.end, |it| it.end().min(wanted.end))))
+            })?;
+            found.extend(more);
+            wanted.start = reached;
+            if wanted.is_empty() {
+                break;
+            }
         }
-    }
-
-    /// To be called with each health check.
-    pub fn drop_if_idle(&self) {
-        let mut streams = self.streams.lock();
-        streams.idle_checks = streams.idle_checks.saturating_add(1);
-        if streams.idle_checks == IDLE_CHECKS && !streams.streams.is_empty() {
-            streams.streams.clear();
-            self.store.forget_prefetched();
-        }
+        Ok((found, wanted.start))
     }
 }

@@ -24,12 +24,10 @@ impl Filesystem {
         mode: RenameMode,
     ) -> Result<()> {
         check_name(old_name).and(check_name(new_name))?;
+        self.begin_change(&[from, to])?;
         self.transact(Effect::Grows, |state, now| {
             state.directory(from).and(state.directory(to))?;
-            let source = state
-                .tables
-                .entry(from, old_name)?
-                .ok_or(Errno(libc::ENOENT))?;
+            let source = state.real_entry(from, old_name)?;
             let target = state.tables.entry(to, new_name)?;
             match (mode, target) {
                 (RenameMode::Exchange, None) => return Err(Errno(libc::ENOENT)),

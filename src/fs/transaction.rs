@@ -1,8 +1,8 @@
 //! One attempt at an operation. It changes everything or nothing, and may be run again.
 
 use super::lookups::Lookups;
-use super::{Errno, Result};
-use crate::meta::format::{Inode, InodeId};
+use super::{Errno, Result, node_id};
+use crate::meta::format::{Generation, Inode, InodeId};
 use crate::meta::{self, Tables};
 use crate::volume::{Backlog, State};
 
@@ -23,6 +23,35 @@ impl<'a> Transaction<'a> {
             step_extents: state.step_extents,
             lookups,
         }
+    }
+
+    /// Runs a change, and keeps for the snapshots what it takes away.
+    pub fn change<T>(mut self, operation: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
+        let value = operation(&mut self)?;
+        self.tables.save_versions()?;
+        Ok(value)
+    }
+
+    /// Reads from a snapshot, or with `None` from the live records.
+    pub fn as_of<T>(
+        &mut self,
+        snapshot: Option<Generation>,
+        look: impl FnOnce(&mut Self) -> Result<T>,
+    ) -> Result<T> {
+        let before = std::mem::replace(&mut self.tables.as_of, snapshot);
+        let outcome = look(self);
+        self.tables.as_of = before;
+        outcome
+    }
+
+    /// Reads from wherever a node is. `look` gets its inode there.
+    pub fn at<T>(
+        &mut self,
+        node: InodeId,
+        look: impl FnOnce(&mut Self, InodeId) -> Result<T>,
+    ) -> Result<T> {
+        let (snapshot, id) = node_id::resolve(&self.tables.timeline, node)?;
+        self.as_of(snapshot, |state| look(state, id))
     }
 
     pub fn inode(&mut self, id: InodeId) -> Result<Inode> {

@@ -6,28 +6,23 @@
 use std::ops::Range;
 
 use super::transaction::Transaction;
-use super::{Errno, Filesystem, Result};
+use super::{Filesystem, Result, node_id};
 use crate::meta::format::{Inode, InodeId};
-use crate::meta::key::{Key, Kind};
-use crate::volume::{Effect, Error};
+use crate::volume::{Effect, Error, Refusal};
 
 const ORPHANS_PER_STEP: usize = 256;
-
-fn orphan_key(id: InodeId) -> Key {
-    Key::of(Kind::Orphan).number(id.0)
-}
 
 impl Filesystem {
     /// Takes away references that `lookup` and its like have added.
     pub fn forget(&self, id: InodeId, count: u64) {
         self.lookups.subtract(id, count);
-        if self.volume.roster.is_read_only() || self.lookups.is_held(id) {
+        if self.volume.roster.is_read_only() || !node_id::is_live(id) || self.lookups.is_held(id) {
             return;
         }
         // What is left here is found by `reap_orphans`. Waking the worker would cost more than the delete.
         self.volume.admission.admit_if_it_fits(|state| {
-            if state.tables.get_raw(&orphan_key(id))?.is_some() {
-                Transaction::new(state, &self.lookups).trim_step(id)?;
+            if state.tables.is_orphan(id)? {
+                Transaction::new(state, &self.lookups).change(|it| it.trim_step(id))?;
             }
             Result::Ok(())
         });
@@ -35,28 +30,39 @@ impl Filesystem {
 
     /// Does a step of the work that unlinks, truncates and crashes have left. False if there is none.
     pub fn reap_orphans(&self) -> std::result::Result<bool, Error> {
-        let prefix = Key::of(Kind::Orphan);
         let (mut next, mut worked) = (0, false);
         loop {
-            let orphans = self.volume.catalog.read(|state| {
-                state
-                    .tables
-                    .records::<1, ()>(&prefix, &orphan_key(InodeId(next)), ORPHANS_PER_STEP)
-            })?;
-            for &([id], ()) in &orphans {
-                worked |= self.volume.admission.admit_tidying(|state| {
-                    Transaction::new(state, &self.lookups)
-                        .trim_step(InodeId(id))
-                        .map_err(|errno| {
-                            Error::other(format!("cannot remove a deleted file: {errno}"))
-                        })
+            let orphans = self
+                .volume
+                .catalog
+                .read(|state| match state.tables.timeline.detour {
+                    Some(_) => Ok(Vec::new()),
+                    None => state.tables.orphans_from(next, ORPHANS_PER_STEP),
                 })?;
+            let mut after = orphans.last().and_then(|id| id.0.checked_add(1));
+            for &id in &orphans {
+                let newest = || self.with_timeline(|it| Some(it.newest()?.1.next_inode));
+                match self.reap(id) {
+                    // There is no room to save it for a snapshot. Later files need none, and free some.
+                    Err(error) if error.refusal == Refusal::Full => {
+                        after = Some(newest().filter(|&it| it > id.0).ok_or(error)?);
+                        break;
+                    }
+                    outcome => worked |= outcome?,
+                }
             }
-            match orphans.last().and_then(|([id], ())| id.checked_add(1)) {
+            match after {
                 Some(after) if !worked && after > next => next = after,
                 _ => return Ok(worked),
             }
         }
+    }
+
+    fn reap(&self, id: InodeId) -> std::result::Result<bool, Error> {
+        self.volume.admission.admit_tidying(|state| {
+            (Transaction::new(state, &self.lookups).change(|it| it.trim_step(id)))
+                .map_err(|errno| Error::other(format!("cannot remove a deleted file: {errno}")))
+        })
     }
 
     pub(super) fn finish_trimming(&self, id: InodeId) -> Result<()> {
@@ -76,7 +82,7 @@ impl Transaction<'_> {
             .unmap(id, inode, &(size..u64::MAX), self.step_extents)?
             .is_some();
         if inode.trimming {
-            self.tables.put(orphan_key(id), &());
+            self.tables.set_orphan(id, true)?;
         }
         Ok(())
     }
@@ -113,26 +119,42 @@ impl Transaction<'_> {
     }
 
     /// Returns whether it changed anything.
-    fn trim_step(&mut self, id: InodeId) -> std::result::Result<bool, Errno> {
-        let inode = self.tables.inode(id)?;
-        let dying = inode.is_some_and(|inode| inode.links == 0) && !self.lookups.is_held(id);
-        let Some(mut inode) = inode.filter(|inode| dying || inode.trimming) else {
-            let listed_in_vain = inode.is_none_or(|inode| inode.links > 0)
-                && self.tables.get_raw(&orphan_key(id))?.is_some();
-            if listed_in_vain {
-                self.tables.remove(orphan_key(id));
-            }
-            return Ok(listed_in_vain);
-        };
-        let kept = if dying { 0 } else { inode.size };
-        inode.trimming = self
-            .unmap(id, &mut inode, &(kept..u64::MAX), self.step_extents)?
-            .is_some();
-        if dying && !inode.trimming && self.tables.remove_inode(id, self.step_extents)? {
-            self.tables.remove(orphan_key(id));
-        } else {
-            self.tables.put_inode(id, &inode);
+    fn trim_step(&mut self, id: InodeId) -> Result<bool> {
+        // A stream may be about to give it a name.
+        if self.tables.timeline.detour.is_some() {
+            return Ok(false);
         }
-        Ok(true)
+        match self.tables.inode(id)? {
+            Some(inode) if inode.links == 0 && !self.lookups.is_held(id) => {
+                self.dismantle(id, inode).map(|_| true)
+            }
+            Some(mut inode) if inode.trimming => {
+                let beyond = inode.size..u64::MAX;
+                inode.trimming = self
+                    .unmap(id, &mut inode, &beyond, self.step_extents)?
+                    .is_some();
+                self.tables.put_inode(id, &inode);
+                Ok(true)
+            }
+            Some(inode) if inode.links == 0 => Ok(false),
+            _ => {
+                let is_listed_in_vain = self.tables.is_orphan(id)?;
+                self.tables.set_orphan(id, false)?;
+                Ok(is_listed_in_vain)
+            }
+        }
+    }
+
+    /// Removes a step's worth of an inode that has no name. Returns whether it is gone.
+    pub(super) fn dismantle(&mut self, id: InodeId, mut inode: Inode) -> Result<bool> {
+        inode.trimming = self
+            .unmap(id, &mut inode, &(0..u64::MAX), self.step_extents)?
+            .is_some();
+        let is_gone = !inode.trimming && self.tables.remove_inode(id, self.step_extents)?;
+        match is_gone {
+            true => self.tables.set_orphan(id, false)?,
+            false => self.tables.put_inode(id, &inode),
+        }
+        Ok(is_gone)
     }
 }

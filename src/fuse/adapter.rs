@@ -1,8 +1,8 @@
 //! Translates each kernel request into one call on the volume.
 //!
 //! A round trip costs more than most operations, so everything is cached for long, and `open`,
-//! `opendir` and `flush` answer ENOSYS, after which the kernel stops sending them. It is the only
-//! one that changes the volume, so its caches never go stale.
+//! `create`, `opendir` and `flush` answer ENOSYS, after which the kernel stops sending them. Only
+//! snapshots come and go behind its back, and their names are not cached.
 //!
 //! `allow_root` is the exception. fuser enforces it by refusing other users' requests, so the
 //! kernel must send one for each open and each step of a path.
@@ -22,20 +22,23 @@ use fuser::{
     StatxMask, TimeOrNow, WriteFlags,
 };
 
-use super::cache::PageCache;
+use super::cache::KernelCache;
 use super::caller::{MappedTimes, is_in_group};
+use super::crew::Crew;
+use super::reads::{LARGEST_LONE_READ_BYTES, MOST_KERNEL_READS, Reads};
 use super::reply::{self, Answer, Cached, attributes, file_type};
 use super::{Access, Flags};
-use crate::base::Buffer;
 use crate::fs::{
     self, Allocation, NewAttributes, NewNode, NewTime, Node, Origin, Privileges, RenameMode, Seek,
-    SetMode,
+    SetMode, node_id,
 };
 use crate::meta::format::InodeId;
 
 pub struct Adapter {
     fs: Arc<fs::Filesystem>,
-    cache: PageCache,
+    reads: Reads,
+    cache: KernelCache,
+    crew: Arc<Crew>,
     mapped_times: MappedTimes,
     access: Access,
     /// Files bypass the kernel's page cache.
@@ -56,10 +59,17 @@ fn owner(owner: Owner) -> fs::Owner {
 }
 
 impl Adapter {
-    pub fn new(fs: Arc<fs::Filesystem>, flags: &Flags, cache: PageCache) -> Self {
+    pub fn new(
+        fs: Arc<fs::Filesystem>,
+        flags: &Flags,
+        cache: KernelCache,
+        crew: Arc<Crew>,
+    ) -> Self {
         Self {
+            reads: Reads::new(&fs),
             fs,
             cache,
+            crew,
             access: flags.access,
             direct_io: flags.direct_io,
             mapped_times: MappedTimes::default(),
@@ -148,21 +158,26 @@ impl Filesystem for Adapter {
             may_skip && !self.direct_io && offered.contains(InitFlags::FUSE_NO_OPEN_SUPPORT);
         self.skips_opendir = may_skip && offered.contains(InitFlags::FUSE_NO_OPENDIR_SUPPORT);
         let _ = config.set_max_write(1 << 20);
+        let _ = config.set_max_background(MOST_KERNEL_READS);
         Ok(())
     }
 
-    fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+    fn lookup(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        let _shift = self.crew.begin(request.pid());
         match self.fs.lookup(id(parent), name.as_bytes()).transpose() {
             Some(found) => reply.answer(self.cached(found)),
+            None if node_id::may_appear(id(parent), name.as_bytes()) => reply.error(Errno::ENOENT),
             None => reply::absent(reply),
         }
     }
 
-    fn forget(&self, _: &Request, node: INodeNo, count: u64) {
+    fn forget(&self, request: &Request, node: INodeNo, count: u64) {
+        let _shift = self.crew.begin(request.pid());
         self.fs.forget(id(node), count);
     }
 
-    fn getattr(&self, _: &Request, node: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
+    fn getattr(&self, request: &Request, node: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
+        let _shift = self.crew.begin(request.pid());
         reply.answer(self.cached(self.fs.attributes(id(node))));
     }
 
@@ -198,6 +213,7 @@ impl Filesystem for Adapter {
         kill_suid_gid: bool,
         reply: ReplyAttr,
     ) {
+        let _shift = self.crew.begin(request.pid());
         let time = |time| match time {
             TimeOrNow::Now => NewTime::Now,
             TimeOrNow::SpecificTime(time) => NewTime::At(SystemTime::into(time)),
@@ -231,7 +247,8 @@ impl Filesystem for Adapter {
         reply.answer(self.cached(outcome));
     }
 
-    fn readlink(&self, _: &Request, node: INodeNo, reply: ReplyData) {
+    fn readlink(&self, request: &Request, node: INodeNo, reply: ReplyData) {
+        let _shift = self.crew.begin(request.pid());
         reply.answer(
             self.fs
                 .read_link(id(node))
@@ -242,7 +259,7 @@ impl Filesystem for Adapter {
 
     fn mknod(
         &self,
-        _: &Request,
+        request: &Request,
         parent: INodeNo,
         name: &OsStr,
         mode: u32,
@@ -251,12 +268,13 @@ impl Filesystem for Adapter {
         by: Owner,
         reply: ReplyEntry,
     ) {
+        let _shift = self.crew.begin(request.pid());
         reply.answer(self.make(parent, Some(name), mode, umask, device, by));
     }
 
     fn mkdir(
         &self,
-        _: &Request,
+        request: &Request,
         parent: INodeNo,
         name: &OsStr,
         mode: u32,
@@ -264,6 +282,7 @@ impl Filesystem for Adapter {
         by: Owner,
         reply: ReplyEntry,
     ) {
+        let _shift = self.crew.begin(request.pid());
         reply.answer(self.make(
             parent,
             Some(name),
@@ -276,7 +295,7 @@ impl Filesystem for Adapter {
 
     fn create(
         &self,
-        _: &Request,
+        request: &Request,
         parent: INodeNo,
         name: &OsStr,
         mode: u32,
@@ -286,6 +305,11 @@ impl Filesystem for Adapter {
         by: Owner,
         reply: ReplyCreate,
     ) {
+        let _shift = self.crew.begin(request.pid());
+        // The kernel then uses mknod, and has no handle to release.
+        if self.skips_open {
+            return reply.error(Errno::ENOSYS);
+        }
         reply.answer(
             self.make(parent, Some(name), mode, umask, 0, by)
                 .map(|node| (node, self.open_flags())),
@@ -294,7 +318,7 @@ impl Filesystem for Adapter {
 
     fn tmpfile(
         &self,
-        _: &Request,
+        request: &Request,
         parent: INodeNo,
         mode: u32,
         umask: u32,
@@ -303,6 +327,7 @@ impl Filesystem for Adapter {
         by: Owner,
         reply: ReplyCreate,
     ) {
+        let _shift = self.crew.begin(request.pid());
         // The kernel takes the one link away itself, as if the file had been unlinked.
         let made = self.make(parent, None, mode, umask, 0, by);
         reply.answer(made.map(|mut made| {
@@ -313,13 +338,14 @@ impl Filesystem for Adapter {
 
     fn symlink(
         &self,
-        _: &Request,
+        request: &Request,
         parent: INodeNo,
         name: &OsStr,
         target: &Path,
         by: Owner,
         reply: ReplyEntry,
     ) {
+        let _shift = self.crew.begin(request.pid());
         let new = NewNode {
             mode: libc::S_IFLNK | 0o777,
             owner: owner(by),
@@ -329,21 +355,31 @@ impl Filesystem for Adapter {
         reply.answer(self.cached(self.fs.make(id(parent), Some(name.as_bytes()), &new)));
     }
 
-    fn link(&self, _: &Request, node: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+    fn link(
+        &self,
+        request: &Request,
+        node: INodeNo,
+        parent: INodeNo,
+        name: &OsStr,
+        reply: ReplyEntry,
+    ) {
+        let _shift = self.crew.begin(request.pid());
         reply.answer(self.cached(self.fs.link(id(node), id(parent), name.as_bytes())));
     }
 
-    fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+    fn unlink(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let _shift = self.crew.begin(request.pid());
         reply.answer(self.fs.remove(id(parent), name.as_bytes(), false));
     }
 
-    fn rmdir(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+    fn rmdir(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let _shift = self.crew.begin(request.pid());
         reply.answer(self.fs.remove(id(parent), name.as_bytes(), true));
     }
 
     fn rename(
         &self,
-        _: &Request,
+        request: &Request,
         from: INodeNo,
         old_name: &OsStr,
         to: INodeNo,
@@ -352,6 +388,7 @@ impl Filesystem for Adapter {
         by: Option<Owner>,
         reply: ReplyEmpty,
     ) {
+        let _shift = self.crew.begin(request.pid());
         let mode = if flags.contains(RenameFlags::RENAME_EXCHANGE) {
             RenameMode::Exchange
         } else {
@@ -369,11 +406,13 @@ impl Filesystem for Adapter {
         ));
     }
 
-    fn open(&self, _: &Request, _: INodeNo, _: OpenFlags, _: bool, reply: ReplyOpen) {
+    fn open(&self, request: &Request, _: INodeNo, _: OpenFlags, _: bool, reply: ReplyOpen) {
+        let _shift = self.crew.begin(request.pid());
         reply::opened(reply, self.skips_open, self.open_flags());
     }
 
-    fn opendir(&self, _: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
+    fn opendir(&self, request: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
+        let _shift = self.crew.begin(request.pid());
         reply::opened(reply, self.skips_opendir, FopenFlags::empty());
     }
 
@@ -383,7 +422,7 @@ impl Filesystem for Adapter {
 
     fn read(
         &self,
-        _: &Request,
+        request: &Request,
         node: INodeNo,
         _: FileHandle,
         offset: u64,
@@ -392,12 +431,11 @@ impl Filesystem for Adapter {
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        let mut buffer = Buffer::dirty(size as usize);
-        reply.answer(
-            self.fs
-                .read(id(node), offset, &mut buffer)
-                .map(|length| &buffer[..length]),
-        );
+        let _shift = self.crew.begin(request.pid());
+        if size > LARGEST_LONE_READ_BYTES || self.crew.has_request_waiting() {
+            self.crew.expect_more();
+        }
+        self.reads.serve(id(node), offset, size, reply);
     }
 
     fn write(
@@ -412,6 +450,7 @@ impl Filesystem for Adapter {
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
+        let _shift = self.crew.begin(request.pid());
         let is_in_group = |gid| is_in_group(request, gid);
         let origin = if flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID) {
             Origin::Call(Privileges::Drop {
@@ -433,28 +472,36 @@ impl Filesystem for Adapter {
             self.cache.forget(node, offset, data.len() as u64);
         }
         reply.answer(written.map(|()| data.len() as u32));
+        // The kernel does not ask before it opens or maps a file for writing.
+        if written == Err(fs::Errno(libc::EROFS)) {
+            self.cache.forget_later(id(node));
+        }
     }
 
-    fn fsync(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+    fn fsync(&self, request: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        let _shift = self.crew.begin(request.pid());
         self.sync(reply);
     }
 
-    fn fsyncdir(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+    fn fsyncdir(&self, request: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        let _shift = self.crew.begin(request.pid());
         self.sync(reply);
     }
 
-    fn syncfs(&self, _: &Request, _: INodeNo, reply: ReplyEmpty) {
+    fn syncfs(&self, request: &Request, _: INodeNo, reply: ReplyEmpty) {
+        let _shift = self.crew.begin(request.pid());
         self.sync(reply);
     }
 
     fn readdir(
         &self,
-        _: &Request,
+        request: &Request,
         node: INodeNo,
         _: FileHandle,
         after: u64,
         mut reply: ReplyDirectory,
     ) {
+        let _shift = self.crew.begin(request.pid());
         let listed = self.fs.list(id(node), after, |cookie, entry| {
             let kind = file_type(u32::from(entry.kind) << 12);
             !reply.add(
@@ -472,12 +519,13 @@ impl Filesystem for Adapter {
 
     fn readdirplus(
         &self,
-        _: &Request,
+        request: &Request,
         node: INodeNo,
         _: FileHandle,
         after: u64,
         mut reply: ReplyDirectoryPlus,
     ) {
+        let _shift = self.crew.begin(request.pid());
         let mut any = false;
         let listed = self.fs.list_nodes(id(node), after, |cookie, name, node| {
             any = true;
@@ -486,7 +534,9 @@ impl Filesystem for Adapter {
                 INodeNo(node.id.0),
                 cookie,
                 OsStr::from_bytes(name),
-                &Cached::new(*node, self.access).time,
+                &Cached::new(*node, self.access)
+                    .time
+                    .min(reply::name_time(node)),
                 &attributes(node),
                 generation,
             )
@@ -498,7 +548,8 @@ impl Filesystem for Adapter {
         }
     }
 
-    fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
+    fn statfs(&self, request: &Request, _: INodeNo, reply: ReplyStatfs) {
+        let _shift = self.crew.begin(request.pid());
         let inodes = self.fs.inode_count().unwrap_or(0);
         reply::usage(reply, self.fs.usage(), inodes);
     }
@@ -513,6 +564,7 @@ impl Filesystem for Adapter {
         _: u32,
         reply: ReplyEmpty,
     ) {
+        let _shift = self.crew.begin(request.pid());
         let mode = match flags {
             0 => SetMode::Any,
             libc::XATTR_CREATE => SetMode::Create,
@@ -527,11 +579,20 @@ impl Filesystem for Adapter {
         );
     }
 
-    fn getxattr(&self, _: &Request, node: INodeNo, name: &OsStr, size: u32, reply: ReplyXattr) {
+    fn getxattr(
+        &self,
+        request: &Request,
+        node: INodeNo,
+        name: &OsStr,
+        size: u32,
+        reply: ReplyXattr,
+    ) {
+        let _shift = self.crew.begin(request.pid());
         reply::sized(reply, size, self.fs.attribute(id(node), name.as_bytes()));
     }
 
     fn listxattr(&self, request: &Request, node: INodeNo, size: u32, reply: ReplyXattr) {
+        let _shift = self.crew.begin(request.pid());
         let visible = |name: &Vec<u8>| request.uid() == Some(0) || !name.starts_with(b"trusted.");
         let joined = |names: Vec<Vec<u8>>| {
             names
@@ -543,13 +604,14 @@ impl Filesystem for Adapter {
         reply::sized(reply, size, self.fs.attribute_names(id(node)).map(joined));
     }
 
-    fn removexattr(&self, _: &Request, node: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+    fn removexattr(&self, request: &Request, node: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let _shift = self.crew.begin(request.pid());
         reply.answer(self.fs.remove_attribute(id(node), name.as_bytes()));
     }
 
     fn ioctl(
         &self,
-        _: &Request,
+        request: &Request,
         _: INodeNo,
         _: FileHandle,
         _: IoctlFlags,
@@ -558,6 +620,7 @@ impl Filesystem for Adapter {
         _: u32,
         reply: ReplyIoctl,
     ) {
+        let _shift = self.crew.begin(request.pid());
         reply.error(Errno::ENOTTY);
     }
 
@@ -571,6 +634,7 @@ impl Filesystem for Adapter {
         mode: i32,
         reply: ReplyEmpty,
     ) {
+        let _shift = self.crew.begin(request.pid());
         let zero = match mode & !libc::FALLOC_FL_KEEP_SIZE {
             0 => false,
             libc::FALLOC_FL_PUNCH_HOLE | libc::FALLOC_FL_ZERO_RANGE => true,
@@ -591,13 +655,14 @@ impl Filesystem for Adapter {
 
     fn lseek(
         &self,
-        _: &Request,
+        request: &Request,
         node: INodeNo,
         _: FileHandle,
         offset: i64,
         whence: i32,
         reply: ReplyLseek,
     ) {
+        let _shift = self.crew.begin(request.pid());
         let wanted = match whence {
             libc::SEEK_DATA => Seek::Data,
             libc::SEEK_HOLE => Seek::Hole,
@@ -619,6 +684,7 @@ impl Filesystem for Adapter {
         _: CopyFileRangeFlags,
         reply: ReplyWrite,
     ) {
+        let _shift = self.crew.begin(request.pid());
         // The reply counts in 32 bits.
         let length = length.min(0xffff_f000);
         let cloned = self.drop_privileges(request, target).and_then(|()| {

@@ -6,21 +6,18 @@ use std::time::{Duration, Instant};
 use fuser::Request;
 use parking_lot::Mutex;
 
+use super::maps::has_shared_mapping;
 use crate::fs::Node;
 use crate::meta::format::InodeId;
 
 /// The kernel writes back a page within this long of its being dirtied.
 const WRITEBACK_DELAY: Duration = Duration::from_secs(40);
 
-fn read_proc(request: &Request, file: &str) -> String {
-    let bytes = std::fs::read(format!("/proc/{}/{file}", request.pid())).unwrap_or_default();
-    String::from_utf8_lossy(&bytes).into_owned()
-}
-
 /// Root counts as being in every group.
 pub fn is_in_group(request: &Request, gid: u32) -> bool {
     request.uid() == Some(0) || request.gid() == Some(gid) || {
-        let status = read_proc(request, "status");
+        let status = std::fs::read(format!("/proc/{}/status", request.pid())).unwrap_or_default();
+        let status = String::from_utf8_lossy(&status);
         let groups = status.lines().find_map(|line| line.strip_prefix("Groups:"));
         groups.is_some_and(|groups| {
             groups
@@ -40,16 +37,9 @@ pub struct MappedTimes(Mutex<HashMap<InodeId, Instant>>);
 impl MappedTimes {
     pub fn note_set(&self, request: &Request, node: &Node) {
         // Unmapping writes the pages back, so only a mapping that still exists can have dirty ones.
-        let maps_it = |line: &str| {
-            let mut fields = line.split_whitespace();
-            fields.nth(1).is_some_and(|access| access.ends_with('s'))
-                && fields
-                    .nth(2)
-                    .is_some_and(|inode| inode.parse() == Ok(node.id.0))
-        };
         let mapped = node.inode.is_file()
             && node.inode.size > 0
-            && read_proc(request, "maps").lines().any(maps_it);
+            && has_shared_mapping(request.pid(), node.id.0);
         let mut times = self.0.lock();
         times.retain(|&id, set| id != node.id && set.elapsed() < WRITEBACK_DELAY);
         times.extend(mapped.then(|| (node.id, Instant::now())));

@@ -10,13 +10,11 @@ use fuser::{Config, MountOption, Session, SessionACL};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
 use super::adapter::Adapter;
-use super::cache::PageCache;
+use super::cache::KernelCache;
+use super::crew::{Crew, THREAD_COUNT};
 use super::table::{Device, MountEntry};
 use super::{Access, Flags, privileged};
 use crate::fs::Filesystem;
-
-/// A request holds its thread while it waits for a disk, so this is not a count of cores.
-const THREAD_COUNT: usize = 16;
 
 /// The kernel's end of a mount. It lasts until the last namespace has unmounted the filesystem.
 pub struct Connection(OwnedFd);
@@ -32,6 +30,7 @@ impl Connection {
 pub struct Mount {
     session: Session<Adapter>,
     entry: MountEntry,
+    pub cache: KernelCache,
 }
 
 impl Mount {
@@ -48,8 +47,8 @@ impl Mount {
         } else {
             "twillfs"
         };
-        let cache = PageCache::default();
-        let adapter = Adapter::new(fs, flags, cache.clone());
+        let (cache, crew) = (KernelCache::default(), Arc::new(Crew::default()));
+        let adapter = Adapter::new(fs, flags, cache.clone(), Arc::clone(&crew));
         let config = config(source, flags);
         let session = if privileged::is_needed(flags) {
             privileged::mount(source, mountpoint, flags, |device| {
@@ -60,10 +59,15 @@ impl Mount {
         }
         .map_err(|error| explain_refusal(mountpoint, &error))?;
         cache.connect(session.notifier());
+        crew.connect(session.as_fd().try_clone_to_owned()?);
         let entry = MountEntry::at(mountpoint)?
             .ok_or_else(|| io::Error::other("the new mount is not in /proc/self/mountinfo"))?;
         raise_kernel_limits(entry.device);
-        Ok(Self { session, entry })
+        Ok(Self {
+            session,
+            entry,
+            cache,
+        })
     }
 
     pub fn entry(&self) -> &MountEntry {

@@ -8,7 +8,7 @@ use fuser::{
 };
 
 use super::Access;
-use crate::fs::{self, Node};
+use crate::fs::{self, Node, node_id};
 use crate::meta::format::{Inode, InodeId};
 
 const LONG_TIME: Duration = Duration::from_secs(24 * 60 * 60);
@@ -30,12 +30,24 @@ impl Cached {
     pub fn new(node: Node, access: Access) -> Self {
         // A write can clear the set-id bits without the kernel's knowing. Under `allow_root` the
         // kernel lets everyone in, and other users are refused only when it has to ask us.
-        let time = if node.is_set_id_file() || access == Access::OwnerAndRoot {
-            Duration::ZERO
-        } else {
-            LONG_TIME
-        };
+        // The list of snapshots changes behind its back.
+        let time =
+            if node.is_set_id_file() || node.id == node_id::SHELF || access == Access::OwnerAndRoot
+            {
+                Duration::ZERO
+            } else {
+                LONG_TIME
+            };
         Self { node, time }
+    }
+}
+
+/// How long the kernel may keep the name that led to it.
+pub fn name_time(node: &Node) -> Duration {
+    if node_id::is_fleeting(node.id) {
+        Duration::ZERO
+    } else {
+        LONG_TIME
     }
 }
 
@@ -134,7 +146,7 @@ answers! {
     ReplyLseek: |reply, offset: u64| reply.offset(offset as i64);
     ReplyAttr: |reply, it: Cached| reply.attr(&it.time, &attributes(&it.node));
     ReplyEntry: |reply, it: Cached| {
-        reply.entry_with_ttls(&it.time, &LONG_TIME, &attributes(&it.node), generation(&it.node))
+        reply.entry_with_ttls(&it.time, &name_time(&it.node), &attributes(&it.node), generation(&it.node))
     };
     ReplyCreate: |reply, (it, flags): (Cached, FopenFlags)| {
         reply.created(&it.time, &attributes(&it.node), generation(&it.node), FileHandle(0), flags)

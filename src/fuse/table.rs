@@ -43,6 +43,14 @@ impl MountEntry {
         }
     }
 
+    /// The same without further bind mounts of a filesystem.
+    pub fn one_of_each() -> io::Result<Vec<Self>> {
+        let all = Self::all()?;
+        let is_first =
+            |entry: &&Self| all.iter().find(|it| it.device == entry.device) == Some(entry);
+        Ok(all.iter().filter(is_first).cloned().collect())
+    }
+
     /// The twillfs mount at a canonical path.
     pub fn at(mountpoint: &Path) -> io::Result<Option<Self>> {
         Ok(Self::all()?
@@ -80,6 +88,18 @@ impl MountEntry {
             // To a user who is kept out, the kernel answers with zeros.
             Ok(answer) if answer.f_namelen != 0 => Some(true),
             _ => None,
+        }
+    }
+
+    /// Fails every request, also those that are waiting for the daemon.
+    pub fn abort(&self) {
+        let switch = format!("/sys/fs/fuse/connections/{}/abort", self.device.minor);
+        if fs::write(switch, "1").is_err() {
+            // It does that too, even if the mount is busy and stays.
+            let _ = rustix::mount::unmount(
+                &self.mountpoint,
+                UnmountFlags::FORCE | UnmountFlags::NOFOLLOW,
+            );
         }
     }
 

@@ -1,8 +1,9 @@
 //! What to do next, from a status alone. The simulator does as it says, so it is known to work.
 //!
-//! No step deletes or empties anything, and one that gives something up says so.
+//! No step deletes or empties a member, and one that gives something up says so.
 
 use super::{Holdup, JobKind, JobStatus, MemberStatus, SetAside, Status, VolumeState};
+use crate::text;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Advice {
@@ -39,11 +40,16 @@ pub enum Step {
         kind: JobKind,
     },
     Add,
+    Status,
+    Resume {
+        job: u64,
+    },
     /// After deleting or restoring the damaged files, if there are any.
     Scrub,
     Extract {
         source: Vec<String>,
     },
+    DeleteSnapshots(String),
 }
 
 impl Step {
@@ -57,6 +63,9 @@ impl Step {
 
 /// A member with less than this free takes nothing more.
 const FULL_BYTES: u64 = 4 << 20;
+
+/// A volume counts as full once less than this part of what it holds is free.
+const FULL_SHARE: u64 = 20;
 
 fn advice(purpose: impl Into<String>, step: Step) -> Advice {
     Advice {
@@ -87,23 +96,42 @@ impl Status {
         let beyond_force = lost
             .iter()
             .filter(|it| !(will_be_restored && it.yields_to_force()));
-        let staying = beyond_force.filter(|member| !member.leaving);
+        let staying = beyond_force.filter(|member| member.has_vote());
         steps.extend(staying.map(|member| self.advice_on_lost(member)));
         steps.extend(self.jobs.iter().filter_map(|job| self.advice_on_job(job)));
 
         let may_return = lost.iter().any(|member| member.used_bytes > 0);
         if self.state == VolumeState::Damaged && !may_return {
-            let purpose =
-                "Restore the damaged files from a backup or delete them, then check again";
+            let purpose = match self.snapshot_count {
+                0 => "Restore the damaged files from a backup or delete them, then check again",
+                _ => {
+                    "Restore the damaged files from a backup or a sound snapshot, or delete them. Delete the snapshots that are named. Then check again"
+                }
+            };
             steps.push(advice(purpose, Step::Scrub));
         } else if self.commit_error.is_some() && lost.is_empty() {
-            let purpose = "Free some space on the members' disks, or add one";
-            steps.push(advice(purpose, Step::Add));
+            // Adding a member takes a commit too.
+            let purpose =
+                "Free some space on the members' disks, outside the members, then look again";
+            steps.push(advice(purpose, Step::Status));
         } else if self.state == VolumeState::Degraded && steps.is_empty() && self.jobs.is_empty() {
             let scrub = || advice("Restore full redundancy", Step::Scrub);
             steps.push(self.advice_on_full().unwrap_or_else(scrub));
         }
+        steps.extend(self.advice_on_snapshots().filter(|_| is_mounted));
         steps
+    }
+
+    fn advice_on_snapshots(&self) -> Option<Advice> {
+        let (held, relief) = (self.snapshot_bytes?, self.standing.relief.clone()?);
+        let is_full = self.free_bytes < FULL_BYTES.max(self.used_bytes / FULL_SHARE);
+        let purpose = format!(
+            "The volume is full, and snapshots hold {}. If you can give up their old versions, this frees {}",
+            text::size(held),
+            text::size(relief.bytes)
+        );
+        (is_full && self.writable && held > self.free_bytes)
+            .then(|| advice(purpose, Step::DeleteSnapshots(relief.snapshots)))
     }
 
     fn advice_on_full(&self) -> Option<Advice> {
@@ -150,7 +178,7 @@ impl Status {
     fn is_beyond_repair(&self) -> bool {
         let (usable, lost): (Vec<_>, Vec<_>) =
             (self.members.iter()).partition(|it| !it.is_lost() || it.yields_to_force());
-        let lost_voters = lost.iter().filter(|member| !member.leaving).count();
+        let lost_voters = lost.iter().filter(|member| member.has_vote()).count();
         // Members that refuse writes are present, and yet no mount can use them.
         let is_stuck = !self.writable || self.commit_error.is_some();
         self.standing.has_too_few_members
@@ -198,7 +226,7 @@ impl Status {
             "`force` overwrites {}, which may hold files that the others lack. Look there first, and copy out what you need",
             source.join(" and ")
         );
-        let voters = self.members.iter().filter(|it| !it.leaving).count();
+        let voters = self.members.iter().filter(|it| it.has_vote()).count();
         let salvage = source.len() + self.m < voters;
         (!source.is_empty()).then(|| advice(purpose, Step::Look { source, salvage }))
     }
@@ -213,7 +241,7 @@ impl Status {
         let working = self
             .members
             .iter()
-            .filter(|it| !it.is_lost() && !it.leaving);
+            .filter(|it| !it.is_lost() && it.has_vote());
         let is_succeeded = working.clone().any(|other| other.path == member.path);
         if is_succeeded && working.count() >= self.k + self.m {
             let purpose = format!("Finish moving the data of member {id} to the others");
@@ -233,7 +261,13 @@ impl Status {
     }
 
     fn advice_on_job(&self, job: &JobStatus) -> Option<Advice> {
-        let any_to_replace = self.members.iter().any(|it| it.is_lost() && !it.leaving);
+        let any_to_replace = self.members.iter().any(|it| it.is_lost() && it.has_vote());
+        if job.paused {
+            let purpose = format!("The {} is paused. To go on with it", text::name(job.kind));
+            return self
+                .writable
+                .then(|| advice(purpose, Step::Resume { job: job.id }));
+        }
         match job.holdup.as_ref()? {
             Holdup::Unanswered { leaving, silent } => {
                 let member = self.members.iter().find(|member| member.id == *leaving)?;

@@ -5,11 +5,14 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::{Holdup, JobKind, JobReport, JobStatus, Result};
 use crate::base::sync::Instant;
-use crate::meta::format::{Job, Task};
+use crate::member::MemberId;
+use crate::meta::format::{Config, Job, Spread, Task};
 use crate::store::{Segment, SegmentId};
 use crate::volume::Volume;
 
 const FINISHED_KEPT: usize = 64;
+
+pub type Outcome = std::result::Result<JobReport, String>;
 
 #[derive(Default)]
 pub struct Board {
@@ -19,6 +22,9 @@ pub struct Board {
     finished: VecDeque<JobStatus>,
     last_id: u64,
     pub catch_up: Option<Progress>,
+    pub sweep: Option<Sweep>,
+    /// Since when each lost member has been so, or `None` if the user has cancelled its rebuild.
+    pub absences: BTreeMap<MemberId, Option<Instant>>,
 }
 
 #[derive(Clone)]
@@ -42,14 +48,22 @@ pub struct Running {
 
 impl Running {
     fn status(&self, id: u64) -> JobStatus {
-        let holdup = self.holdup.clone().filter(|_| self.is_waiting);
+        let paused = self.job.is_paused;
+        let holdup = self.holdup.clone().filter(|_| self.is_waiting && !paused);
+        let waiting = holdup.as_ref().map(Holdup::to_string);
+        let waiting = waiting.or(paused.then(|| "it is paused".into()));
         let status = self.progress.status(id, kind(self.job.task));
         JobStatus {
-            seconds_left: status.seconds_left.filter(|_| holdup.is_none()),
-            waiting: holdup.as_ref().map(Holdup::to_string),
+            seconds_left: status.seconds_left.filter(|_| waiting.is_none()),
+            waiting,
+            paused,
             holdup,
             ..status
         }
+    }
+
+    pub fn is_resting(&self) -> bool {
+        self.is_parked || self.job.is_paused
     }
 
     /// For when what held it up may be over.
@@ -58,7 +72,23 @@ impl Running {
     }
 }
 
-#[derive(Clone, Copy)]
+/// Frees what deleted snapshots held. It has no record, since theirs say all that is left to do.
+pub struct Sweep {
+    pub id: u64,
+    pub progress: Progress,
+    pub waiting: Option<String>,
+}
+
+impl Sweep {
+    fn status(&self) -> JobStatus {
+        JobStatus {
+            waiting: self.waiting.clone(),
+            ..self.progress.status(self.id, JobKind::DeleteSnapshots)
+        }
+    }
+}
+
+#[derive(Clone, Copy, Default)]
 pub struct Progress {
     pub done_bytes: u64,
     pub total_bytes: u64,
@@ -74,6 +104,9 @@ pub fn new_job(task: Task, end: SegmentId) -> Job {
         repaired_blocks: 0,
         accepts_loss: false,
         done_bytes: 0,
+        is_paused: false,
+        least_m: 0,
+        recompresses: false,
     }
 }
 
@@ -109,17 +142,54 @@ pub fn concerns(job: &Job, segment: &Segment) -> bool {
     segment.id < job.end
         && match job.task {
             Task::Evacuate { member, .. } => segment.shard_on(member).is_some(),
-            _ => true,
+            _ => job.least_m == 0 || segment.layout.m() < job.least_m.into(),
         }
 }
 
-fn bytes_left(volume: &Volume, job: &Job) -> u64 {
-    let totals = volume.ledger.totals();
+/// Whether a job cannot end while there are segments like this.
+pub fn must_move(job: &Job, spread: &Spread, config: &Config) -> bool {
     match job.task {
-        Task::Evacuate { member, .. } => totals
-            .data_bytes_in(|it| it.has_shard_on(member))
+        Task::Reshape if job.least_m > 0 => spread.layout.m() < config.layout.m(),
+        Task::Reshape => {
+            spread.layout != config.layout
+                || (job.recompresses && spread.compression != config.compression)
+        }
+        Task::Evacuate { member, .. } => spread.has_shard_on(member),
+        Task::Scrub | Task::Compact => false,
+    }
+}
+
+/// For the log and the history.
+pub fn describe(volume: &Volume, job: &Job) -> String {
+    let named = |id| {
+        volume
+            .members
+            .get(id)
+            .map_or(format!("member {id}"), |it| it.describe())
+    };
+    match job.task {
+        Task::Scrub => "scrub".into(),
+        Task::Compact => "compact".into(),
+        Task::Reshape if job.least_m > 0 => format!("reshape back to {}", volume.roster.layout()),
+        Task::Reshape if job.recompresses => {
+            let (layout, compression) = (volume.roster.layout(), volume.roster.compression());
+            format!("reshape to {layout} with compression {compression}")
+        }
+        Task::Reshape => format!("reshape to {}", volume.roster.layout()),
+        Task::Evacuate { member, successor } => match successor {
+            Some(successor) => format!("replace {} by {}", named(member), named(successor)),
+            None => format!("remove {}", named(member)),
+        },
+    }
+}
+
+fn bytes_left(volume: &Volume, job: &Job) -> u64 {
+    let (totals, config) = (volume.ledger.totals(), volume.roster.config());
+    match matches!(job.task, Task::Evacuate { .. }) || job.least_m > 0 {
+        true => totals
+            .data_bytes_in(|it| must_move(job, it, &config))
             .unwrap_or(0),
-        _ => totals.data_bytes().saturating_sub(job.done_bytes),
+        false => totals.data_bytes().saturating_sub(job.done_bytes),
     }
 }
 
@@ -137,6 +207,7 @@ impl Progress {
             total_bytes: self.total_bytes,
             seconds_left,
             waiting: None,
+            paused: false,
             holdup: None,
             outcome: None,
         }
@@ -167,7 +238,9 @@ impl Board {
     /// Begins the moves that the metadata implies and no job is making: format 1 gave jobs up.
     fn resume_abandoned(&mut self, volume: &Volume) {
         let (layout, totals) = (volume.roster.layout(), volume.ledger.totals());
-        let is_mixed = totals.iter().any(|total| total.spread.layout != layout);
+        // With an earlier layout on record, it was the user who cancelled the job.
+        let is_mixed = totals.iter().any(|total| total.spread.layout != layout)
+            && volume.roster.config().earlier_layout.is_none();
         let mut leaving = volume.members.all();
         leaving.retain(|member| member.is_leaving() && totals.on(member.id).shards > 0);
         let evacuations = leaving.into_iter().map(|member| Task::Evacuate {
@@ -229,7 +302,7 @@ impl Board {
         self.hold_room(volume);
     }
 
-    pub fn finish(&mut self, id: u64, outcome: std::result::Result<JobReport, String>) {
+    pub fn finish(&mut self, id: u64, outcome: Outcome) {
         let Some(running) = self.unfinished.remove(&id) else {
             return;
         };
@@ -254,10 +327,32 @@ impl Board {
             total_bytes: 0,
             seconds_left: None,
             waiting: None,
+            paused: false,
             holdup: None,
             outcome,
         });
         id
+    }
+
+    /// Or joins the one under way.
+    pub fn begin_sweep(&mut self) -> &mut Sweep {
+        self.last_id += u64::from(self.sweep.is_none());
+        let (id, progress) = (self.last_id, Progress::default());
+        self.sweep.get_or_insert(Sweep {
+            id,
+            progress,
+            waiting: None,
+        })
+    }
+
+    pub fn finish_sweep(&mut self) {
+        if let Some(sweep) = self.sweep.take() {
+            let outcome = Some(Ok(JobReport::default()));
+            self.remember(JobStatus {
+                outcome,
+                ..sweep.status()
+            });
+        }
     }
 
     fn remember(&mut self, status: JobStatus) {
@@ -294,7 +389,7 @@ impl Board {
             .map(|(&id, running)| (id, running.clone()))
             .collect();
         let is_urgent = |running: &Running| matches!(running.job.task, Task::Evacuate { .. });
-        queue.sort_by_key(|(_, running)| (running.is_parked, !is_urgent(running)));
+        queue.sort_by_key(|(_, running)| (running.is_resting(), !is_urgent(running)));
         queue
     }
 
@@ -307,11 +402,24 @@ impl Board {
             .into_iter()
             .map(|(id, running)| running.status(id));
         let suspended = self.suspended.iter().cloned();
-        catch_up.into_iter().chain(jobs).chain(suspended).collect()
+        let sweep = self.sweep.as_ref().map(Sweep::status);
+        catch_up
+            .into_iter()
+            .chain(sweep)
+            .chain(jobs)
+            .chain(suspended)
+            .collect()
     }
 
     pub fn status(&self, id: u64) -> Option<JobStatus> {
         let running = self.unfinished.get(&id).map(|running| running.status(id));
-        running.or_else(|| self.finished.iter().find(|status| status.id == id).cloned())
+        let sweep = self
+            .sweep
+            .as_ref()
+            .filter(|it| it.id == id)
+            .map(Sweep::status);
+        running
+            .or(sweep)
+            .or_else(|| self.finished.iter().find(|status| status.id == id).cloned())
     }
 }

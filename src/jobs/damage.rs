@@ -3,31 +3,56 @@
 use std::collections::BTreeSet;
 
 use super::{Result, Worker};
+use crate::fs::node_id::{CONTROL_NAME, SHELF_NAME};
+use crate::meta::Timeline;
 use crate::store::SegmentId;
 use crate::volume::Ledger;
 
 const MOST_FILES_IN_STATUS: usize = 1000;
+const MOST_FILES_IN_SNAPSHOTS: usize = 100_000;
 /// Stands for files that cannot be named, because the metadata itself is unreadable.
 const WHOLE_VOLUME: &str = ".";
 
-/// Paths from the volume's root, sorted. It stops looking once it has `enough`.
+/// Paths from the volume's root, sorted, and then those in snapshots. It stops looking once it has `enough`.
 pub fn damaged_files(ledger: &Ledger, enough: usize) -> Result<Vec<String>> {
-    let (mut paths, mut inodes) = (BTreeSet::new(), BTreeSet::new());
+    let (mut paths, mut past_paths, mut seen) = (BTreeSet::new(), BTreeSet::new(), BTreeSet::new());
+    // While a `receive` is unfinished, users see that snapshot in place of the live files.
+    let shown = ledger.with_timeline(Timeline::anchor);
+    let spell = |prefix: &str, path: Vec<u8>| format!("{prefix}{}", String::from_utf8_lossy(&path));
     for run in ledger.damaged_runs()? {
-        for inode in ledger
-            .victims(&run)?
-            .into_iter()
-            .filter(|&it| inodes.insert(it))
-        {
-            let named = ledger.paths(inode)?.into_iter();
-            paths.extend(named.map(|path| String::from_utf8_lossy(&path).into_owned()));
+        for extent in ledger.victims(&run)? {
+            let inode = extent.inode;
+            if extent.is_in(shown) && seen.insert((inode, None)) {
+                paths.extend(
+                    ledger
+                        .paths(inode, shown)?
+                        .into_iter()
+                        .map(|it| spell("", it)),
+                );
+            }
+            let room = enough
+                .min(MOST_FILES_IN_SNAPSHOTS)
+                .saturating_sub(past_paths.len());
+            let snapshots = ledger.with_timeline(|timeline| {
+                let all = timeline
+                    .listed(extent.born..)
+                    .take_while(|it| extent.is_in(Some(it.0)));
+                let new = all.take(room).filter(|it| seen.insert((inode, Some(it.0))));
+                Vec::from_iter(
+                    new.map(|(at, it)| (at, format!("{CONTROL_NAME}/{SHELF_NAME}/{}/", it.name))),
+                )
+            });
+            for (generation, prefix) in snapshots {
+                let named = ledger.paths(inode, Some(generation))?.into_iter();
+                past_paths.extend(named.map(|it| spell(&prefix, it)));
+            }
         }
         if paths.len() >= enough {
             break;
         }
     }
     paths.extend(ledger.has_failed().then(|| WHOLE_VOLUME.into()));
-    Ok(paths.into_iter().collect())
+    Ok(paths.into_iter().chain(past_paths).collect())
 }
 
 impl Worker {

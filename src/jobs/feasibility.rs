@@ -5,12 +5,9 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::{Jobs, Result};
 use crate::member::{Member, MemberId};
-use crate::store::{BASE_RESERVE_BYTES, Layout, Room, capacity};
+use crate::store::{BASE_RESERVE_BYTES, Compression, Layout, Room, capacity};
+use crate::text;
 use crate::volume::{Error, Newcomer, Refusal};
-
-pub(super) fn mebibytes(bytes: u64) -> String {
-    format!("{:.1} MiB", bytes as f64 / f64::from(1 << 20))
-}
 
 impl Jobs {
     fn remaining(&self, without: Option<MemberId>) -> Vec<Arc<Member>> {
@@ -40,6 +37,25 @@ impl Jobs {
             layout.k(),
             layout.m()
         )))
+    }
+
+    /// Only what turning compression off will take is known beforehand.
+    pub(super) fn require_room_to_recompress(&self) -> Result<()> {
+        let (saved, free) = (
+            self.volume.ledger.totals().saved_bytes(),
+            self.volume.space.usage().free_bytes,
+        );
+        if saved <= free || self.volume.roster.compression() != Compression::Off {
+            return Ok(());
+        }
+        Err(Error::new(
+            Refusal::Full,
+            format!(
+                "too little room: without compression the data takes {} more, and {} is free; add a member, or delete files",
+                text::size(saved),
+                text::size(free)
+            ),
+        ))
     }
 
     pub(super) fn require_room_to_replace(&self, old: &Member, new: &mut Newcomer) -> Result<()> {
@@ -78,11 +94,7 @@ impl Jobs {
             (room.rank + i128::from(room.used_bytes)).clamp(0, u64::MAX.into()) as u64
         };
         let room = capacity(layout, rooms.iter().map(size).collect());
-        let totals = self.volume.ledger.totals();
-        let live = totals
-            .iter()
-            .map(|it| it.data_bytes().saturating_sub(it.dead_bytes));
-        let needed = live.fold(0, u64::saturating_add);
+        let needed = self.volume.ledger.totals().live_bytes();
         // With fewer than k members nothing can be written, but a replacement can still be begun.
         if needed <= room + room / 128 || rooms.len() < layout.k() {
             return Ok(());
@@ -91,8 +103,8 @@ impl Jobs {
             Refusal::Full,
             format!(
                 "too little room: there is {} of data, and the members would have space for {} at {}+{}; use or add a larger disk, or delete files and run `twillfs compact`",
-                mebibytes(needed),
-                mebibytes(room),
+                text::size(needed),
+                text::size(room),
                 layout.k(),
                 layout.m()
             ),

@@ -10,9 +10,12 @@ use crate::base::sync::Instant;
 use crate::member::MemberId;
 use crate::member::verdict::Handover;
 use crate::meta::format::Spread;
-use crate::store::{Mended, Mending, Repair, Segment, SegmentId, shards_in};
+use crate::store::{Mended, Mending, Repair, Room, Segment, SegmentId, rooms, shards_in};
 
 const BRIEF_REPAIRS: Duration = Duration::from_secs(2);
+/// A step takes one more round of segments for each of these in a shard.
+const BYTES_PER_TURN: u64 = 5 << 20;
+/// Bounds the memory.
 const MOST_MENDED_AT_ONCE: usize = 8;
 const OWED_PER_READ: usize = 16;
 
@@ -36,9 +39,16 @@ impl Worker {
     }
 
     /// How many segments it takes to give every member work.
-    pub(super) fn batch_size(&self) -> usize {
+    fn segments_at_once(&self) -> usize {
         let members = self.volume.members.sound_links().len();
         (members.div_ceil(self.volume.roster.layout().width())).clamp(1, MOST_MENDED_AT_ONCE)
+    }
+
+    /// How many a step takes. Its sync stalls a hard disk, so on large members steps are longer.
+    pub(super) fn batch_size(&self) -> usize {
+        let rooms = rooms(&self.volume.members.staying());
+        let shard_bytes = rooms.iter().map(Room::shard_limit_bytes).min().unwrap_or(0);
+        self.segments_at_once() * (shard_bytes / BYTES_PER_TURN).max(1) as usize
     }
 
     pub(super) fn catch_up(&mut self) -> Result<bool> {
@@ -184,7 +194,9 @@ impl Worker {
                 mending,
             });
         }
-        let outcomes = (self.volume.store).mend_all(&repairs, &mut || self.pacer.pause())?;
+        let at_once = self.segments_at_once();
+        let outcomes =
+            (self.volume.store).mend_all(&repairs, at_once, &mut || self.pacer.pause())?;
         let results: Vec<_> = repairs
             .into_iter()
             .map(|it| it.segment)

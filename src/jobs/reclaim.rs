@@ -10,7 +10,7 @@ use super::{Result, Worker};
 use crate::base::PAGE;
 use crate::base::sync::Instant;
 use crate::meta::{LEAST_RECLAIMED_BYTES, Reference};
-use crate::store::{Run, Segment, SegmentId, merged};
+use crate::store::{Compression, FULL_PACKED_RUN_BYTES, Run, Segment, SegmentId, merged};
 
 /// A segment that is still losing data is left alone, since moving it now would be wasted.
 const COOLING: Duration = Duration::from_secs(5);
@@ -175,20 +175,23 @@ impl Worker {
             return Ok(());
         };
         let dropped = self.volume.ledger.with_dropped(id)?.map_or(0, |it| it.1);
-        let (runs, live_bytes) = self.survey(id)?;
+        let (runs, content_bytes, live_bytes) = self.survey(&segment)?;
         if runs.is_empty() {
             return self.free(&[segment]);
         }
         let mut tidied = self.free_dead_runs(&segment, &runs)?;
-        // Checksums and one run's padding would be needed anywhere.
-        let needed = live_bytes + live_bytes / 128 + (segment.layout.k() * PAGE) as u64;
+        tidied.saved_bytes = content_bytes.saturating_sub(live_bytes);
+        // One run's padding would be needed anywhere, and data that takes little needs runs too.
+        let padded_runs = 1 + 2 * tidied.saved_bytes / FULL_PACKED_RUN_BYTES;
+        let needed =
+            segment.with_overhead(live_bytes) + padded_runs * (segment.layout.k() * PAGE) as u64;
         tidied.dead_bytes = tidied.data_bytes().saturating_sub(needed);
         let sparse = threshold.is_met(&tidied, tidied.dead_bytes);
         // The rest is gained at once, for a writer who may be waiting.
         let patch_bytes = tidied.dead_bytes / 8 * 7 * u64::from(threshold.patches);
         self.volume.ledger.save_surveyed(&tidied, dropped)?;
         if sparse {
-            self.rewrite_patching(id, patch_bytes).map(drop)
+            self.rewrite_as(id, (patch_bytes, None)).map(drop)
         } else {
             Ok(())
         }
@@ -218,6 +221,11 @@ impl Worker {
             return Ok(tidied);
         }
         let volume = &self.volume;
+        // Most segments are so, and a commit for each would halve the rate of a long write.
+        if tidied.pages == segment.end_page && volume.store.ends_cleanly(segment.id) {
+            tidied.trimmed = true;
+            return Ok(tidied);
+        }
         let pages_of = |&run: &Run| run.page..run.page + segment.run_pages(run);
         let trimming = volume
             .roster
@@ -238,16 +246,19 @@ impl Worker {
 
     /// Moves a segment's data to new segments and frees it. False if some could not be read.
     pub(super) fn rewrite(&mut self, id: SegmentId) -> Result<bool> {
-        self.rewrite_patching(id, 0)
+        self.rewrite_as(id, (0, None))
     }
 
-    fn rewrite_patching(&mut self, id: SegmentId, patch_bytes: u64) -> Result<bool> {
+    /// Takes what `move_out` does.
+    pub(super) fn rewrite_as(
+        &mut self,
+        id: SegmentId,
+        how: (u64, Option<Compression>),
+    ) -> Result<bool> {
         let Some(segment) = self.seal_segment(id)? else {
             return Ok(true);
         };
-        let moved = self.move_out(&segment, patch_bytes);
-        self.volume.store.forget_prefetched();
-        moved?;
+        self.move_out(&segment, how)?;
         let emptied = self.is_unreferenced(id)?;
         if emptied {
             self.free(&[segment])?;
@@ -255,22 +266,23 @@ impl Worker {
         Ok(emptied)
     }
 
-    fn survey(&self, id: SegmentId) -> Result<(Vec<Run>, u64)> {
-        let (mut runs, mut live_bytes) = (Vec::<Run>::new(), 0);
+    /// The runs in use, the length of their live content, and what that takes.
+    fn survey(&self, segment: &Segment) -> Result<(Vec<Run>, u64, u64)> {
+        let (mut runs, mut content_bytes, mut stored_bytes) = (Vec::<Run>::new(), 0, 0);
         loop {
             let page = runs.last().map_or(0, |last| last.page + 1);
-            let references = self
-                .volume
-                .ledger
-                .next_run_references(id, page, usize::MAX)?;
+            let references =
+                self.volume
+                    .ledger
+                    .next_run_references(segment.id, page, usize::MAX)?;
             let Some(first) = references.first() else {
-                return Ok((runs, live_bytes));
+                return Ok((runs, content_bytes, stored_bytes));
             };
             runs.push(first.address.run);
-            live_bytes += live_ranges(&references)
-                .iter()
-                .map(|range| range.len() as u64)
-                .sum::<u64>();
+            for range in live_ranges(&references) {
+                content_bytes += range.len() as u64;
+                stored_bytes += segment.stored_bytes(first.address.run, range);
+            }
         }
     }
 }

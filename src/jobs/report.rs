@@ -2,6 +2,9 @@
 
 use serde::{Deserialize, Serialize};
 
+use crate::crypto::Cipher;
+use crate::snapshots::{Relief, Unfinished};
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum VolumeState {
@@ -12,10 +15,11 @@ pub enum VolumeState {
     Damaged,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Default, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum MemberState {
     Online,
+    #[default]
     Missing,
     /// Present, and not yet caught up.
     Stale,
@@ -38,12 +42,16 @@ pub enum SetAside {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Status {
     pub volume: String,
+    pub name: Option<String>,
     pub state: VolumeState,
     pub k: usize,
     pub m: usize,
     pub w: usize,
     pub code: String,
     pub strip_bytes: u64,
+    /// Those that the data has now, the most used first.
+    #[serde(default)]
+    pub layouts: Vec<LayoutShare>,
     /// Further losses that all data survives.
     pub tolerance: usize,
     /// The same in physical disks, which is less where members share them.
@@ -61,6 +69,23 @@ pub struct Status {
     #[serde(default)]
     pub metadata_bytes: u64,
     pub free_bytes: u64,
+    /// That of new data, as `set` takes it.
+    #[serde(default)]
+    pub compression: String,
+    /// The length of the file data over what it takes.
+    #[serde(default)]
+    pub compression_ratio: f64,
+    #[serde(default)]
+    pub compression_saved_bytes: u64,
+    pub encryption: Option<Cipher>,
+    /// The schedule, as `set` takes it.
+    #[serde(default)]
+    pub snapshots: String,
+    #[serde(default)]
+    pub snapshot_count: usize,
+    /// The file data that only snapshots hold, as last weighed.
+    pub snapshot_bytes: Option<u64>,
+    pub receiving: Option<Unfinished>,
     /// Unfinished jobs, the running one first.
     pub jobs: Vec<JobStatus>,
     pub last_scrub: Option<LastScrub>,
@@ -71,6 +96,26 @@ pub struct Status {
     pub standing: MountStanding,
 }
 
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct SnapshotStatus {
+    pub name: String,
+    pub created_unix_seconds: u64,
+    /// The file data that deleting this one alone would free.
+    pub exclusive_bytes: u64,
+    /// The schedule made it, and will delete it.
+    pub scheduled: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct LayoutShare {
+    pub k: usize,
+    pub m: usize,
+    pub code: String,
+    pub data_bytes: u64,
+    /// From 0 to 1.
+    pub share: f64,
+}
+
 /// What the advice needs to know beyond the fields that are promised.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct MountStanding {
@@ -79,6 +124,17 @@ pub struct MountStanding {
     /// Where lost members were last seen that this mount was not given, and so never looks for.
     #[serde(default)]
     pub unnamed: Vec<String>,
+    /// Named directories that hold no member, and never have.
+    #[serde(default)]
+    pub strays: Vec<String>,
+    /// What followed the `@`, if the members were searched for.
+    pub searched_for: Option<String>,
+    /// A search would not find what is mounted.
+    #[serde(default)]
+    pub is_copy: bool,
+    /// Tells the volume from a copy that has become one of its own.
+    #[serde(default)]
+    pub fork: u64,
     #[serde(default)]
     pub needs_force: bool,
     #[serde(default)]
@@ -96,9 +152,12 @@ pub struct MountStanding {
     /// The lost members whose paths look like the bare mountpoints of absent disks.
     #[serde(default)]
     pub unmounted_members: Vec<u32>,
+    pub relief: Option<Relief>,
+    #[serde(default)]
+    pub is_receiving: bool,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct MemberStatus {
     pub id: u32,
     /// Where it is, or was last seen.
@@ -115,15 +174,37 @@ pub struct MemberStatus {
     pub is_path_vacant: bool,
     /// A `remove` or `replace` is emptying it.
     pub leaving: bool,
+    /// An `add` or `replace` is giving it the metadata.
+    #[serde(default)]
+    pub joining: bool,
     pub used_bytes: u64,
     pub free_bytes: u64,
     pub owed_shards: u64,
     pub read_errors: u64,
     pub write_errors: u64,
     pub checksum_errors: u64,
+    /// Since the volume was opened.
+    #[serde(default)]
+    pub bytes_read: u64,
+    #[serde(default)]
+    pub bytes_written: u64,
 }
 
 impl MemberStatus {
+    pub fn has_vote(&self) -> bool {
+        !self.leaving && !self.joining
+    }
+
+    /// Which disk to look at or to pull.
+    pub fn disk(&self) -> Option<String> {
+        let serial = self.serial.as_ref().map(|it| format!(", serial {it}"));
+        Some(format!(
+            "{}{}",
+            self.device.as_ref()?,
+            serial.unwrap_or_default()
+        ))
+    }
+
     pub fn is_lost(&self) -> bool {
         matches!(self.state, MemberState::Missing | MemberState::Failed)
     }
@@ -140,6 +221,8 @@ pub struct Counters {
     pub repaired_blocks: u64,
     pub commits: u64,
     pub journal_records: u64,
+    #[serde(default)]
+    pub defragmented_bytes: u64,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -158,6 +241,7 @@ pub enum JobKind {
     Reshape,
     Scrub,
     Compact,
+    DeleteSnapshots,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -169,6 +253,8 @@ pub struct JobStatus {
     pub seconds_left: Option<u64>,
     /// Why it cannot go on for now. It does so by itself when it can.
     pub waiting: Option<String>,
+    #[serde(default)]
+    pub paused: bool,
     #[serde(rename = "internal", skip_serializing_if = "Option::is_none")]
     pub holdup: Option<Holdup>,
     /// Set once the job has ended and its result is durable.

@@ -8,14 +8,14 @@ use std::sync::atomic::Ordering::Relaxed;
 use serde::{Deserialize, Serialize};
 
 use super::bare::Surroundings;
-use super::board::{kind, new_job};
-use super::feasibility::mebibytes;
+use super::board::{describe, kind, new_job};
 use super::{Jobs, Result};
 use crate::base::sync::MutexGuard;
 use crate::codec::Family;
 use crate::member::{Directory, Member, MemberId};
-use crate::meta::format::{Config, Task};
+use crate::meta::format::{Config, Job, Task, Topic};
 use crate::store::SegmentId;
+use crate::text;
 use crate::volume::{
     Error, MadeDirectories, Occupancy, Refusal, Shape, check_apart, local_directory,
 };
@@ -49,6 +49,8 @@ pub enum Request {
         k: Option<usize>,
         m: Option<usize>,
         code: Option<String>,
+        #[serde(default)]
+        recompress: bool,
     },
 }
 
@@ -58,21 +60,34 @@ type Provide<'a> = &'a dyn Fn(&Path, &dyn Fn(&Arc<dyn Directory>) -> Result<u64>
 impl Jobs {
     /// Returns the id of the job.
     pub fn submit(&self, request: Request) -> Result<u64> {
+        self.take_on(request)
+            .map_err(|error| self.blame_snapshots(error))
+    }
+
+    fn take_on(&self, request: Request) -> Result<u64> {
         // A script may have removed a member a moment ago.
         self.volume.store.refresh_members();
-        if !self.volume.space.is_writable() && !matches!(request, Request::Scrub) {
-            return Err(Error::other(
-                "the volume is read-only; mount it without `ro` or `salvage` and with a majority of its members, or with `-o force` if the others are gone for good",
-            ));
+        if !matches!(request, Request::Scrub) {
+            self.require_writable()?;
         }
         match request {
             Request::Scrub => self.sweep(Task::Scrub),
             Request::Compact => self.sweep(Task::Compact),
             Request::Add { directories, force } => {
                 let paths: Vec<_> = directories.into_iter().map(PathBuf::from).collect();
-                self.with_new_directories(&paths, force, |directories| self.add(directories))
+                self.with_new_directories(&paths, force, |directories| {
+                    paths
+                        .iter()
+                        .try_for_each(|it| self.refuse_place_of_lost(it))?;
+                    self.add(directories)
+                })
             }
-            Request::Reshape { k, m, code } => self.reshape(k, m, code.as_deref()),
+            Request::Reshape {
+                k,
+                m,
+                code,
+                recompress,
+            } => self.reshape((k, m, code.as_deref()), recompress),
             Request::Remove {
                 member,
                 accept_loss,
@@ -91,7 +106,13 @@ impl Jobs {
         }
     }
 
-    fn begin_request(&self) -> Result<MutexGuard<'_, ()>> {
+    pub(super) fn require_writable(&self) -> Result<()> {
+        self.volume.space.is_writable().then_some(()).ok_or_else(|| Error::other(
+            "the volume is read-only; mount it without `ro` or `salvage` and with a majority of its members, or with `-o force` if the others are gone for good",
+        ))
+    }
+
+    pub(super) fn begin_request(&self) -> Result<MutexGuard<'_, ()>> {
         let request = self.requests.lock();
         if self.is_stopping() {
             return Err(Error::other(
@@ -107,10 +128,11 @@ impl Jobs {
         drop(self.requests.lock());
     }
 
-    /// A job that is asked for again tries again at once.
+    /// A job that is asked for again tries again at once, even if it was paused.
     fn nudge(&self, id: u64, accept_loss: bool) {
         self.edit(id, |running| {
             running.job.accepts_loss |= accept_loss;
+            running.job.is_paused = false;
             running.wake();
         });
         self.volume.store.attention.raise();
@@ -123,6 +145,7 @@ impl Jobs {
         accept_loss: bool,
         provide: Provide<'_>,
     ) -> Result<u64> {
+        let new = new.or_else(|| self.meant_by_stray(old).map(|_| old.into()));
         let job = self.find_or_begin_replace(self.find_member(old)?, new, accept_loss, provide);
         job.inspect(|&id| self.nudge(id, accept_loss))
     }
@@ -185,23 +208,6 @@ impl Jobs {
         }
     }
 
-    fn find_member(&self, name: &str) -> Result<Arc<Member>> {
-        let mut members = self.volume.members.all();
-        // While a member is being replaced in place, its path names two.
-        members.sort_by_key(|member| !member.is_leaving());
-        let found = members.iter().find(|member| {
-            name.parse().map(MemberId) == Ok(member.id)
-                || member.path.lock().to_string_lossy() == name
-        });
-        found.cloned().ok_or_else(|| {
-            let known: Vec<_> = members.iter().map(|member| member.describe()).collect();
-            Error::other(format!(
-                "{name} is not a member of this volume, which has {}",
-                known.join(", ")
-            ))
-        })
-    }
-
     fn with_new_directories(
         &self,
         paths: &[PathBuf],
@@ -244,12 +250,20 @@ impl Jobs {
     /// Starts a scrub or a compaction, or joins the one under way.
     fn sweep(&self, task: Task) -> Result<u64> {
         let _request = self.begin_request()?;
-        if let Some((id, _)) = self.board.lock().doing(task) {
+        let under_way = self
+            .board
+            .lock()
+            .doing(task)
+            .map(|(id, it)| (id, it.job.is_paused));
+        if let Some((id, is_paused)) = under_way {
+            if is_paused {
+                self.nudge(id, false);
+            }
             return Ok(id);
         }
         // Data that is still buffered has to be among what the job visits.
         let _ = self.volume.buffer.flush();
-        self.begin(task, self.volume.store.next_segment(), |_| {})
+        self.begin(new_job(task, self.volume.store.next_segment()), |_| {})
     }
 
     pub fn add(&self, directories: &[Arc<dyn Directory>]) -> Result<u64> {
@@ -258,7 +272,9 @@ impl Jobs {
             .iter()
             .map(|directory| self.volume.membership.examine_newcomer(directory));
         for newcomer in newcomers.collect::<Result<Vec<_>>>()? {
-            self.volume.membership.add_member(&newcomer)?;
+            let id = self.volume.membership.add_member(&newcomer)?;
+            let path = newcomer.directory.path().display();
+            self.announce(format!("add member {id} ({path})"));
         }
         self.volume.space.update();
         Ok(self.board.lock().finish_adding())
@@ -308,7 +324,7 @@ impl Jobs {
         self.evacuate(member, None)
     }
 
-    fn evacuate(&self, member: &Member, successor: Option<MemberId>) -> Result<u64> {
+    pub(super) fn evacuate(&self, member: &Member, successor: Option<MemberId>) -> Result<u64> {
         let own = self.evacuation_of(member.id);
         // What was to go to this member goes to its successor.
         let jobs = self.board.lock().queue();
@@ -330,15 +346,18 @@ impl Jobs {
         };
         match own {
             Some((id, _)) => Ok(id),
-            None => self.begin(task, SegmentId(u64::MAX), |_| {
+            None => self.begin(new_job(task, SegmentId(u64::MAX)), |_| {
                 member.leaving.store(true, Relaxed)
             }),
         }
     }
 
-    fn reshape(&self, k: Option<usize>, m: Option<usize>, code: Option<&str>) -> Result<u64> {
+    fn reshape(
+        &self,
+        (k, m, code): (Option<usize>, Option<usize>, Option<&str>),
+        recompresses: bool,
+    ) -> Result<u64> {
         let _request = self.begin_request()?;
-        self.refuse_conflict()?;
         let current = self.volume.roster.layout();
         let named = code
             .filter(|code| !code.eq_ignore_ascii_case("auto"))
@@ -358,7 +377,7 @@ impl Jobs {
         let layout = if (k, m) == (current.k(), current.m())
             && (code.is_none() || family == current.family())
         {
-            current
+            current.clone()
         } else {
             Shape {
                 k: Some(k),
@@ -368,25 +387,54 @@ impl Jobs {
             }
             .layout(usize::MAX)?
         };
+        let under_way = self
+            .board
+            .lock()
+            .doing(Task::Reshape)
+            .map(|(id, it)| (id, it.job));
+        if recompresses {
+            self.require_room_to_recompress()?;
+        }
+        if let Some((id, _)) = under_way.filter(|(_, job)| job.least_m == 0 && layout == current) {
+            self.edit(id, |running| running.job.recompresses |= recompresses);
+            self.nudge(id, false);
+            return Ok(id);
+        }
+        self.refuse_conflict()?;
         self.require_members(
             &layout,
             None,
             "`add` or `replace` members first, or choose a smaller k or m",
         )?;
         self.require_room(&layout, None, None)?;
-        let change = |config: &mut Config| config.layout = layout;
+        let change = |config: &mut Config| {
+            if under_way.is_none_or(|(_, job)| job.least_m > 0) {
+                config.earlier_layout = Some(current);
+            }
+            config.layout = layout;
+        };
+        let Some((id, _)) = under_way else {
+            let job = Job {
+                recompresses,
+                ..new_job(Task::Reshape, SegmentId(u64::MAX))
+            };
+            return self.begin(job, change);
+        };
         // One that is waiting takes the new layout as its aim.
-        let waiting = self.board.lock().doing(Task::Reshape).map(|(id, _)| id);
-        match waiting {
-            Some(id) => self.volume.membership.change_config(change).map(|()| id),
-            None => self.begin(Task::Reshape, SegmentId(u64::MAX), change),
-        }
-        .inspect(|&id| self.nudge(id, false))
+        self.volume.membership.change_config(|config| {
+            change(config);
+            self.edit(id, |running| {
+                (running.job.least_m, running.job.recompresses) = (0, recompresses)
+            });
+        })?;
+        self.announce(format!("reshape to {}", self.volume.roster.layout()));
+        self.nudge(id, false);
+        Ok(id)
     }
 
     /// Commits the job together with the change that makes it necessary.
-    fn begin(&self, task: Task, end: SegmentId, change: impl FnOnce(&mut Config)) -> Result<u64> {
-        let (id, job) = (self.board.lock().next_id(), new_job(task, end));
+    pub(super) fn begin(&self, job: Job, change: impl FnOnce(&mut Config)) -> Result<u64> {
+        let id = self.board.lock().next_id();
         let mut recorded = false;
         let committed = self.volume.membership.change_config(|config| {
             change(config);
@@ -394,26 +442,42 @@ impl Jobs {
             recorded = true;
         });
         if recorded {
+            self.announce(describe(&self.volume, &job));
             self.board.lock().begin(&self.volume, id, job);
             self.volume.store.attention.raise();
         }
         committed.map(|()| id)
     }
 
+    /// Tells the log and the history of a command that has been taken on.
+    pub(super) fn announce(&self, command: String) {
+        log::info!("{command}");
+        self.volume.history.record(Topic::Command, command);
+    }
+
     fn refuse_conflict(&self) -> Result<()> {
-        let queue = self.board.lock().queue();
+        let mut queue = self.board.lock().queue();
+        // An undo cannot be cancelled, so it gives way.
+        queue.retain(|(_, running)| running.job.least_m == 0);
         // What a waiting job needs may be this very change.
-        let mut active = queue.iter().filter(|(_, running)| !running.is_waiting);
+        let mut active = queue
+            .iter()
+            .filter(|(_, it)| it.job.is_paused || !it.is_waiting);
         let Some((_, other)) = active
             .find(|(_, running)| matches!(running.job.task, Task::Reshape | Task::Evacuate { .. }))
         else {
             return Ok(());
         };
-        let name = format!("{:?}", kind(other.job.task)).to_lowercase();
+        let name = text::name(kind(other.job.task));
+        if other.job.is_paused {
+            return Err(Error::other(format!(
+                "a {name} is paused; finish it with `twillfs job resume`, or give it up with `twillfs job cancel`"
+            )));
+        }
         Err(Error::other(format!(
             "a {name} is already running, with {} of {} done; wait for it to finish",
-            mebibytes(other.progress.done_bytes),
-            mebibytes(other.progress.total_bytes)
+            text::size(other.progress.done_bytes),
+            text::size(other.progress.total_bytes)
         )))
     }
 }

@@ -20,6 +20,9 @@ impl Worker {
         // A patch frees nothing yet, but leaves dead space elsewhere and fewer records.
         let has_helped = |it: &Self| used_bytes(&it.volume) < before.0 || it.patch_count > before.1;
         let outcome = self.free_until(need, has_helped);
+        if !has_helped(self) {
+            self.warn_if_full_of_snapshots();
+        }
         self.volume.space.answer(ticket, has_helped(self));
         // Were this chore to rest after a failure, the next writer would get no answer.
         let _ = outcome.inspect_err(|error| log::debug!("making room: {error}"));
@@ -27,7 +30,9 @@ impl Worker {
     }
 
     fn free_until(&mut self, need: Need, has_helped: impl Fn(&Self) -> bool) -> Result<()> {
+        self.fs.finish_rollback()?;
         while self.fs.reap_orphans()? {}
+        while !has_helped(self) && self.sweep_snapshots()? {}
         while self.free_dead_segments()? {}
         self.shrink_metadata(Eagerness::ForRoom)?;
         let last_moves = match need {

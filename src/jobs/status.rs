@@ -1,19 +1,21 @@
 //! Works out the volume's health, from memory alone, so that it answers whatever the disks do.
 
 use std::cell::LazyCell;
-use std::collections::BTreeSet;
+use std::cmp::Reverse;
+use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::bare::Surroundings;
 use super::board::repaired_blocks;
 use super::census::Census;
+use super::scales::Weight;
 use super::{
-    Counters, JobStatus, Jobs, LastScrub, MemberState, MemberStatus, MountStanding, SetAside,
-    Status, VolumeState, exposure,
+    Counters, JobStatus, Jobs, LastScrub, LayoutShare, MemberState, MemberStatus, MountStanding,
+    SetAside, Status, VolumeState, exposure,
 };
 use crate::member::verdict::{Attendance, Quorum, Standing};
-use crate::member::{Backing, Member, MemberId};
+use crate::member::{Member, MemberId};
 use crate::volume::{Occupancy, Volume};
 
 impl Jobs {
@@ -34,14 +36,28 @@ impl Jobs {
 
         // A member on its way in or out matters only for the shards that it has.
         let matters = |member: &&MemberStatus| {
-            !member.leaving || census.owed.contains_key(&MemberId(member.id))
+            member.has_vote() || census.owed.contains_key(&MemberId(member.id))
         };
         let staying = volume.members.staying();
         let without_metadata = staying
             .iter()
             .filter(|member| !volume.mirror.is_holder(member.id))
             .count();
-        let standing = standing(volume, &members, &census, &damaged_files);
+        let known = self.known.lock().clone();
+        let (schedule, snapshot_count, has_transfer) = self.fs.with_timeline(|it| {
+            let has_transfer = it.detour.as_ref().is_some_and(|it| it.transfer.is_some());
+            (it.calendar.schedule, it.count(), has_transfer)
+        });
+        let weight = if snapshot_count == 0 {
+            Some(Weight::default())
+        } else {
+            known.weight
+        };
+        let standing = MountStanding {
+            relief: weight.clone().and_then(|it| it.relief),
+            is_receiving: self.fs.is_receiving(),
+            ..standing(volume, &members, &census, &damaged_files)
+        };
         let is_short = census.unreadable || standing.has_too_few_members;
         let state = if is_short || !damaged_files.is_empty() {
             VolumeState::Damaged
@@ -65,14 +81,17 @@ impl Jobs {
             Some(_) => tolerance.min(census.disk_tolerance.unwrap_or(m)),
             None => exposure::of_next_segment(volume, tolerance),
         };
+        let totals = volume.ledger.totals();
         Status {
             volume: volume.roster.id.to_string(),
+            name: volume.roster.naming().name.get().map(Into::into),
             state,
             k: config.layout.k(),
             m,
             w: config.layout.w(),
             code: config.layout.code_name(),
             strip_bytes: config.layout.strip_bytes(),
+            layouts: layouts(volume),
             tolerance,
             disk_tolerance: exposure::of_metadata(volume, of_data),
             warnings: exposure::warnings(volume),
@@ -83,6 +102,15 @@ impl Jobs {
             used_bytes: census.usage.used_bytes,
             metadata_bytes: census.usage.metadata_bytes,
             free_bytes: census.usage.free_bytes,
+            compression: config.compression.to_string(),
+            compression_ratio: 1.0
+                + totals.saved_bytes() as f64 / totals.live_bytes().max(1) as f64,
+            compression_saved_bytes: totals.saved_bytes(),
+            encryption: volume.members.keys.as_ref().map(|keys| keys.cipher),
+            snapshots: schedule.to_string(),
+            snapshot_count,
+            snapshot_bytes: weight.map(|it| it.held_bytes),
+            receiving: known.unfinished.filter(|_| has_transfer),
             jobs: self.board.lock().statuses(),
             last_scrub: config
                 .last_scrub
@@ -94,6 +122,32 @@ impl Jobs {
             counters: counters(volume),
         }
     }
+}
+
+fn layouts(volume: &Volume) -> Vec<LayoutShare> {
+    let mut sums = BTreeMap::<_, u64>::new();
+    for total in volume.ledger.totals().iter() {
+        let layout = &total.spread.layout;
+        let sum = sums
+            .entry((layout.k(), layout.m(), layout.code_name()))
+            .or_default();
+        *sum = sum.saturating_add(total.data_bytes().saturating_sub(total.dead_bytes));
+    }
+    let all = sums
+        .values()
+        .map(|&bytes| bytes as f64)
+        .sum::<f64>()
+        .max(1.0);
+    let share = |((k, m, code), data_bytes)| LayoutShare {
+        k,
+        m,
+        code,
+        data_bytes,
+        share: data_bytes as f64 / all,
+    };
+    let mut shares = Vec::from_iter(sums.into_iter().map(share));
+    shares.sort_by_key(|it| Reverse(it.data_bytes));
+    shares
 }
 
 fn standing(
@@ -143,6 +197,10 @@ fn standing(
     MountStanding {
         source: spelt(&source),
         unnamed: spelt(&unnamed_paths(volume, !damaged_files.is_empty())),
+        strays: spelt(&stray_paths(volume)),
+        searched_for: volume.roster.provenance.searched_for.clone(),
+        is_copy: volume.roster.is_copy,
+        fork: volume.roster.naming().fork,
         needs_force: support.needs_force(),
         is_forced: volume.options.force,
         is_held_read_only: volume.roster.is_read_only()
@@ -152,6 +210,7 @@ fn standing(
         has_too_few_members: !can_rebuild
             && volume.roster.has_too_few_members(census.has_every_segment),
         unmounted_members: unmounted_members(volume, members),
+        ..MountStanding::default()
     }
 }
 
@@ -167,7 +226,26 @@ fn unnamed_paths(volume: &Volume, has_damage: bool) -> BTreeSet<PathBuf> {
     let unseen = everyone.filter(|member| member.link().is_none());
     let paths = unseen.map(|member| member.path.lock().clone());
     let is_unnamed = |path: &PathBuf| volume.health.occupancy(path) == Occupancy::Unknown;
-    paths.filter(is_unnamed).collect()
+    // What a copy has on record is where the originals are.
+    let could_be_named = volume.roster.provenance.searched_for.is_none() && !volume.roster.is_copy;
+    paths
+        .filter(|path| could_be_named && is_unnamed(path))
+        .collect()
+}
+
+/// Those that the user has named, and that neither hold a member nor are where one was last seen.
+pub(super) fn stray_paths(volume: &Volume) -> Vec<PathBuf> {
+    let everyone = [volume.members.all(), volume.members.former()].concat();
+    let mut paths = volume.health.named_paths();
+    paths.retain(|path| {
+        volume.roster.provenance.is_named(path)
+            && matches!(
+                volume.health.occupancy(path),
+                Occupancy::Vacant | Occupancy::Other(_)
+            )
+            && everyone.iter().all(|member| *member.path.lock() != *path)
+    });
+    paths
 }
 
 fn unmounted_members(volume: &Volume, members: &[MemberStatus]) -> Vec<u32> {
@@ -191,7 +269,8 @@ fn set_aside(standing: Standing) -> Option<SetAside> {
 
 fn member_status(volume: &Volume, member: &Member, census: &Census) -> MemberStatus {
     let link = member.link();
-    let backing = link.as_ref().map(|link| link.presence().backing);
+    let (device, serial) = member.disk();
+    let joining = member.is_joining.load(Relaxed);
     let owed_shards = census.owed.get(&member.id).copied().unwrap_or(0);
     let path = member.path.lock().clone();
     let occupancy = volume.health.occupancy(&path);
@@ -222,21 +301,24 @@ fn member_status(volume: &Volume, member: &Member, census: &Census) -> MemberSta
     MemberStatus {
         id: member.id.0,
         path: path.to_string_lossy().into_owned(),
-        device: backing.and_then(Backing::device),
-        serial: backing.and_then(Backing::serial),
+        device,
+        serial,
         state,
         problem,
         set_aside: (member.readable_link()).and_then(|link| set_aside(link.set_aside_as()?)),
         is_path_vacant: occupancy == Occupancy::Vacant,
-        leaving: member.is_leaving(),
+        leaving: member.is_leaving() && !joining,
+        joining,
         used_bytes: member.used_bytes.load(Relaxed),
         free_bytes: link
             .filter(|link| link.is_readable())
             .map_or(0, |link| link.presence().free_bytes),
         owed_shards,
-        read_errors: member.errors.read.load(Relaxed),
-        write_errors: member.errors.write.load(Relaxed),
-        checksum_errors: member.errors.checksum.load(Relaxed),
+        read_errors: member.counts.read_errors.load(Relaxed),
+        write_errors: member.counts.write_errors.load(Relaxed),
+        checksum_errors: member.counts.checksum_errors.load(Relaxed),
+        bytes_read: member.counts.bytes_read.load(Relaxed),
+        bytes_written: member.counts.bytes_written.load(Relaxed),
     }
 }
 
@@ -251,5 +333,6 @@ fn counters(volume: &Volume) -> Counters {
         repaired_blocks: repaired_blocks(volume),
         commits: volume.committer.commit_count(),
         journal_records: volume.committer.journal_count(),
+        defragmented_bytes: store.defragmented_bytes.load(Relaxed),
     }
 }

@@ -7,15 +7,18 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, SystemTime};
 
-use super::board::{Running, concerns, kind, repaired_blocks, used_bytes};
+use super::board::{
+    Outcome, Running, concerns, describe, kind, must_move, repaired_blocks, used_bytes,
+};
 use super::damage::damaged_files;
 use super::reclaim::ON_DEMAND;
 use super::relocate::{Holdups, OnLoss};
 use super::{Holdup, JobReport, Result, Worker};
-use crate::base::sync::Instant;
+use crate::base::sync::{Instant, MutexGuard};
 use crate::member::Member;
-use crate::meta::format::{Job, Spread, Task};
-use crate::store::{Segment, SegmentId};
+use crate::meta::format::{Job, Spread, Task, Topic};
+use crate::store::{Compression, Segment, SegmentId};
+use crate::text;
 use crate::volume::{Eagerness, Error, Refusal};
 
 /// For a request to be begun, before the worker sees to its other chores.
@@ -24,42 +27,59 @@ const SEGMENTS_PER_READ: usize = 16;
 /// Spent on segments that the job has nothing to do with.
 const MOST_READS_PER_STEP: usize = 32;
 
+const NO_ROOM_TO_EXPAND: &str = "with the weaker compression the rest may not fit; make room, set the earlier compression again, or cancel the job";
+
 fn moves_data(task: Task) -> bool {
     matches!(task, Task::Reshape | Task::Evacuate { .. })
 }
 
+fn result(task: Task, report: &JobReport) -> String {
+    let gain = match task {
+        Task::Compact => format!("{} reclaimed", text::size(report.reclaimed_bytes)),
+        _ => format!("{} repaired", text::count(report.repaired_blocks, "block")),
+    };
+    let damaged = text::count(report.damaged_files.len() as u64, "damaged file");
+    format!("{gain}, {damaged}")
+}
+
 impl Worker {
     pub(super) fn advance_a_job(&mut self) -> bool {
-        let next = self.jobs.board.lock().queue().into_iter().next();
-        let Some((id, running)) = next.filter(|(_, running)| !running.is_parked) else {
+        let jobs = Arc::clone(&self.jobs);
+        let stepping = jobs.stepping.lock();
+        let next = jobs.board.lock().queue().into_iter().next();
+        let Some((id, running)) = next.filter(|(_, running)| !running.is_resting()) else {
             return false;
         };
-        let task = running.job.task;
+        // Now, while a member that it drops can still be named.
+        let (task, name) = (running.job.task, describe(&self.volume, &running.job));
         if moves_data(task) && !self.volume.space.is_writable() {
             self.park(id, Holdup::NoMajority);
             return true;
         }
         match self.advance(id, &running) {
             Ok(None) => {}
-            Ok(Some(report)) => self.finish(id, task, Ok(report)),
+            Ok(Some(report)) => self.finish(id, (&name, task), Ok(report)),
             Err(error) if moves_data(task) => self.park(id, Holdup::NoRoom(error.to_string())),
-            Err(error) => self.finish(id, task, Err(error.to_string())),
+            Err(error) => self.finish(id, (&name, task), Err(error.to_string())),
         }
-        self.jobs.board.lock().hold_room(&self.volume);
+        jobs.board.lock().hold_room(&self.volume);
+        // Whoever waits to pause or cancel a job goes before the next step.
+        MutexGuard::unlock_fair(stepping);
         true
     }
 
-    fn finish(&mut self, id: u64, task: Task, outcome: std::result::Result<JobReport, String>) {
-        let kind = kind(task);
-        match &outcome {
-            Ok(_) => log::info!("{kind:?} is done"),
-            Err(error) => log::error!("{kind:?} has failed: {error}"),
-        }
+    fn finish(&mut self, id: u64, (name, task): (&str, Task), outcome: Outcome) {
+        let (level, news) = match &outcome {
+            Ok(report) => (
+                log::Level::Info,
+                format!("{name} is done: {}", result(task, report)),
+            ),
+            Err(error) => (log::Level::Error, format!("{name} has failed: {error}")),
+        };
+        log::log!(level, "{news}");
+        self.volume.history.record(Topic::Result, news);
         let _ = self.list_damage();
-        self.jobs.board.lock().finish(id, outcome);
-        // Until it was off the board, a request could save its record again.
-        self.volume.ledger.remove_job(id);
-        self.jobs.wake_all();
+        self.jobs.end(id, outcome);
     }
 
     /// For a failure that may not last. Whatever it interrupted is looked at again.
@@ -81,6 +101,11 @@ impl Worker {
         let Some((segments, next)) = self.upcoming(&job)? else {
             return self.end_round(id, running);
         };
+        if let (Task::Compact, [segment]) = (job.task, &segments[..])
+            && self.defragment_around(segment.id)?
+        {
+            return Ok(None);
+        }
         let visited = self.visit(&job, &segments);
         let repairs = repaired_blocks(&self.volume);
         self.jobs.edit(id, |running| {
@@ -150,9 +175,13 @@ impl Worker {
             }
             Task::Reshape => {
                 for segment in segments {
-                    if segment.layout == self.volume.roster.layout() {
+                    let config = self.volume.roster.config();
+                    let compression = job.recompresses.then_some(config.compression);
+                    if !must_move(job, &Spread::of(segment), &config) {
                         self.rebalance(segment.id)?;
-                    } else if !self.rewrite(segment.id)? {
+                    } else if compression.is_some_and(|it| self.could_fill_up(segment, it)) {
+                        holdups.insert(segment.id, Holdup::NoRoom(NO_ROOM_TO_EXPAND.into()));
+                    } else if !self.rewrite_as(segment.id, (0, compression))? {
                         holdups.insert(segment.id, Holdup::Unreadable);
                     }
                 }
@@ -167,6 +196,14 @@ impl Worker {
             }
         }
         Ok(holdups)
+    }
+
+    /// A weaker compression can take all that this one saves. Users come first for the last of the room.
+    fn could_fill_up(&self, segment: &Segment, compression: Compression) -> bool {
+        self.volume.space.update();
+        let usage = self.volume.space.usage();
+        compression < segment.compression
+            && segment.saved_bytes > usage.free_bytes.saturating_sub(usage.used_bytes / 16)
     }
 
     fn end_round(&mut self, id: u64, running: &Running) -> Result<Option<JobReport>> {
@@ -190,12 +227,15 @@ impl Worker {
         if matches!(no_request, Some(None)) {
             return Ok(None);
         }
-        let layout = self.volume.roster.layout();
-        let is_left = |spread: &Spread| match running.job.task {
-            Task::Reshape => spread.layout != layout,
-            Task::Evacuate { member, .. } => spread.has_shard_on(member),
-            Task::Scrub | Task::Compact => false,
-        };
+        let config = self.volume.roster.config();
+        // A request may also have made it a job that recompresses.
+        let job = jobs
+            .board
+            .lock()
+            .unfinished
+            .get(&id)
+            .map_or(running.job, |it| it.job);
+        let is_left = |spread: &Spread| must_move(&job, spread, &config);
         self.volume.buffer.settled_end();
         let Some(left_bytes) = self.volume.ledger.totals().data_bytes_in(is_left) else {
             return self.conclude(id, running).map(Some);
@@ -228,7 +268,11 @@ impl Worker {
                     .iter()
                     .for_each(|link| link.needs_audit.store(true, Relaxed));
             }
-            Task::Compact => while self.fs.reap_orphans()? {},
+            Task::Compact => {
+                // One that was cancelled may have left this.
+                self.compaction = None;
+                while self.fs.reap_orphans()? || self.sweep_snapshots()? {}
+            }
             Task::Reshape | Task::Evacuate { .. } => {}
         }
         // Failures here show in the status, and are no reason to leave the data unchecked.
@@ -321,7 +365,10 @@ impl Worker {
 
 fn wait(running: &mut Running, holdup: Holdup) {
     if !running.is_waiting || running.holdup.as_ref() != Some(&holdup) {
-        log::warn!("{:?} is waiting: {holdup}", kind(running.job.task));
+        log::warn!(
+            "{} is waiting: {holdup}",
+            text::name(kind(running.job.task))
+        );
     }
     (running.is_parked, running.is_waiting) = (true, true);
     running.holdup = Some(holdup);

@@ -1,4 +1,5 @@
-//! Decides what to do next. Safety comes first, then space, then what users have asked for.
+//! Decides what to do next. Safety comes first, then space, then what users have asked for,
+//! and last the order of files.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
@@ -6,10 +7,12 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use super::Result;
-use super::board::{Board, Running};
+use super::board::{Board, Outcome, Running};
+use super::scales::{Known, Scales};
+use super::scattered::Scattered;
 use crate::base::sync::{self, Instant, Mutex};
 use crate::fs::Filesystem;
-use crate::member::Link;
+use crate::member::{Link, Member};
 use crate::store::{SegmentId, Writer};
 use crate::volume::{Density, Eagerness, Shrinking, Volume};
 
@@ -22,11 +25,15 @@ const LONGEST_PAUSE: Duration = Duration::from_millis(200);
 /// What the worker shares with those who start jobs and ask about them.
 pub struct Jobs {
     pub volume: Arc<Volume>,
+    pub fs: Arc<Filesystem>,
     pub(super) board: Mutex<Board>,
+    /// Held for each step of a job, and while one is paused or cancelled.
+    pub(super) stepping: Mutex<()>,
     /// Held while a request is checked and begun.
     pub(super) requests: Mutex<()>,
     /// The first of the damaged files, kept up by the worker.
     pub(super) damaged_files: Mutex<Vec<String>>,
+    pub(super) known: Mutex<Known>,
     stopping: AtomicBool,
 }
 
@@ -61,11 +68,13 @@ pub struct Worker {
     pub(super) room_cursor: SegmentId,
     /// The part of a `compact` that follows its last segment.
     pub(super) compaction: Option<Shrinking>,
+    pub(super) scattered: Scattered,
+    pub(super) scales: Scales,
     pub(super) pacer: Pacer,
     pub(super) density: Density,
     pub(super) patch_count: u64,
-    /// Every link that could be read at the last step, and whether it could be written.
-    links: Vec<(Arc<Link>, bool)>,
+    /// The members that could be read at the last step.
+    seen: Vec<Seen>,
     steps: u64,
     resting: BTreeMap<&'static str, (u64, String)>,
 }
@@ -79,20 +88,37 @@ pub(super) struct Audit {
     pub lost: u64,
 }
 
+/// All about a member that decides what a job can do with it.
+struct Seen {
+    link: Arc<Link>,
+    is_sound: bool,
+    /// A new member is readable a while before it takes shards.
+    is_leaving: bool,
+}
+
+impl PartialEq for Seen {
+    fn eq(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.link, &other.link)
+            && (self.is_sound, self.is_leaving) == (other.is_sound, other.is_leaving)
+    }
+}
+
 /// A name for the log, and work that returns whether there was any.
 type Chore = (&'static str, fn(&mut Worker) -> Result<bool>);
 
 const AUDIT: Chore = ("checking the members' files", Worker::audit_members);
 
-const CHORES: [Chore; 10] = [
+const CHORES: [Chore; 12] = [
     ("checking the metadata", Worker::verify_metadata),
     ("making room", Worker::make_room),
     ("repairing", Worker::repair_a_suspect),
     ("removing deleted files", |worker| {
         Ok(worker.volume.space.is_writable() && worker.fs.reap_orphans()?)
     }),
+    ("rolling back", |worker| worker.fs.advance_rollback()),
     ("freeing dead segments", Worker::free_dead_segments),
     ("catching up", Worker::catch_up),
+    ("deleting snapshots", Worker::sweep_snapshots),
     ("moving data off damaged rows", Worker::move_off_damage),
     ("reclaiming space", Worker::reclaim_a_segment),
     ("dropping an empty member", Worker::drop_an_empty_member),
@@ -106,6 +132,9 @@ impl Jobs {
         let jobs = Arc::new(Self {
             board: Mutex::new(Board::load(&volume)?),
             volume: Arc::clone(&volume),
+            fs: Arc::clone(&fs),
+            known: Mutex::default(),
+            stepping: Mutex::default(),
             requests: Mutex::default(),
             damaged_files: Mutex::default(),
             stopping: AtomicBool::new(false),
@@ -136,14 +165,17 @@ impl Jobs {
             reclaim_cursor: SegmentId(0),
             room_cursor: SegmentId(0),
             compaction: None,
+            scattered: Scattered::default(),
+            scales: Scales::default(),
             density: Density::default(),
             patch_count: 0,
-            links: Vec::new(),
+            seen: Vec::new(),
             steps: 0,
             resting: BTreeMap::new(),
         };
         worker.find_reclaimable()?;
         worker.list_damage()?;
+        jobs.refresh_unfinished()?;
         Ok((jobs, worker))
     }
 
@@ -161,6 +193,21 @@ impl Jobs {
         if let Some(running) = self.board.lock().unfinished.get_mut(&id) {
             change(running);
             self.volume.ledger.save_job(id, &running.job);
+        }
+    }
+
+    pub(super) fn end(&self, id: u64, outcome: Outcome) {
+        self.board.lock().finish(id, outcome);
+        // Until it was off the board, a request could save its record again.
+        self.volume.ledger.remove_job(id);
+        self.wake_all();
+    }
+
+    /// Hands the history and the members' error counts to the next commit.
+    pub fn save_records(&self) {
+        if self.volume.space.is_writable() {
+            self.volume.membership.save_notes();
+            self.volume.history.save();
         }
     }
 
@@ -186,16 +233,23 @@ impl Worker {
                 worker.shrink_metadata(Eagerness::Unasked).map(|()| false)
             }));
         }
+        self.attempt(("rebuilding a lost member", |it| {
+            it.jobs.rebuild_if_overdue()
+        }));
+        self.jobs.save_records();
         // A commit that fails says so itself.
         let _ = worked.then(|| self.volume.admission.commit_if_short_of_slack());
         self.attempt(("listing damaged files", Self::list_damage));
-        worked
+        self.attempt(("weighing snapshots", Self::weigh_snapshots)) || worked
     }
 
     fn work(&mut self) -> bool {
         // Under endless deletes the chores never run out, and a job still has to move.
         let job_first = self.steps.is_multiple_of(4) && self.advance_a_job();
-        job_first || CHORES.iter().any(|&chore| self.attempt(chore)) || self.advance_a_job()
+        job_first
+            || CHORES.iter().any(|&chore| self.attempt(chore))
+            || self.advance_a_job()
+            || self.attempt(("defragmenting", Self::defragment_unasked))
     }
 
     /// Does a step of the chores that health depends on. Returns whether there may be more.
@@ -237,20 +291,20 @@ impl Worker {
     fn notice_members(&mut self) {
         let members = &self.volume.members;
         let everyone = members.all().into_iter().chain(members.former());
-        let links = everyone.filter_map(|member| member.readable_link());
-        let links: Vec<_> = links
-            .map(|link| (Arc::clone(&link), link.is_sound()))
-            .collect();
-        let identity = |(link, is_sound): &(Arc<Link>, bool)| (Arc::as_ptr(link), *is_sound);
-        if !links
-            .iter()
-            .map(identity)
-            .eq(self.links.iter().map(identity))
-        {
+        let see = |member: Arc<Member>| {
+            let link = member.readable_link()?;
+            Some(Seen {
+                is_sound: link.is_sound(),
+                is_leaving: member.is_leaving(),
+                link,
+            })
+        };
+        let seen: Vec<_> = everyone.filter_map(see).collect();
+        if seen != self.seen {
             if std::mem::take(&mut self.has_spared_leftovers) {
-                (links.iter()).for_each(|(link, _)| link.needs_audit.store(true, Relaxed));
+                (seen.iter()).for_each(|it| it.link.needs_audit.store(true, Relaxed));
             }
-            self.links = links;
+            self.seen = seen;
             self.resting.values_mut().for_each(|(until, _)| *until = 0);
             self.attempted.clear();
             self.jobs.wake_all();

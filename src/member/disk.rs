@@ -5,7 +5,7 @@ use std::ops::Range;
 use std::path::Path;
 use std::sync::Arc;
 
-use super::Backing;
+use super::{Backing, Home};
 
 /// With less free than this, a filesystem that has refused a write will refuse the next.
 const USEFUL_ROOM_BYTES: u64 = 2 << 20;
@@ -141,6 +141,11 @@ pub trait Disk: Send + Sync {
 
     /// The sizes alone, which an unlabelled directory has too.
     fn space(&self) -> io::Result<Presence>;
+
+    /// As it was when it was opened.
+    fn home(&self) -> Home {
+        Home::default()
+    }
 
     /// False while another program is still deleting or restoring the directory.
     fn is_settled(&self) -> bool {

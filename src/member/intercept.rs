@@ -8,12 +8,13 @@ use std::time::Duration;
 
 use parking_lot::FairMutex;
 
-use super::{Access, Caching, Directory, Disk, FileName, Glance, Presence};
+use super::{Access, Caching, Directory, Disk, FileName, Glance, Home, Presence};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Request {
-    /// A read, a write or a sync.
-    Transfer,
+    Read { bytes: usize },
+    Write { bytes: usize },
+    Sync,
     Other,
 }
 
@@ -38,7 +39,7 @@ impl<T: Directory> Directory for Delayed<T> {
         Ok(Arc::new(Intercepted {
             disk: self.directory.open(access)?,
             before: move |request| {
-                if request == Request::Transfer {
+                if request != Request::Other {
                     let delay = arm.lock();
                     std::thread::sleep(*delay);
                 }
@@ -52,14 +53,13 @@ impl<T: Directory> Directory for Delayed<T> {
 }
 
 impl<D: Deref<Target = dyn Disk>, F: Fn(Request)> Intercepted<D, F> {
-    fn transfer(&self) -> &dyn Disk {
-        (self.before)(Request::Transfer);
+    fn after(&self, request: Request) -> &dyn Disk {
+        (self.before)(request);
         &*self.disk
     }
 
     fn other(&self) -> &dyn Disk {
-        (self.before)(Request::Other);
-        &*self.disk
+        self.after(Request::Other)
     }
 }
 
@@ -75,15 +75,19 @@ where
         out: &mut [u8],
         caching: Caching,
     ) -> io::Result<usize> {
-        self.transfer().read(file, offset, out, caching)
+        let bytes = out.len();
+        self.after(Request::Read { bytes })
+            .read(file, offset, out, caching)
     }
 
     fn write(&self, file: FileName, offset: u64, data: &[u8], caching: Caching) -> io::Result<()> {
-        self.transfer().write(file, offset, data, caching)
+        let bytes = data.len();
+        self.after(Request::Write { bytes })
+            .write(file, offset, data, caching)
     }
 
     fn sync(&self, file: FileName) -> io::Result<()> {
-        self.transfer().sync(file)
+        self.after(Request::Sync).sync(file)
     }
 
     fn create(&self, file: FileName) -> io::Result<()> {
@@ -136,6 +140,10 @@ where
 
     fn space(&self) -> io::Result<Presence> {
         self.other().space()
+    }
+
+    fn home(&self) -> Home {
+        self.disk.home()
     }
 
     fn is_settled(&self) -> bool {

@@ -5,10 +5,14 @@ use std::io;
 use serde::{Deserialize, Serialize};
 
 use super::verdict::{Erasure, MountId, Ruling};
-use super::{Caching, Disk, FileName, MemberId, VolumeId};
+use super::{Caching, Disk, FileName, Home, MemberId, Naming, VolumeId};
 use crate::base::{Buffer, PAGE, record};
 
 pub const FORMAT_VERSION: u32 = 2;
+/// The incompatible features.
+pub const SNAPSHOTS: u64 = 1;
+pub const COMPRESSION: u64 = 2;
+pub const ENCRYPTION: u64 = 4;
 pub const MAGIC: record::Magic = *b"twillLBL";
 const COPIES: [FileName; 2] = [FileName::Label(0), FileName::Label(1)];
 
@@ -27,6 +31,16 @@ pub struct Label {
     pub epoch: u32,
     /// The last mount that may have written here. It shows whose the files are if the roots are lost.
     pub claim: Option<MountId>,
+    /// The directory that it was written in.
+    pub home: Option<Home>,
+    pub naming: Naming,
+}
+
+/// What all labels of a volume say alike, and a mount can change.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Notice {
+    pub incompatible_features: u64,
+    pub naming: Naming,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -41,6 +55,14 @@ pub enum LabelError {
     NewerFormat(u32),
     #[error("it uses features ({0:#x}) that this release does not know; upgrade twillfs")]
     UnknownFeatures(u64),
+    #[error("it is a copy of a member, which is used only where SOURCE names it by its path")]
+    Copied,
+    #[error(
+        "its label is from before the upgrade, so it may be a copy; if it is not, mount the volume once by its paths"
+    )]
+    MaybeCopied,
+    #[error("its label claims far more mounts than the volume has had; empty it, and `replace` it")]
+    ImpossibleEpoch,
     #[error("{0}")]
     Io(#[from] io::Error),
 }
@@ -56,7 +78,28 @@ impl Label {
             token,
             epoch,
             claim: None,
+            home: None,
+            naming: Naming::default(),
         }
+    }
+
+    pub fn notice(&self) -> Notice {
+        Notice {
+            incompatible_features: self.incompatible_features,
+            naming: self.naming,
+        }
+    }
+
+    pub fn with_notice(self, notice: Notice) -> Self {
+        Self {
+            incompatible_features: notice.incompatible_features,
+            naming: notice.naming,
+            ..self
+        }
+    }
+
+    pub fn is_encrypted(&self) -> bool {
+        self.incompatible_features & ENCRYPTION != 0
     }
 
     /// As a mount with this epoch writes it. That shuts out the releases that know an older format.
@@ -68,6 +111,17 @@ impl Label {
         }
     }
 
+    /// `None` if the label does not say.
+    pub fn is_at_home(&self, found: Home) -> Option<bool> {
+        self.home.map(|home| home.is_same_as(found))
+    }
+
+    /// The name that a volume has by these labels.
+    pub fn latest_naming(labels: impl IntoIterator<Item = Self>) -> Naming {
+        let namings = labels.into_iter().map(|label| (label.epoch, label.naming));
+        namings.max().unwrap_or_default().1
+    }
+
     pub fn parse(bytes: &[u8]) -> Result<Self, LabelError> {
         let payload = record::unseal(&MAGIC, bytes).ok_or(LabelError::Damaged)?;
         // The version comes first in every format, whatever follows it.
@@ -77,7 +131,7 @@ impl Label {
             _ => return Err(LabelError::Damaged),
         }
         let label: Self = record::decode(payload).ok_or(LabelError::Damaged)?;
-        match label.incompatible_features {
+        match label.incompatible_features & !(SNAPSHOTS | COMPRESSION | ENCRYPTION) {
             0 => Ok(label),
             unknown => Err(LabelError::UnknownFeatures(unknown)),
         }

@@ -5,12 +5,12 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
-use crate::base::Pool;
-
-const MOST_THREADS: usize = 4;
+use super::sweep::{Spot, Sweep};
+use crate::base::{Pool, Task};
 
 pub struct Lane {
-    pub threads: Arc<Pool>,
+    threads: Arc<Pool>,
+    sweep: Arc<Mutex<Sweep<Task>>>,
     /// For each running task, when it last asked the disk for something. `None` is a free place.
     requests: Mutex<Vec<Option<Duration>>>,
 }
@@ -21,16 +21,35 @@ pub struct Turn<'a> {
     place: usize,
 }
 
-impl Default for Lane {
-    fn default() -> Self {
+impl Lane {
+    pub fn new(most_threads: usize) -> Self {
         Self {
-            threads: Pool::new("member", MOST_THREADS),
+            threads: Pool::new("member", most_threads),
+            sweep: Arc::default(),
             requests: Mutex::default(),
         }
     }
-}
 
-impl Lane {
+    pub fn submit(&self, task: Task) {
+        self.threads.submit(task);
+    }
+
+    /// Such tasks run in the order of their spots, and not in that of their arrival.
+    pub fn submit_at(&self, spot: Spot, task: Task) {
+        self.sweep.lock().push(spot, task);
+        let sweep = Arc::clone(&self.sweep);
+        self.submit(Box::new(move || {
+            let next = sweep.lock().pop();
+            next.into_iter().for_each(|task| task());
+        }));
+    }
+
+    pub fn discard_queued(&self) {
+        self.threads.discard_queued();
+        let queued = std::mem::take(&mut *self.sweep.lock());
+        drop(queued);
+    }
+
     pub fn begin_turn(&self, now: Duration) -> Turn<'_> {
         let mut requests = self.requests.lock();
         let place = requests.iter().position(Option::is_none);

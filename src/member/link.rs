@@ -10,39 +10,58 @@ use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use super::disk::Cached;
-use super::intercept::Intercepted;
+use super::intercept::{Intercepted, Request};
 use super::lane::Lane;
+use super::sweep::Spot;
 use super::verdict::{MountId, Ruling, Standing};
-use super::{Caching, Disk, FileName, Label, Presence, is_absence, is_full, is_shortage, vanished};
+use super::{
+    Caching, Disk, FileName, Label, Notice, Presence, is_absence, is_full, is_shortage, vanished,
+};
 use crate::base::sync::{self, Instant, Mutex};
-use crate::base::{Buffer, Host, PAGE};
+use crate::base::{Buffer, Host, PAGE, unless_it_panics};
 
 /// After one late answer, reads avoid the member for this long.
 const SLOW_MEMORY: Duration = Duration::from_secs(2);
 
+const THREADS_PER_LANE: usize = 4;
 const LONGEST_POLL: Duration = Duration::from_micros(400);
 /// After this many polls in a row have timed out, there are no more for the rest of the cycle.
 const MOST_VAIN_POLLS: u64 = 4;
 const POLL_CYCLE: u64 = 128;
+const LEAST_SEEK: Duration = Duration::from_millis(2);
+const TELLING_SEEKS: u64 = 4;
 
 /// Reads have threads of their own, so that they never queue behind a sync.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Traffic {
     Read,
+    /// Many large reads that nobody waits for yet, so others do not queue behind them either.
+    ReadAhead(Spot),
     Write,
+    /// Writes of shards, and their syncs. They run in the order given.
+    Append,
 }
 
+impl Traffic {
+    fn is_write(self) -> bool {
+        matches!(self, Self::Write | Self::Append)
+    }
+}
+
+/// Those of one member, through all its links.
 #[derive(Default)]
-pub struct ErrorCounts {
-    pub read: AtomicU64,
-    pub write: AtomicU64,
-    pub checksum: AtomicU64,
+pub struct Counts {
+    pub read_errors: AtomicU64,
+    pub write_errors: AtomicU64,
+    pub checksum_errors: AtomicU64,
+    pub bytes_read: AtomicU64,
+    pub bytes_written: AtomicU64,
 }
 
 pub struct Link {
-    /// As this mount writes it, until the mount has claimed the member.
+    /// As this mount writes it, apart from the claim and the notice.
     pub label: Label,
-    pub errors: Arc<ErrorCounts>,
+    pub counts: Arc<Counts>,
     /// Its list of shard files has to be compared with the segments.
     pub needs_audit: AtomicBool,
     /// Errors have raised the question whether its disk can be read at all.
@@ -52,12 +71,19 @@ pub struct Link {
     pub(super) host: Arc<Host>,
     ruling: OnceLock<Ruling>,
     claim: OnceLock<MountId>,
+    notice: Mutex<Notice>,
+    /// Held while the labels are written, since one of them has to stay whole.
+    labelling: Mutex<()>,
     vain_polls: AtomicU64,
+    /// Rises with each read of one page that had to wait for a seek, and falls with each that did not.
+    slow_seeks: AtomicU64,
     /// Each read holds a clone while it is queued or running, so one that is discarded counts no more.
     read_token: Arc<()>,
     state: Mutex<State>,
     reads: Lane,
+    reads_ahead: Lane,
     writes: Lane,
+    appends: Lane,
 }
 
 struct State {
@@ -74,19 +100,22 @@ impl Link {
         disk: Arc<dyn Disk>,
         label: Label,
         presence: Presence,
-        errors: Arc<ErrorCounts>,
+        counts: Arc<Counts>,
         host: &Arc<Host>,
     ) -> Arc<Self> {
         Arc::new(Self {
             label,
-            errors,
+            counts,
             needs_audit: AtomicBool::new(true),
             is_suspect: AtomicBool::new(false),
             reserve_bytes: AtomicU64::new(0),
             host: Arc::clone(host),
             ruling: OnceLock::new(),
             claim: OnceLock::new(),
+            notice: Mutex::new(label.notice()),
+            labelling: Mutex::default(),
             vain_polls: AtomicU64::new(0),
+            slow_seeks: AtomicU64::new(0),
             read_token: Arc::default(),
             state: Mutex::new(State {
                 disk: Some(disk),
@@ -96,8 +125,11 @@ impl Link {
                 presence,
                 last_late_answer: None,
             }),
-            reads: Lane::default(),
-            writes: Lane::default(),
+            reads: Lane::new(THREADS_PER_LANE),
+            writes: Lane::new(THREADS_PER_LANE),
+            // Threads that raced would make a hard disk seek back and forth.
+            reads_ahead: Lane::new(1),
+            appends: Lane::new(1),
         })
     }
 
@@ -128,21 +160,27 @@ impl Link {
         let _ = self.claim.set(mount);
     }
 
+    /// For the next time that its label is written.
+    pub fn post(&self, notice: Notice) {
+        *self.notice.lock() = notice;
+    }
+
     /// Writes both copies, and returns how many were damaged or missing. Runs on a lane.
     pub fn write_label(&self, disk: &dyn Disk) -> io::Result<u64> {
-        let ruling = self.accepting_ruling()?;
+        let (ruling, _labelling) = (self.accepting_ruling()?, self.labelling.lock());
         self.spending_reserve(disk, || self.current_label().write(disk, ruling))
     }
 
     /// Returns how many copies had to be written. Runs on a lane.
     pub fn repair_label(&self, disk: &dyn Disk) -> io::Result<u64> {
+        let _labelling = self.labelling.lock();
         self.current_label().repair(disk, self.accepting_ruling()?)
     }
 
     fn current_label(&self) -> Label {
         Label {
             claim: self.claim.get().copied().or(self.label.claim),
-            ..self.label
+            ..self.label.with_notice(*self.notice.lock())
         }
     }
 
@@ -174,7 +212,12 @@ impl Link {
             .lock()
             .last_late_answer
             .is_some_and(|time| time.elapsed() < SLOW_MEMORY)
-            || self.wait_on(&self.reads) > self.host.slow_deadline
+            || self.longest_read_wait() > self.host.slow_deadline
+    }
+
+    /// Has reads avoid the member for a while.
+    pub fn note_late(&self) {
+        self.state.lock().last_late_answer = Some(Instant::now());
     }
 
     pub fn reads_in_flight(&self) -> usize {
@@ -182,11 +225,15 @@ impl Link {
     }
 
     pub fn longest_read_wait(&self) -> Duration {
-        self.wait_on(&self.reads)
+        (self.wait_on(&self.reads)).max(self.wait_on(&self.reads_ahead))
     }
 
     pub fn longest_wait(&self) -> Duration {
-        self.wait_on(&self.reads).max(self.wait_on(&self.writes))
+        self.longest_read_wait().max(self.longest_write_wait())
+    }
+
+    fn longest_write_wait(&self) -> Duration {
+        self.wait_on(&self.writes).max(self.wait_on(&self.appends))
     }
 
     fn wait_on(&self, lane: &Lane) -> Duration {
@@ -244,7 +291,7 @@ impl Link {
     }
 
     pub fn note_read_error(&self) {
-        self.errors.read.fetch_add(1, Relaxed);
+        self.counts.read_errors.fetch_add(1, Relaxed);
         self.is_suspect.store(true, Relaxed);
     }
 
@@ -276,7 +323,7 @@ impl Link {
         on_miss: impl Fn(),
     ) -> bool {
         // The kernel can block even such a read behind a write that is stuck.
-        let is_prompt = !self.is_slow() && self.wait_on(&self.writes) <= self.host.slow_deadline;
+        let is_prompt = !self.is_slow() && self.longest_write_wait() <= self.host.slow_deadline;
         let Some(disk) = self.disk().filter(|_| is_prompt && self.is_sound()) else {
             return false;
         };
@@ -291,7 +338,9 @@ impl Link {
                 Cached::Hit => {
                     if polled {
                         self.vain_polls.store(0, Relaxed);
+                        self.note_page_read(began.elapsed());
                     }
+                    self.count(Request::Read { bytes: out.len() });
                     return true;
                 }
                 Cached::Unknown => return false,
@@ -309,9 +358,18 @@ impl Link {
         }
     }
 
-    /// Its reads have lately taken too long to be worth polling for.
+    pub fn note_page_read(&self, took: Duration) {
+        let count = self.slow_seeks.load(Relaxed);
+        let next = match took > LEAST_SEEK {
+            true => (count + 1).min(2 * TELLING_SEEKS),
+            false => count.saturating_sub(1),
+        };
+        self.slow_seeks.store(next, Relaxed);
+    }
+
+    /// Most of its recent reads of a page have taken as long as on a hard disk.
     pub fn seeks_slowly(&self) -> bool {
-        self.vain_polls.load(Relaxed) >= MOST_VAIN_POLLS
+        self.slow_seeks.load(Relaxed) >= TELLING_SEEKS
     }
 
     /// Has the kernel cache a part of a file, and does not wait.
@@ -350,8 +408,9 @@ impl Link {
             drop(state);
             // It may be hung. With no thread to spare, its last request to end releases it.
             self.host.try_spawn(move || disk.release());
-            self.reads.threads.discard_queued();
-            self.writes.threads.discard_queued();
+            for lane in [&self.reads, &self.reads_ahead, &self.writes, &self.appends] {
+                lane.discard_queued();
+            }
         }
     }
 
@@ -388,7 +447,7 @@ impl Link {
         deliver: impl FnOnce(io::Result<T>) + Send + 'static,
     ) {
         let link = Arc::clone(self);
-        let token = (traffic == Traffic::Read).then(|| Arc::clone(&self.read_token));
+        let token = (!traffic.is_write()).then(|| Arc::clone(&self.read_token));
         let task = move || {
             let outcome = link.run(traffic, work);
             // First, so that the reader's next request does not find the member busy.
@@ -397,8 +456,17 @@ impl Link {
         };
         match traffic {
             _ if !self.is_readable() => task(),
-            Traffic::Read => self.reads.threads.submit(Box::new(task)),
-            Traffic::Write => self.writes.threads.submit(Box::new(task)),
+            Traffic::ReadAhead(spot) => self.reads_ahead.submit_at(spot, Box::new(task)),
+            _ => self.lane(traffic).submit(Box::new(task)),
+        }
+    }
+
+    fn lane(&self, traffic: Traffic) -> &Lane {
+        match traffic {
+            Traffic::Read => &self.reads,
+            Traffic::ReadAhead(_) => &self.reads_ahead,
+            Traffic::Write => &self.writes,
+            Traffic::Append => &self.appends,
         }
     }
 
@@ -409,20 +477,33 @@ impl Link {
     ) -> io::Result<T> {
         let disk = self
             .disk()
-            .filter(|_| traffic == Traffic::Read || self.is_sound());
+            .filter(|_| !traffic.is_write() || self.is_sound());
         let disk = disk.ok_or_else(|| self.unavailable())?;
-        let lane = match traffic {
-            Traffic::Read => &self.reads,
-            Traffic::Write => self.accepting_ruling().map(|_| &self.writes)?,
+        if traffic.is_write() {
+            self.accepting_ruling()?;
+        }
+        let turn = self.lane(traffic).begin_turn(self.host.running_time());
+        let before = |request| {
+            turn.note_request(self.host.running_time());
+            self.count(request);
         };
-        let turn = lane.begin_turn(self.host.running_time());
-        let before = |_| turn.note_request(self.host.running_time());
         let began = Instant::now();
-        let outcome = work(self, &Intercepted { disk, before });
-        if traffic == Traffic::Read && began.elapsed() > self.host.slow_deadline {
-            self.state.lock().last_late_answer = Some(Instant::now());
+        // Whoever waits for the answer has to get one.
+        let outcome = unless_it_panics(|| work(self, &Intercepted { disk, before }))
+            .unwrap_or_else(|| Err(io::Error::other("an internal error; see the log")));
+        if !traffic.is_write() && began.elapsed() > self.host.slow_deadline {
+            self.note_late();
         }
         outcome.inspect_err(|error| self.judge(traffic, error))
+    }
+
+    fn count(&self, request: Request) {
+        let (total, bytes) = match request {
+            Request::Read { bytes } => (&self.counts.bytes_read, bytes),
+            Request::Write { bytes } => (&self.counts.bytes_written, bytes),
+            Request::Sync | Request::Other => return,
+        };
+        total.fetch_add(bytes as u64, Relaxed);
     }
 
     fn judge(&self, traffic: Traffic, error: &io::Error) {
@@ -435,9 +516,9 @@ impl Link {
                 (state.presence.free_bytes, state.full) = (0, true);
             }
             _ if is_shortage(error) => {}
-            (_, Traffic::Read) => self.note_read_error(),
-            (_, Traffic::Write) => {
-                self.errors.write.fetch_add(1, Relaxed);
+            (_, Traffic::Read | Traffic::ReadAhead(_)) => self.note_read_error(),
+            (_, Traffic::Write | Traffic::Append) => {
+                self.counts.write_errors.fetch_add(1, Relaxed);
                 self.fail(format!("cannot write: {error}"));
             }
         }

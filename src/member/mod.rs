@@ -4,15 +4,18 @@
 mod backing;
 mod disk;
 mod groups;
+mod home;
 mod id;
 mod intercept;
 pub mod label;
 mod lane;
 mod link;
 mod local;
+mod name;
 mod round;
 mod set;
 mod shortage;
+mod sweep;
 mod unverified;
 pub mod verdict;
 
@@ -23,13 +26,15 @@ pub use disk::{
     Access, Caching, Directory, Disk, FileName, Glance, Presence, is_absence, is_full, vanished,
 };
 pub use groups::{ALL_GROUPS, next_in_groups, shard_group};
+pub use home::Home;
 pub use id::{MemberId, VolumeId};
 pub use intercept::Delayed;
 #[cfg(test)]
 pub use intercept::Intercepted;
-pub use label::Label;
+pub use label::{Label, Notice};
 pub use link::{Link, Traffic};
 pub use local::LocalDirectory;
+pub use name::{Name, Naming};
 pub use round::{Round, on_each};
 pub use set::{Member, Members};
 pub use shortage::{is_short_of_resources, is_shortage, log_shortage_if_over};

@@ -103,12 +103,16 @@ pub fn on_each<T: Send + 'static>(
     traffic: Traffic,
     work: impl Fn(&Link, &dyn Disk) -> io::Result<T> + Send + Sync + 'static,
 ) -> Vec<io::Result<T>> {
-    let work = Arc::new(work);
+    let (unfinished, all_finished) = channel::<()>();
+    let shared = Arc::new((work, unfinished));
     let mut round = Round::default();
     for (index, link) in links.iter().enumerate() {
-        let work = Arc::clone(&work);
-        round.start(index, link, traffic, move |link, disk| work(link, disk));
+        let shared = Arc::clone(&shared);
+        round.start(index, link, traffic, move |link, disk| shared.0(link, disk));
     }
+    drop(shared);
+    // Being woken for each answer would cost as much as a fast disk's work.
+    let _ = sync::receive(&all_finished, POLL);
     let mut answers: Vec<_> = std::iter::from_fn(|| round.wait()).collect();
     answers.sort_by_key(|(index, _)| *index);
     answers.into_iter().map(|(_, outcome)| outcome).collect()

@@ -2,27 +2,32 @@
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
 
-use super::link::ErrorCounts;
+use super::link::Counts;
 use super::{Link, MemberId, Traffic, on_each};
 use crate::base::sync::{Mutex, RwLock};
+use crate::crypto::Keys;
 
 pub struct Member {
     pub id: MemberId,
     pub token: u64,
-    /// Where it is or was last seen. For messages only: it is never opened.
+    /// Where its label was last found.
     pub path: Mutex<PathBuf>,
     /// It takes no new shards and has no vote.
     pub leaving: AtomicBool,
+    /// It is `leaving` only until it has been given the metadata.
+    pub is_joining: AtomicBool,
+    /// Its device and that one's serial number, as an earlier mount saw them.
+    pub former_disk: OnceLock<(Option<String>, Option<String>)>,
     /// The size of its shards, by the segment records.
     pub used_bytes: AtomicU64,
     /// The part of that which it still has to be given.
     pub owed_bytes: AtomicU64,
     /// What it is expected to take over from members that are being emptied.
     pub inherited_bytes: AtomicU64,
-    pub errors: Arc<ErrorCounts>,
+    pub counts: Arc<Counts>,
     link: RwLock<Option<Arc<Link>>>,
 }
 
@@ -33,10 +38,12 @@ impl Member {
             token,
             path: Mutex::new(path),
             leaving: AtomicBool::new(false),
+            is_joining: AtomicBool::new(false),
+            former_disk: OnceLock::new(),
             used_bytes: AtomicU64::new(0),
             owed_bytes: AtomicU64::new(0),
             inherited_bytes: AtomicU64::new(0),
-            errors: Arc::default(),
+            counts: Arc::default(),
             link: RwLock::new(None),
         })
     }
@@ -68,6 +75,14 @@ impl Member {
         self.leaving.load(Relaxed)
     }
 
+    /// The device that it is or was last on, and that one's serial number.
+    pub fn disk(&self) -> (Option<String>, Option<String>) {
+        match self.link().map(|link| link.presence().backing) {
+            Some(backing) => (backing.device(), backing.serial()),
+            None => self.former_disk.get().cloned().unwrap_or_default(),
+        }
+    }
+
     /// For messages.
     pub fn describe(&self) -> String {
         format!("member {} ({})", self.id, self.path.lock().display())
@@ -76,12 +91,21 @@ impl Member {
 
 #[derive(Default)]
 pub struct Members {
+    /// Those of what they hold, if it is encrypted.
+    pub keys: Option<Arc<Keys>>,
     by_id: RwLock<BTreeMap<MemberId, Arc<Member>>>,
     /// Those that left before all their rows could be rebuilt. They are read if they turn up.
     former: RwLock<BTreeMap<MemberId, Arc<Member>>>,
 }
 
 impl Members {
+    pub fn new(keys: Option<Arc<Keys>>) -> Self {
+        Self {
+            keys,
+            ..Self::default()
+        }
+    }
+
     pub fn insert(&self, member: Arc<Member>) {
         self.by_id.write().insert(member.id, member);
     }

@@ -7,7 +7,6 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use parking_lot::Mutex;
 
-use super::pages::LARGEST_LENGTH;
 use super::{Mirror, fetched};
 use crate::base::PAGE;
 
@@ -101,7 +100,7 @@ impl redb::StorageBackend for Backend {
 
     fn set_len(&self, length: u64) -> BackendResult<()> {
         self.len()?;
-        if length > LARGEST_LENGTH {
+        if length > self.mirror.tree.largest_length() {
             return Err(failure(io::ErrorKind::FileTooLarge));
         }
         Ok(self.mirror.set_length(length).map_err(io::Error::other)?)

@@ -3,16 +3,16 @@
 
 use std::ops::Range;
 
-use super::format::{Damage, InodeId};
+use super::format::Damage;
 use super::key::{Key, Kind};
-use super::{Result, Tables};
+use super::{Reference, Result, Tables};
 use crate::store::{Run, SegmentId, merged};
 
 #[derive(Clone)]
 pub struct DamagedRun {
     pub segment: SegmentId,
     pub run: Run,
-    /// Of the run's data.
+    /// Of the run's content.
     pub ranges: Vec<Range<u32>>,
 }
 
@@ -44,14 +44,14 @@ impl Tables {
         Ok(records.into_iter().filter_map(described).collect())
     }
 
-    /// The inodes that use the unreadable ranges.
-    pub fn victims(&mut self, damaged: &DamagedRun) -> Result<Vec<InodeId>> {
+    /// The extents that use the unreadable ranges.
+    pub fn victims(&mut self, damaged: &DamagedRun) -> Result<Vec<Reference>> {
         let mut references = self.references(damaged.segment, damaged.run, usize::MAX)?;
         references.retain(|reference| {
             let data = reference.data();
             (damaged.ranges.iter()).any(|range| range.start < data.end && data.start < range.end)
         });
-        Ok(references.iter().map(|reference| reference.inode).collect())
+        Ok(references)
     }
 
     pub fn add_damage(

@@ -1,9 +1,10 @@
-//! redb over the mirror. Only this, `backend`, `contained`, `probe` and `snapshot` name a redb type.
+//! redb over the mirror. Only this, `backend`, `contained`, `probe` and `read view` name a redb type.
 //!
 //! redb stops at the first failed read, so after any error it is closed and opened again. The pages
 //! written until then are a state that a crash could have left, which redb recovers from.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::iter::Peekable;
 use std::ops::Bound;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
@@ -14,16 +15,19 @@ use redb::{ReadableDatabase, ReadableTable, ReadableTableMetadata, Table, TableD
 use super::backend::{Backend, WrittenPages};
 use super::contained::contained;
 use super::key::Key;
-use super::snapshot::Snapshot;
+use super::read_view::ReadView;
 use super::{Error, Mirror, Result, probe};
 use crate::base::sync::Mutex;
 
 const TABLE: TableDefinition<&[u8], &[u8]> = TableDefinition::new("twillfs");
 /// What a leaf takes for a record, beyond its key and value.
 pub const RECORD_OVERHEAD_BYTES: usize = 8;
+/// After so many in a row, more are likely to follow with no old key between them.
+const TELLING_NEW_KEYS: usize = 3;
 
 /// A new value for each key, or `None` for a removal.
 pub type Changes = BTreeMap<Key, Option<Bytes>>;
+type Records<'a> = Table<'a, &'static [u8], &'static [u8]>;
 type RedbResult<T> = std::result::Result<T, redb::Error>;
 
 pub struct Database {
@@ -31,7 +35,7 @@ pub struct Database {
     cache_bytes: usize,
     open: Mutex<Option<Open>>,
     written: Arc<WrittenPages>,
-    snapshot_count: AtomicU64,
+    view_count: AtomicU64,
 }
 
 struct Open {
@@ -60,16 +64,16 @@ impl Database {
             cache_bytes,
             open: Mutex::new(None),
             written: Arc::default(),
-            snapshot_count: AtomicU64::new(0),
+            view_count: AtomicU64::new(0),
         }
     }
 
-    pub fn snapshot(&self) -> Result<Snapshot> {
+    pub fn read_view(&self) -> Result<ReadView> {
         self.with_database(|database, backend| {
-            Ok(Snapshot {
+            Ok(ReadView {
                 table: database.begin_read()?.open_table(TABLE)?,
                 backend: backend.clone(),
-                serial: self.snapshot_count.fetch_add(1, Relaxed),
+                serial: self.view_count.fetch_add(1, Relaxed),
             })
         })
     }
@@ -81,11 +85,17 @@ impl Database {
     /// Applies all of the changes or none. They are durable only after the mirror's next commit.
     pub fn apply(&self, changes: &Changes) -> Result<()> {
         self.write(|table| {
-            for (key, value) in changes {
-                match value {
-                    Some(value) => table.insert(&key.0[..], &value[..])?,
-                    None => table.remove(&key.0[..])?,
+            let (mut changes, mut new_in_a_row) = (changes.iter().peekable(), 0);
+            while let Some((key, value)) = changes.next() {
+                let is_new = match value {
+                    Some(value) => table.insert(&key.0[..], &value[..])?.is_none(),
+                    None => table.remove(&key.0[..]).map(|_| false)?,
                 };
+                new_in_a_row = if is_new { new_in_a_row + 1 } else { 0 };
+                if new_in_a_row == TELLING_NEW_KEYS {
+                    fill_gap_after(table, key, &mut changes)?;
+                    new_in_a_row = 0;
+                }
             }
             Ok(())
         })
@@ -113,9 +123,7 @@ impl Database {
                 gap.insert_before(&key.0[..], &value[..])?;
             }
             gap.close()?;
-            if table.len()? != count {
-                return Err(redb::Error::Corrupted("repacking lost records".into()));
-            }
+            require_count(table, count)?;
             Ok((bytes >= most_bytes).then(|| last.clone().bytes(&[0])))
         })
     }
@@ -144,10 +152,7 @@ impl Database {
         self.mirror.move_pages_down(slack, limit)
     }
 
-    fn write<T>(
-        &self,
-        change: impl FnOnce(&mut Table<'_, &'static [u8], &'static [u8]>) -> RedbResult<T>,
-    ) -> Result<T> {
+    fn write<T>(&self, change: impl FnOnce(&mut Records<'_>) -> RedbResult<T>) -> Result<T> {
         self.with_database(|database, _| {
             let mut transaction = database.begin_write()?;
             // Saves the allocator's state, so that opening never has to walk the whole tree.
@@ -189,6 +194,33 @@ impl Database {
         });
         outcome.inspect_err(|_| open.backend.cut_off())
     }
+}
+
+/// Applies the changes that come before the next key in the table. Whole pages are built at a time,
+/// which is several times as fast as inserting each.
+fn fill_gap_after<'a>(
+    table: &mut Records<'_>,
+    key: &Key,
+    changes: &mut Peekable<impl Iterator<Item = (&'a Key, &'a Option<Bytes>)>>,
+) -> RedbResult<()> {
+    let mut count = table.len()?;
+    let mut gap = table.lower_bound_mut(Bound::Excluded(&key.0[..]))?;
+    let end = gap
+        .peek_next()?
+        .map(|(key, _)| Key::from_bytes(key.value()));
+    while let Some((key, value)) = changes.next_if(|it| end.as_ref().is_none_or(|end| it.0 < end)) {
+        if let Some(value) = value {
+            gap.insert_before(&key.0[..], &value[..])?;
+            count += 1;
+        }
+    }
+    gap.close()?;
+    require_count(table, count)
+}
+
+fn require_count(table: &Records<'_>, count: u64) -> RedbResult<()> {
+    let lost = || redb::Error::Corrupted("a change has lost records".into());
+    (table.len()? == count).then_some(()).ok_or_else(lost)
 }
 
 impl Drop for Open {

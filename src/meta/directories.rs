@@ -10,6 +10,10 @@ pub const FIRST_COOKIE: u64 = 3;
 /// A deeper walk towards the root can only be a cycle.
 const DEEPEST_PATH: usize = 1 << 16;
 
+fn orphan_key(id: InodeId) -> Key {
+    Key::of(Kind::Orphan).number(id.0)
+}
+
 impl Tables {
     pub fn format(&mut self, root: &Inode) {
         let counters = Counters {
@@ -68,15 +72,41 @@ impl Tables {
             return Ok(false);
         }
         self.remove(Key::of_inode(id, Part::Attributes));
-        let before = self.counters()?;
-        self.put(
-            Key::of(Kind::Counters),
-            &Counters {
-                inodes: before.inodes.saturating_sub(1),
-                ..before
-            },
-        );
-        Ok(true)
+        self.count_inodes(-1).map(|()| true)
+    }
+
+    pub fn count_inodes(&mut self, more: i64) -> Result<()> {
+        let mut counters = self.counters()?;
+        counters.inodes = counters.inodes.saturating_add_signed(more);
+        self.put(Key::of(Kind::Counters), &counters);
+        Ok(())
+    }
+
+    /// Keeps the ids below this one from being given out.
+    pub fn reserve_inodes(&mut self, next_inode: u64) -> Result<()> {
+        let mut counters = self.counters()?;
+        counters.next_inode = counters.next_inode.max(next_inode);
+        self.put(Key::of(Kind::Counters), &counters);
+        Ok(())
+    }
+
+    /// An orphan is unlinked, or has extents past its size.
+    pub fn is_orphan(&mut self, id: InodeId) -> Result<bool> {
+        Ok(self.get_raw(&orphan_key(id))?.is_some())
+    }
+
+    pub fn set_orphan(&mut self, id: InodeId, is_orphan: bool) -> Result<()> {
+        if is_orphan {
+            self.put(orphan_key(id), &());
+        } else if self.is_orphan(id)? {
+            self.remove(orphan_key(id));
+        }
+        Ok(())
+    }
+
+    pub fn orphans_from(&mut self, from: u64, limit: usize) -> Result<Vec<InodeId>> {
+        let records = self.records(&Key::of(Kind::Orphan), &orphan_key(InodeId(from)), limit)?;
+        Ok(records.into_iter().map(|([id], ())| InodeId(id)).collect())
     }
 
     pub fn entry(&mut self, directory: InodeId, name: &[u8]) -> Result<Option<Entry>> {

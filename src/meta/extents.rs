@@ -5,90 +5,22 @@ use std::ops::Range;
 
 use bytes::Bytes;
 
-use super::format::{Extent, InodeId, Place, Referenced};
+use super::format::{Generation, InodeId, Place};
 use super::key::{Key, Kind, Part, numbers};
-use super::tables::decode;
-use super::{Error, Result, Tables};
-use crate::store::{Address, Appended, Run, SegmentId};
+use super::mapping::invalid;
+use super::value::decode;
+use super::{Mapping, Reference, Result, Tables};
+use crate::store::{Address, Appended, SegmentId};
 
-/// An extent at its place in a file.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Mapping {
-    pub start: u64,
-    pub length: u32,
-    pub place: Place,
-}
-
-/// A stored extent, seen from its segment.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Reference {
-    pub inode: InodeId,
-    pub start: u64,
-    pub length: u32,
-    pub address: Address,
-}
-
-fn invalid() -> Error {
-    Error::Invalid("an extent is malformed".into())
-}
-
-fn extent_key(inode: InodeId, end: u64) -> Key {
-    Key::of_inode(inode, Part::Extent).number(end)
-}
+const EXTENTS_PER_SEARCH: usize = 256;
 
 fn buffered_key(inode: InodeId, end: u64) -> Key {
     Key::of(Kind::Buffered).number(inode.0).number(end)
 }
 
-impl Mapping {
-    fn checked(end: u64, Extent { length, place }: Extent) -> Result<Self> {
-        let fits = match place {
-            Place::Stored(address) => address.holds(length),
-            Place::Buffered { position } => position < 1 << 62,
-        };
-        let start = end
-            .checked_sub(length.into())
-            .filter(|_| fits && length > 0 && end < 1 << 63);
-        Ok(Self {
-            start: start.ok_or_else(invalid)?,
-            length,
-            place,
-        })
-    }
-
-    pub fn end(&self) -> u64 {
-        self.start + u64::from(self.length)
-    }
-
-    pub fn range(&self) -> Range<u64> {
-        self.start..self.end()
-    }
-
-    /// The part within `range`, if there is one.
-    pub fn clipped(&self, range: &Range<u64>) -> Option<Self> {
-        let (start, end) = (self.start.max(range.start), self.end().min(range.end));
-        let length = end.checked_sub(start).filter(|&length| length > 0)? as u32;
-        Some(Self {
-            start,
-            length,
-            place: self.place.advanced((start - self.start) as u32),
-        })
-    }
-}
-
-impl Reference {
-    /// Within its run's data.
-    pub fn data(&self) -> Range<u32> {
-        self.address.offset..self.address.offset + self.length
-    }
-
-    pub fn mapping(&self) -> Mapping {
-        Mapping {
-            start: self.start,
-            length: self.length,
-            place: Place::Stored(self.address),
-        }
-    }
+/// What lies before a range, and what lies after it.
+fn sides(range: &Range<u64>) -> [Range<u64>; 2] {
+    [0..range.start, range.end..u64::MAX]
 }
 
 impl Tables {
@@ -99,13 +31,51 @@ impl Tables {
         range: &Range<u64>,
         limit: usize,
     ) -> Result<Vec<Mapping>> {
+        if self.as_of.is_none() {
+            return self.live_extents(inode, range, limit);
+        }
+        let (mut found, mut rest) = (Vec::new(), range.clone());
+        while !rest.is_empty() && found.len() < limit {
+            let (some, reached) = self.some_extents(inode, &rest, limit.max(EXTENTS_PER_SEARCH))?;
+            found.extend(some);
+            rest.start = reached;
+        }
+        found.truncate(limit);
+        Ok(found)
+    }
+
+    /// As `extents` at a bounded cost, so there may be fewer or none. No others lie before the
+    /// offset that it returns, which is past the start of the range.
+    pub fn some_extents(
+        &mut self,
+        inode: InodeId,
+        range: &Range<u64>,
+        limit: usize,
+    ) -> Result<(Vec<Mapping>, u64)> {
+        let Some(snapshot) = self.as_of else {
+            let found = self.live_extents(inode, range, limit)?;
+            let reached = found
+                .get(limit - 1)
+                .map_or(range.end, |it| it.end().min(range.end));
+            return Ok((found, reached));
+        };
+        let (past, reached) = self.past_extents(snapshot, inode, range, limit)?;
+        Ok((past.iter().map(Reference::mapping).collect(), reached))
+    }
+
+    pub(super) fn live_extents(
+        &mut self,
+        inode: InodeId,
+        range: &Range<u64>,
+        limit: usize,
+    ) -> Result<Vec<Mapping>> {
         let mut found: Vec<Mapping> = Vec::new();
         if range.is_empty() {
             return Ok(found);
         }
-        self.scan(
+        self.scan_live(
             &Key::of_inode(inode, Part::Extent),
-            &extent_key(inode, range.start + 1),
+            &Key::extent(inode, range.start + 1),
             |rest, value| {
                 let [end] = numbers(rest)?;
                 let mapping = Mapping::checked(end, decode(value)?)?;
@@ -142,7 +112,7 @@ impl Tables {
             .collect();
         let with_extent = |(key, bytes): (Result<[u64; 2]>, Bytes)| {
             let [inode, end] = key?;
-            let mapping = Mapping::checked(end, self.require(&extent_key(InodeId(inode), end))?)?;
+            let mapping = Mapping::checked(end, self.require(&Key::extent(InodeId(inode), end))?)?;
             let agrees = matches!(mapping.place, Place::Buffered { .. })
                 && mapping.length as usize == bytes.len();
             agrees
@@ -153,19 +123,24 @@ impl Tables {
     }
 
     /// Maps buffered data into a range that has no extent.
-    pub fn map_buffered(&mut self, inode: InodeId, start: u64, position: u64, bytes: Bytes) {
-        let end = start + bytes.len() as u64;
-        self.put(
-            extent_key(inode, end),
-            &Extent {
-                length: bytes.len() as u32,
-                place: Place::Buffered { position },
-            },
-        );
-        self.put_raw(buffered_key(inode, end), bytes);
+    pub fn map_buffered(
+        &mut self,
+        inode: InodeId,
+        start: u64,
+        position: u64,
+        bytes: Bytes,
+    ) -> Result<()> {
+        let mapping = Mapping {
+            start,
+            length: bytes.len() as u32,
+            place: Place::Buffered { position },
+            born: self.timeline.calendar.next,
+        };
+        self.insert_buffered(inode, &mapping, bytes);
+        self.note_changed(inode, mapping.range())
     }
 
-    /// Maps stored data into a range that has no extent, joining the one before if it adjoins.
+    /// Maps stored data into a range that has no extent.
     pub fn map_stored(
         &mut self,
         inode: InodeId,
@@ -173,72 +148,73 @@ impl Tables {
         length: u32,
         address: Address,
     ) -> Result<()> {
-        let before = if start > 0 {
-            self.get(&extent_key(inode, start))?
-        } else {
-            None
+        let extent = Reference {
+            inode,
+            start,
+            length,
+            address,
+            born: self.timeline.calendar.next,
+            until: None,
         };
-        let before = before
-            .map(|extent| Mapping::checked(start, extent))
-            .transpose()?;
-        match before {
-            Some(
-                before @ Mapping {
-                    place: Place::Stored(first),
-                    ..
-                },
-            ) if first.advanced(before.length) == address => {
-                self.erase(inode, &before);
-                self.insert_stored(inode, before.start, before.length + length, first);
-            }
-            _ => self.insert_stored(inode, start, length, address),
-        }
-        Ok(())
+        self.insert_joined(extent)?;
+        self.note_changed(inode, start..extent.end())
     }
 
     /// Joins the extent that starts at `offset` to the one before, if they adjoin in the log.
     pub fn join_at(&mut self, inode: InodeId, offset: u64) -> Result<()> {
         let around = self.extents(inode, &(offset.saturating_sub(1)..offset + 1), 2)?;
         if let [before, after] = around[..]
-            && let Place::Stored(address) = after.place
-            && before.place.advanced(before.length) == after.place
+            && let Some(after) = after.stored(inode)
+            && self.can_join(&before, &after)
         {
-            self.erase(inode, &after);
-            self.map_stored(inode, after.start, after.length, address)?;
+            self.erase(&after);
+            self.insert_joined(after)?;
         }
         Ok(())
     }
 
-    /// Removes the part of an extent that lies in `range`, and returns its length.
+    /// Removes the part of an extent that lies in `range`, and returns its length. Snapshots keep it.
     pub fn unmap(&mut self, inode: InodeId, whole: &Mapping, range: &Range<u64>) -> Result<u32> {
         let Some(removed) = whole.clipped(range) else {
             return Ok(0);
         };
-        let outside = [0..range.start, range.end..u64::MAX].map(|side| whole.clipped(&side));
-        let bytes = match whole.place {
-            Place::Stored(address) => self
-                .note_dropped(address.segment, removed.length.into())
-                .map(|()| Bytes::new())?,
-            Place::Buffered { .. } => self.buffered_bytes(inode, whole, whole)?,
-        };
-        self.erase(inode, whole);
-        for part in outside.into_iter().flatten() {
-            match part.place {
-                Place::Stored(address) => {
-                    self.insert_stored(inode, part.start, part.length, address)
-                }
-                Place::Buffered { position } => {
-                    let skip = (part.start - whole.start) as usize;
-                    self.map_buffered(
-                        inode,
-                        part.start,
-                        position,
-                        bytes.slice(skip..skip + part.length as usize),
-                    );
-                }
+        match whole
+            .stored(inode)
+            .zip(self.timeline.last_to_have(whole.born))
+        {
+            Some((stored, until)) => {
+                self.cut(&stored, range);
+                self.save_extent(&stored, range, until)?;
             }
+            None => self.discard(inode, whole, range)?,
         }
         Ok(removed.length)
+    }
+
+    /// As `unmap`, for a part that no snapshot needs.
+    pub(super) fn discard(
+        &mut self,
+        inode: InodeId,
+        whole: &Mapping,
+        range: &Range<u64>,
+    ) -> Result<()> {
+        if let Some(stored) = whole.stored(inode) {
+            return self.discard_stored(&stored, range);
+        }
+        let bytes = self.buffered_bytes(inode, whole, whole)?;
+        self.remove(Key::extent(inode, whole.end()));
+        self.remove(buffered_key(inode, whole.end()));
+        for part in sides(range).iter().filter_map(|side| whole.clipped(side)) {
+            let skip = (part.start - whole.start) as usize;
+            self.insert_buffered(inode, &part, bytes.slice(skip..skip + part.length as usize));
+        }
+        Ok(())
+    }
+
+    pub(super) fn discard_stored(&mut self, whole: &Reference, range: &Range<u64>) -> Result<()> {
+        let bytes = whole.clipped(range).map_or(0, |part| part.length);
+        self.cut(whole, range);
+        self.note_dropped(whole.address.segment, bytes.into())
     }
 
     /// Tells the reclaimer that a segment may have this much more dead data.
@@ -256,116 +232,85 @@ impl Tables {
             .unwrap_or(0))
     }
 
-    /// The references to the first run in use at or after `page`. Empty if there is none.
-    ///
-    /// A run that has no reference never gets one again, unless it is still being written.
-    pub fn next_run_references(
-        &mut self,
-        segment: SegmentId,
-        page: u32,
-        limit: usize,
-    ) -> Result<Vec<Reference>> {
-        let prefix = Key::of_segment(Kind::Reference, segment);
-        let mut found: Vec<Reference> = Vec::new();
-        self.scan(
-            &prefix,
-            &prefix.clone().number(page.into()),
-            |rest, value| {
-                let [first_page, offset, inode, end] = numbers(rest)?;
-                let Referenced { run_bytes, length } = decode(value)?;
-                let narrow = |number: u64| u32::try_from(number).map_err(|_| invalid());
-                let run = Run {
-                    page: narrow(first_page)?,
-                    bytes: run_bytes,
-                };
-                let address = Address {
-                    segment,
-                    run,
-                    offset: narrow(offset)?,
-                };
-                let start = Mapping::checked(
-                    end,
-                    Extent {
-                        length,
-                        place: Place::Stored(address),
-                    },
-                )?
-                .start;
-                match found.first().map(|first| first.address.run) {
-                    Some(first) if first.page != run.page => return Ok(false),
-                    Some(first) if first != run => return Err(invalid()),
-                    _ if run.page < page => return Err(invalid()),
-                    _ => found.push(Reference {
-                        inode: InodeId(inode),
-                        start,
-                        length,
-                        address,
-                    }),
-                }
-                Ok(found.len() < limit)
-            },
-        )?;
-        Ok(found)
-    }
-
-    /// Up to `limit` of the references to one run, in the order of their addresses.
-    pub fn references(
-        &mut self,
-        segment: SegmentId,
-        run: Run,
-        limit: usize,
-    ) -> Result<Vec<Reference>> {
-        let mut found = self.next_run_references(segment, run.page, limit)?;
-        found.retain(|reference| reference.address.run == run);
-        Ok(found)
-    }
-
     /// Points the part of an extent that lies in `range` at its copy, which starts at `position` of
-    /// what was appended.
+    /// what was appended. To a snapshot that is no change.
     pub fn repoint(
         &mut self,
-        inode: InodeId,
-        whole: &Mapping,
+        (inode, whole, until): (InodeId, &Mapping, Option<Generation>),
         range: &Range<u64>,
         (appended, position): (&Appended, usize),
     ) -> Result<()> {
         let Some(extent) = whole.clipped(range) else {
             return Ok(());
         };
-        self.unmap(inode, whole, range)?;
+        match whole.stored(inode) {
+            Some(stored) => self.discard_stored(&Reference { until, ..stored }, range)?,
+            None => self.discard(inode, whole, range)?,
+        }
         let mut done = 0;
         while done < extent.length {
-            let address = appended.address(position + done as usize);
-            let length = (extent.length - done).min(address.run.bytes - address.offset);
-            self.map_stored(inode, extent.start + u64::from(done), length, address)?;
+            let (address, in_run) = appended.locate(position + done as usize);
+            let length = (extent.length - done).min(in_run);
+            self.insert_joined(Reference {
+                inode,
+                start: extent.start + u64::from(done),
+                length,
+                address,
+                born: extent.born,
+                until,
+            })?;
             done += length;
         }
         Ok(())
     }
 
-    fn insert_stored(&mut self, inode: InodeId, start: u64, length: u32, address: Address) {
-        let end = start + u64::from(length);
-        self.put(
-            extent_key(inode, end),
-            &Extent {
-                length,
-                place: Place::Stored(address),
-            },
-        );
-        self.put(
-            Key::reference(address, inode, end),
-            &Referenced {
-                run_bytes: address.run.bytes,
-                length,
-            },
-        );
+    fn can_join(&self, before: &Mapping, after: &Reference) -> bool {
+        before.place.advanced(before.length) == Place::Stored(after.address)
+            && before.end() == after.start
+            && !self.timeline.tells_apart(before.born, after.born)
     }
 
-    fn erase(&mut self, inode: InodeId, mapping: &Mapping) {
-        self.remove(extent_key(inode, mapping.end()));
-        self.remove(match mapping.place {
-            Place::Stored(address) => Key::reference(address, inode, mapping.end()),
-            Place::Buffered { .. } => buffered_key(inode, mapping.end()),
-        });
+    /// A live extent joins the one before if it adjoins.
+    pub(super) fn insert_joined(&mut self, mut extent: Reference) -> Result<()> {
+        if extent.until.is_none()
+            && extent.start > 0
+            && let Some(before) = self.get(&Key::extent(extent.inode, extent.start))?
+            && let before = Mapping::checked(extent.start, before)?
+            && let Some(before) = before
+                .stored(extent.inode)
+                .filter(|_| self.can_join(&before, &extent))
+        {
+            self.erase(&before);
+            extent = Reference {
+                length: before.length + extent.length,
+                born: before.born.max(extent.born),
+                ..before
+            };
+        }
+        self.insert(&extent);
+        Ok(())
+    }
+
+    fn insert_buffered(&mut self, inode: InodeId, mapping: &Mapping, bytes: Bytes) {
+        self.put(Key::extent(inode, mapping.end()), &mapping.record());
+        self.put_raw(buffered_key(inode, mapping.end()), bytes);
+    }
+
+    /// Leaves the parts that lie outside `range`.
+    fn cut(&mut self, whole: &Reference, range: &Range<u64>) {
+        self.erase(whole);
+        for part in sides(range).iter().filter_map(|side| whole.clipped(side)) {
+            self.insert(&part);
+        }
+    }
+
+    pub(super) fn insert(&mut self, extent: &Reference) {
+        let [key, reference_key] = extent.keys();
+        self.put(key, &extent.mapping().record());
+        self.put(reference_key, &extent.record());
+    }
+
+    pub(super) fn erase(&mut self, extent: &Reference) {
+        extent.keys().into_iter().for_each(|key| self.remove(key));
     }
 }

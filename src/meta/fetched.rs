@@ -11,7 +11,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::sync::Arc;
 
 use super::mirror::Location;
-use super::pages::{Page, Pointer};
+use super::pointer::{Page, Pointer};
 use super::{Error, Mirror, Result};
 
 thread_local! {

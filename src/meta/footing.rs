@@ -1,4 +1,4 @@
-//! The snapshot under the changes in memory, and what the current operation has found lacking in it.
+//! The read view under the changes in memory, and what the current operation has found lacking in it.
 
 use std::sync::Arc;
 
@@ -7,12 +7,12 @@ use bytes::Bytes;
 use super::database::Database;
 use super::fetched::Fetched;
 use super::key::Key;
-use super::snapshot::{Interruption, Miss, Snapshot};
+use super::read_view::{Interruption, Miss, ReadView};
 use super::{Error, Result};
 
 pub struct Footing {
     database: Arc<Database>,
-    snapshot: Option<Arc<Snapshot>>,
+    view: Option<Arc<ReadView>>,
     at_hand: AtHand,
     wanted: Option<Wanted>,
     /// The last read of the database that failed.
@@ -23,12 +23,12 @@ pub struct Footing {
 #[derive(Default)]
 pub struct AtHand {
     pages: Fetched,
-    snapshot: Option<Result<Snapshot>>,
+    view: Option<Result<ReadView>>,
 }
 
 enum Wanted {
     Pages(Miss),
-    Snapshot(Arc<Database>),
+    ReadView(Arc<Database>),
 }
 
 /// What an operation has to wait for before it can begin again.
@@ -40,7 +40,7 @@ impl Wait {
         let Self(wanted, mut at_hand) = self;
         match wanted {
             Wanted::Pages(miss) => miss.fetch(&mut at_hand.pages),
-            Wanted::Snapshot(database) => at_hand.snapshot = Some(database.snapshot()),
+            Wanted::ReadView(database) => at_hand.view = Some(database.read_view()),
         }
         at_hand
     }
@@ -50,7 +50,7 @@ impl Footing {
     pub fn new(database: Arc<Database>) -> Self {
         Self {
             database,
-            snapshot: None,
+            view: None,
             at_hand: AtHand::default(),
             wanted: None,
             failure: None,
@@ -58,15 +58,15 @@ impl Footing {
     }
 
     /// Takes it unless it has a later one.
-    pub fn offer(&mut self, snapshot: Snapshot) {
-        if (self.snapshot.as_ref()).is_none_or(|known| known.serial < snapshot.serial) {
-            self.snapshot = Some(Arc::new(snapshot));
+    pub fn offer(&mut self, view: ReadView) {
+        if (self.view.as_ref()).is_none_or(|known| known.serial < view.serial) {
+            self.view = Some(Arc::new(view));
         }
     }
 
     pub fn resume(&mut self, mut at_hand: AtHand) {
-        if let Some(Ok(snapshot)) = at_hand.snapshot.take_if(|taken| taken.is_ok()) {
-            self.offer(snapshot);
+        if let Some(Ok(view)) = at_hand.view.take_if(|taken| taken.is_ok()) {
+            self.offer(view);
         }
         self.at_hand = at_hand;
     }
@@ -84,7 +84,7 @@ impl Footing {
 
     /// What the database has, whatever has changed since.
     pub fn get(&mut self, key: &Key) -> Result<Option<Bytes>> {
-        self.read(|snapshot, pages| snapshot.get(key, pages))
+        self.read(|view, pages| view.get(key, pages))
     }
 
     pub(super) fn scan(
@@ -92,16 +92,16 @@ impl Footing {
         start: &Key,
         visit: impl FnMut(&[u8], &[u8]) -> bool,
     ) -> Result<()> {
-        self.read(|snapshot, pages| snapshot.scan(start, pages, visit))
+        self.read(|view, pages| view.scan(start, pages, visit))
     }
 
     fn read<T>(
         &mut self,
-        read: impl FnOnce(&Arc<Snapshot>, &mut Fetched) -> std::result::Result<T, Interruption>,
+        read: impl FnOnce(&Arc<ReadView>, &mut Fetched) -> std::result::Result<T, Interruption>,
     ) -> Result<T> {
-        let outcome = match (&self.snapshot, &self.at_hand.snapshot) {
+        let outcome = match (&self.view, &self.at_hand.view) {
             _ if self.has_missed() => return Err(Error::NotAtHand),
-            (Some(snapshot), _) if snapshot.is_live() => read(snapshot, &mut self.at_hand.pages),
+            (Some(view), _) if view.is_live() => read(view, &mut self.at_hand.pages),
             (_, Some(Err(error))) => Err(Interruption::Failed(error.clone())),
             _ => Err(Interruption::Closed),
         };
@@ -109,11 +109,11 @@ impl Footing {
             Ok(value) => return Ok(value),
             Err(Interruption::Failed(error)) => {
                 // If that has closed redb, opening it again would only lead to the same error.
-                self.at_hand.snapshot = Some(Err(error.clone()));
+                self.at_hand.view = Some(Err(error.clone()));
                 return Err(self.failure.insert(error).clone());
             }
             Err(Interruption::Miss(miss)) => Wanted::Pages(miss),
-            Err(Interruption::Closed) => Wanted::Snapshot(Arc::clone(&self.database)),
+            Err(Interruption::Closed) => Wanted::ReadView(Arc::clone(&self.database)),
         });
         Err(Error::NotAtHand)
     }

@@ -8,7 +8,7 @@ use std::time::{Duration, SystemTime};
 use serde::{Deserialize, Serialize};
 
 use crate::member::MemberId;
-use crate::store::{Address, Layout, SegmentId};
+use crate::store::{Address, Compression, Layout, SegmentId};
 
 pub const RECORD_VERSION: u8 = 1;
 
@@ -29,13 +29,49 @@ pub struct Config {
     pub last_scrub: Option<(u64, u64)>,
     /// Those that have left, and that some segment names as a donor.
     pub former_members: Vec<MemberRecord>,
+    pub notes: Vec<MemberNotes>,
+    /// That before the last `reshape`, to which cancelling it returns.
+    pub earlier_layout: Option<Layout>,
+    /// For new data.
+    pub compression: Compression,
+}
+
+/// What `status` shows of a member, and could not find out again.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct MemberNotes {
+    pub member: MemberId,
+    pub read_errors: u64,
+    pub write_errors: u64,
+    pub checksum_errors: u64,
+    pub device: Option<String>,
+    pub serial: Option<String>,
+}
+
+/// One entry of the volume's history.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Happening {
+    /// How many there were before it.
+    pub serial: u64,
+    pub unix_seconds: u64,
+    pub topic: Topic,
+    pub message: String,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Topic {
+    Command,
+    Result,
+    Loss,
+    Damage,
+    Repair,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct MemberRecord {
     pub id: MemberId,
     pub token: u64,
-    /// Where it was last seen. For messages only.
+    /// Where its label was last found.
     pub path: Vec<u8>,
     pub leaving: bool,
 }
@@ -57,6 +93,7 @@ pub struct Spread {
     pub shards: Vec<(MemberId, bool)>,
     /// Sorted.
     pub donors: Vec<MemberId>,
+    pub compression: Compression,
 }
 
 /// The sums over the segments of one spread.
@@ -67,6 +104,7 @@ pub struct Total {
     /// On each of its members.
     pub pages: u64,
     pub dead_bytes: u64,
+    pub saved_bytes: u64,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -119,6 +157,8 @@ pub struct Listed {
 pub struct Extent {
     pub length: u32,
     pub place: Place,
+    /// No earlier snapshot has it.
+    pub born: Generation,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -136,9 +176,10 @@ pub enum Place {
 pub struct Referenced {
     pub run_bytes: u32,
     pub length: u32,
+    pub born: Generation,
 }
 
-/// The unreadable ranges of one run's data.
+/// The unreadable ranges of one run's content.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Damage {
     pub run_bytes: u32,
@@ -157,6 +198,11 @@ pub struct Job {
     pub accepts_loss: bool,
     /// The data of the segments behind the cursor.
     pub done_bytes: u64,
+    pub is_paused: bool,
+    /// Unless it is 0, this reshape undoes another, in the segments with fewer parity shards than this.
+    pub least_m: u8,
+    /// This reshape also rewrites the segments that have another compression than new data.
+    pub recompresses: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -168,6 +214,75 @@ pub enum Task {
         member: MemberId,
         successor: Option<MemberId>,
     },
+}
+
+/// The number of a snapshot. Later ones have higher numbers, and none is used twice.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Generation(pub u32);
+
+/// Random, and the same on every volume that has received the snapshot.
+pub type Identity = [u64; 2];
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Snapshot {
+    pub name: String,
+    pub identity: Identity,
+    pub created_unix_seconds: u64,
+    pub kind: SnapshotKind,
+    /// It has no inode and no cookie from these on.
+    pub next_inode: u64,
+    pub next_cookie: u64,
+    /// The record stays until all that was saved for it has been swept.
+    pub is_deleted: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum SnapshotKind {
+    /// Made or received by a command.
+    Manual,
+    Scheduled,
+    /// Nameless: the state before a `receive`.
+    Anchor,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Calendar {
+    pub next: Generation,
+    pub schedule: Schedule,
+}
+
+/// How many hourly, daily, weekly and monthly snapshots to keep.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Schedule(pub [u16; 4]);
+
+/// While this exists the live records are half changed, and the volume is as `anchor` has it.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Detour {
+    pub anchor: Generation,
+    /// Without one, the records are on their way back to `anchor`.
+    pub transfer: Option<Transfer>,
+}
+
+/// What a stream carries.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Transfer {
+    pub name: String,
+    pub identity: Identity,
+    pub created_unix_seconds: u64,
+    /// Above all of its inodes.
+    pub next_inode: u64,
+    /// The name and identity of the snapshot that it is the difference from.
+    pub base: Option<(String, Identity)>,
+}
+
+/// The order of the edits in a stream. It depends on the two snapshots alone, not on their layout.
+#[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Position {
+    pub pass: u8,
+    pub inode: u64,
+    pub step: u8,
+    pub name: Vec<u8>,
+    pub offset: u64,
 }
 
 impl Inode {

@@ -7,7 +7,7 @@ use std::cmp::Ordering;
 
 use smallvec::SmallVec;
 
-use super::format::InodeId;
+use super::format::{Generation, InodeId};
 use super::{Error, Result};
 use crate::store::{Address, SegmentId};
 
@@ -58,10 +58,21 @@ pub enum Kind {
     Ending = 10,
     Total = 11,
     Owed = 12,
+    HistoryLength = 13,
+    History = 14,
+    Calendar = 15,
+    Snapshot = 16,
+    Detour = 17,
+    Received = 18,
+    /// An earlier version of an inode's record.
+    Saved = 19,
+    /// By generation, what has changed since that snapshot.
+    Changed = 20,
+    SavedReference = 21,
 }
 
 /// What follows an inode's id.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Part {
     Attributes = 0,
     Link = 1,
@@ -89,12 +100,45 @@ impl Key {
         Self::of(kind).number(segment.0)
     }
 
+    pub fn extent(inode: InodeId, end: u64) -> Self {
+        Self::of_inode(inode, Part::Extent).number(end)
+    }
+
     pub fn reference(address: Address, inode: InodeId, file_end: u64) -> Self {
         let run =
             Self::of_segment(Kind::Reference, address.segment).number(address.run.page.into());
         run.number(address.offset.into())
             .number(inode.0)
             .number(file_end)
+    }
+
+    pub fn is(&self, kind: Kind) -> bool {
+        self.0.first() == Some(&(kind as u8))
+    }
+
+    /// All but the kind.
+    pub fn tail(&self) -> &[u8] {
+        self.0.get(1..).unwrap_or_default()
+    }
+
+    pub fn as_kind(&self, kind: Kind) -> Self {
+        Self::of(kind).bytes(self.tail())
+    }
+
+    /// Of the version of this record that a snapshot was the last to have. No name has a zero
+    /// byte, so these sort as their records do.
+    pub fn saved(&self, until: Generation) -> Self {
+        let versions = self.as_kind(Kind::Saved).bytes(&[0]);
+        versions.bytes(&until.0.to_be_bytes())
+    }
+
+    pub fn changes(since: Generation) -> Self {
+        Self::of(Kind::Changed).number(since.0.into())
+    }
+
+    /// Of this record's entry among the changes.
+    pub fn changed(&self, since: Generation) -> Self {
+        Self::changes(since).bytes(self.tail())
     }
 
     pub fn number(self, number: u64) -> Self {
@@ -108,29 +152,54 @@ impl Key {
     }
 }
 
+fn invalid() -> Error {
+    Error::Invalid("a key is malformed".into())
+}
+
+/// The number at the start, and the rest.
+pub fn split_number(bytes: &[u8]) -> Result<(u64, &[u8])> {
+    let first = bytes.split_first().filter(|(length, _)| **length <= 8);
+    let (&length, tail) = first.ok_or_else(invalid)?;
+    let (digits, rest) = tail.split_at_checked(length.into()).ok_or_else(invalid)?;
+    if digits.first() == Some(&0) {
+        return Err(invalid());
+    }
+    let append = |value: u64, &digit: &u8| value << 8 | u64::from(digit);
+    Ok((digits.iter().fold(0, append), rest))
+}
+
 /// Parses what follows a key's prefix, which must be exactly `N` numbers.
 pub fn numbers<const N: usize>(mut rest: &[u8]) -> Result<[u64; N]> {
-    let invalid = || Error::Invalid("a key is malformed".into());
     let mut numbers = [0; N];
     for number in &mut numbers {
-        let (&length, tail) = rest
-            .split_first()
-            .filter(|(length, _)| **length <= 8)
-            .ok_or_else(invalid)?;
-        let (digits, tail) = tail.split_at_checked(length.into()).ok_or_else(invalid)?;
-        if digits.first() == Some(&0) {
-            return Err(invalid());
-        }
-        *number = digits
-            .iter()
-            .fold(0, |value, &digit| value << 8 | u64::from(digit));
-        rest = tail;
+        (*number, rest) = split_number(rest)?;
     }
-    if rest.is_empty() {
-        Ok(numbers)
-    } else {
-        Err(invalid())
-    }
+    rest.is_empty().then_some(numbers).ok_or_else(invalid)
+}
+
+/// Parses the tail of an inode's key.
+pub fn split_inode(tail: &[u8]) -> Result<(InodeId, Part, &[u8])> {
+    use Part::*;
+    const PARTS: [Part; 7] = [
+        Attributes,
+        Link,
+        Target,
+        ExtendedAttribute,
+        Extent,
+        Listing,
+        Name,
+    ];
+    let (inode, rest) = split_number(tail)?;
+    let (&part, rest) = rest.split_first().ok_or_else(invalid)?;
+    let part = PARTS.get(usize::from(part)).ok_or_else(invalid)?;
+    Ok((InodeId(inode), *part, rest))
+}
+
+/// Takes the generation off the end of a saved version's key.
+pub fn split_saved(key: &[u8]) -> Result<(&[u8], Generation)> {
+    let (rest, until) = key.split_last_chunk().ok_or_else(invalid)?;
+    let record = rest.strip_suffix(&[0]).ok_or_else(invalid)?;
+    Ok((record, Generation(u32::from_be_bytes(*until))))
 }
 
 #[cfg(test)]

@@ -1,9 +1,7 @@
 //! Reads as much of the page table as a mount needs: all but redb's leaves, and the slot map.
 
-use super::pages::{
-    FIRST_MAP_LEAF, FIRST_MAP_PAGE, LARGEST_LENGTH, LEVELS, Page, Pages, Pointer, children,
-    inconsistent,
-};
+use super::pages::{Pages, inconsistent};
+use super::pointer::{LEVELS, Page, Pointer, Tree};
 use super::slot_map::{SLOTS_PER_MAP_PAGE, SlotMap};
 use super::slots::{PAGE_SLOTS, ROOT_SLOTS};
 use super::{Error, Result};
@@ -28,25 +26,25 @@ fn read_each(
 }
 
 impl Pages {
-    pub fn load(top: Pointer, length: u64, read: Reader<'_>) -> Result<Self> {
-        if length > LARGEST_LENGTH {
+    pub fn load(tree: &Tree, top: Pointer, length: u64, read: Reader<'_>) -> Result<Self> {
+        if length > tree.largest_length() {
             return Err(Error::Invalid("its length is impossible".into()));
         }
         let mut pages = Self::default();
-        (pages.top, pages.length) = (top, length);
+        (pages.tree, pages.top, pages.length) = (tree.clone(), top, length);
         if top.slot == 0 {
             return Ok(pages);
         }
         pages.claim(top.slot)?;
-        pages.checksums.insert(top.slot, top.checksum);
+        pages.checksums.insert(top);
         let mut wanted = vec![(0, top)];
         for level in (1..LEVELS).rev() {
             wanted = pages.load_nodes(level, &wanted, read)?;
         }
         let (map_leaves, leaves): (Vec<_>, _) =
-            (wanted.into_iter()).partition(|(leaf, _)| *leaf >= FIRST_MAP_LEAF);
+            (wanted.into_iter()).partition(|(leaf, _)| *leaf >= tree.first_map_leaf());
         let map_pages = pages.load_nodes(0, &map_leaves, read)?;
-        if (map_pages.iter()).any(|(page, _)| page - FIRST_MAP_PAGE >= MOST_MAP_PAGES) {
+        if (map_pages.iter()).any(|(page, _)| page - tree.first_map_page() >= MOST_MAP_PAGES) {
             return Err(inconsistent());
         }
         pages.unlisted = leaves.iter().map(|(leaf, _)| *leaf).collect();
@@ -71,11 +69,11 @@ impl Pages {
         wanted: &[(u64, Pointer)],
         read: Reader<'_>,
     ) -> Result<Vec<(u64, Pointer)>> {
-        let mut below = Vec::new();
+        let (mut below, tree) = (Vec::new(), self.tree.clone());
         read_each(wanted, read, |index, node| {
-            for (child, pointer) in children(index, &node) {
+            for (child, pointer) in tree.children(index, &node) {
                 self.claim(pointer.slot)?;
-                self.checksums.insert(pointer.slot, pointer.checksum);
+                self.checksums.insert(pointer);
                 below.push((child, pointer));
             }
             self.nodes.insert((level, index), node);
@@ -86,9 +84,11 @@ impl Pages {
 
     /// Changes nothing if it fails.
     fn load_map(&mut self, map_pages: &[(u64, Pointer)], read: Reader<'_>) -> Result<()> {
+        let tree = &self.tree;
         let (mut map, mut used) = (SlotMap::default(), self.slots.used.clone());
         read_each(map_pages, read, |page, content| {
-            let is_apart = map.load_page((page - FIRST_MAP_PAGE) as u32, &content, &mut used);
+            let is_apart =
+                map.load_page((page - tree.first_map_page()) as u32, &content, &mut used);
             let is_valid = is_apart && !(0..ROOT_SLOTS).any(|slot| map.contains(slot));
             is_valid.then_some(()).ok_or_else(inconsistent)
         })?;
@@ -103,10 +103,13 @@ impl Pages {
         leaves: &[(u64, Pointer)],
         read: Reader<'_>,
     ) -> Result<()> {
-        let old = old_pages.iter().map(|(page, _)| page - FIRST_MAP_PAGE);
+        let tree = self.tree.clone();
+        let old = old_pages
+            .iter()
+            .map(|(page, _)| page - tree.first_map_page());
         self.map.dirty.extend(old.map(|index| index as u32));
         read_each(leaves, read, |leaf, node| {
-            for (_, pointer) in children(leaf, &node) {
+            for (_, pointer) in tree.children(leaf, &node) {
                 self.claim(pointer.slot)?;
                 self.map.mark(pointer.slot);
             }

@@ -12,13 +12,16 @@ use std::sync::atomic::AtomicU64;
 
 use parking_lot::RwLock;
 
-use super::pages::{Page, Pages, Pointer, Sealed};
+use super::pages::{Pages, Sealed};
+use super::pointer::{Page, Pointer, Tree};
 use super::root::{self, Root, Roots};
 use super::{Error, Result};
 use crate::base::sync::Mutex;
 use crate::base::{Buffer, Host, PAGE};
+use crate::crypto::KeyTable;
 use crate::member::verdict::{Attendance, Confirmed, Ending, MountId, Quorum, RootId};
 use crate::member::{Caching, Disk, FileName, Link, MemberId, Members, Traffic, is_full, on_each};
+use crate::store::Layout;
 
 const LONGEST_WRITE_PAGES: usize = 256;
 
@@ -57,6 +60,7 @@ pub(super) enum Location {
 pub struct Mirror {
     pub(super) members: Arc<Members>,
     pub(super) host: Arc<Host>,
+    pub(super) tree: Tree,
     /// Never held during a wait or for work that grows with the table: it is taken inside redb.
     pub(super) pages: RwLock<Pages>,
     /// Held for every write to the members.
@@ -67,6 +71,9 @@ pub struct Mirror {
     /// As the last root has them, and apart from `head` for the same reason.
     absentees: Mutex<BTreeSet<MemberId>>,
     quorum: Mutex<Quorum>,
+    /// These two are as the next commit will have them.
+    shape: Mutex<(u8, u8)>,
+    key_table: Mutex<Option<KeyTable>>,
     /// Some of the regions in which a page has lately had to come from a disk.
     pub(super) missed_regions: [AtomicU64; 16],
     pub repaired_pages: AtomicU64,
@@ -76,8 +83,12 @@ pub struct Mirror {
 impl Mirror {
     /// Opens the commit that `root` describes. Nothing is written until `begin_writing`.
     pub fn open(root: Root, members: Arc<Members>, host: Arc<Host>) -> Result<Self> {
+        let top = root.top();
         let mirror = Self {
             replicas: Mutex::default(),
+            tree: Tree(members.keys.clone()),
+            shape: Mutex::new(root.shape),
+            key_table: Mutex::new(root.key_table.as_deref().copied()),
             members,
             host,
             pages: RwLock::default(),
@@ -93,7 +104,7 @@ impl Mirror {
             repaired_pages: AtomicU64::new(0),
             lost_pages: AtomicU64::new(0),
         };
-        let pages = Pages::load(root.table, root.length, &|pointers| {
+        let pages = Pages::load(&mirror.tree, top, root.length, &|pointers| {
             mirror.read_slots(pointers)
         })?;
         *mirror.pages.write() = pages;
@@ -138,6 +149,19 @@ impl Mirror {
             .with_retry(&mut head, |head| self.write_root(head))
             .inspect_err(|_| *self.quorum.lock() = Quorum::ReadOnly)?;
         Ok((confirmed, endings))
+    }
+
+    /// Has the roots show k and m, for those who lack the key.
+    pub fn publish_shape(&self, layout: &Layout) {
+        *self.shape.lock() = (layout.k() as u8, layout.m() as u8);
+    }
+
+    pub fn key_table(&self) -> Option<KeyTable> {
+        *self.key_table.lock()
+    }
+
+    pub fn set_key_table(&self, table: KeyTable) {
+        *self.key_table.lock() = Some(table);
     }
 
     pub fn quorum(&self) -> Quorum {
@@ -209,6 +233,9 @@ impl Mirror {
             self.write_pages(head)?;
             let (root, Sealed { table, length, .. }) = (&mut head.root, &sealed);
             (root.table, root.length, root.journal) = (*table, *length, self.host.random());
+            (root.table_seal, root.shape) =
+                (self.tree.0.as_ref().map(|_| table.seal), *self.shape.lock());
+            root.key_table = self.key_table().map(Box::new);
             root.endings.clear();
             self.write_root(head)?;
             self.write_root(head)
@@ -272,7 +299,7 @@ impl Mirror {
         let voters: Vec<_> = self.members.staying().iter().map(|it| it.id).collect();
         head.root.note_absentees(&voters);
         self.absentees.lock().clone_from(&head.root.absentees);
-        let sealed = head.root.seal();
+        let sealed = head.root.seal(self.members.keys.as_deref());
         let sealed = sealed.ok_or_else(|| Error::Invalid("its root is too large".into()))?;
         let confirmed = self.write_to(Role::Complete, move |link, disk| {
             let slot = *slots

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::Result;
 use super::mirror::{Location, Mirror};
-use super::pages::{FANOUT, Page, Pointer};
+use super::pointer::{Page, Pointer};
 use crate::base::PAGE;
 
 impl Mirror {
@@ -14,8 +14,9 @@ impl Mirror {
         let Some(pointer) = pages.pointer(page) else {
             return Location::Members(None);
         };
-        match pages.unwritten.get(&pointer.slot) {
-            Some(content) => Location::Memory(Arc::clone(content)),
+        let unwritten = pages.unwritten.get(&pointer.slot);
+        match unwritten.and_then(|stored| self.tree.recall(pointer, stored)) {
+            Some(content) => Location::Memory(content),
             None if pointer.slot == 0 => Location::Memory(Arc::new([0; PAGE])),
             None => Location::Members(Some(pointer)),
         }
@@ -26,7 +27,7 @@ impl Mirror {
         loop {
             match self.locate(page) {
                 Location::Memory(content) => return Ok((None, content)),
-                Location::Members(None) => self.load_leaf(page / FANOUT)?,
+                Location::Members(None) => self.load_leaf(page / self.tree.fanout())?,
                 Location::Members(Some(pointer)) => {
                     let is_current = || matches!(self.locate(page), Location::Members(Some(now)) if now == pointer);
                     match self.read_slot(pointer, is_current) {

@@ -2,7 +2,7 @@
 
 use super::Result;
 use super::mirror::Mirror;
-use super::pages::{FANOUT, Page, indices_under};
+use super::pointer::Page;
 use super::slots::ROOT_SLOTS;
 use crate::base::PAGE;
 use crate::member::verdict::Quorum;
@@ -11,7 +11,7 @@ const SPILL_PAGES: usize = 2048;
 
 impl Mirror {
     pub fn write_page(&self, page: u64, content: Page) -> Result<()> {
-        self.load_leaf(page / FANOUT)?;
+        self.load_leaf(page / self.tree.fanout())?;
         let mut pages = self.pages.write();
         pages.write(page, content)?;
         let spill = pages.unwritten.len().is_multiple_of(SPILL_PAGES);
@@ -26,12 +26,19 @@ impl Mirror {
     pub(super) fn set_length(&self, length: u64) -> Result<()> {
         let cut = length.div_ceil(PAGE as u64)..self.length().div_ceil(PAGE as u64);
         if !cut.is_empty() {
-            let is_cut = |leaf: &u64| leaf * FANOUT < cut.end;
-            let leaves = || self.leaves_from(cut.start / FANOUT).take_while(is_cut);
+            let is_cut = |leaf: &u64| leaf * self.tree.fanout() < cut.end;
+            let leaves = || {
+                self.leaves_from(cut.start / self.tree.fanout())
+                    .take_while(is_cut)
+            };
             // All of them first, so that a failed read changes nothing.
             leaves().try_for_each(|leaf| self.load_leaf(leaf))?;
             for leaf in leaves() {
-                let pages: Vec<_> = indices_under(leaf).filter(|it| cut.contains(it)).collect();
+                let pages: Vec<_> = self
+                    .tree
+                    .indices_under(leaf)
+                    .filter(|it| cut.contains(it))
+                    .collect();
                 self.pages.write().discard(&pages, usize::MAX)?;
             }
         }
@@ -43,8 +50,10 @@ impl Mirror {
     /// them it has dealt with.
     pub fn discard(&self, pages: &[u64], most_table_pages: usize) -> Result<usize> {
         let mut total = 0;
-        for pages in pages.chunk_by(|left, right| left / FANOUT == right / FANOUT) {
-            self.load_leaf(pages[0] / FANOUT)?;
+        for pages in
+            pages.chunk_by(|left, right| left / self.tree.fanout() == right / self.tree.fanout())
+        {
+            self.load_leaf(pages[0] / self.tree.fanout())?;
             let done = self.pages.write().discard(pages, most_table_pages)?;
             total += done;
             if done < pages.len() {

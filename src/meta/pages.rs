@@ -1,46 +1,25 @@
-//! Maps redb's pages to slots of the `meta` file, copy-on-write, under a tree of checksums.
-//!
-//! A pointer holds the checksum of the page that it leads to. So a page is either the very one
-//! that the root means or it fails, even if it is a well-formed older page in the same slot.
+//! Maps redb's pages to slots of the `meta` file, copy-on-write, under a tree of pointers.
 //!
 //! The nodes of the lowest level, the leaves, are read when they are first needed and then stay.
 //! Only a leaf in memory can change, so one that is not is still as the mount found it.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::ops::Range;
 use std::sync::Arc;
 
-use serde::{Deserialize, Serialize};
-
 use super::checksums::Checksums;
+use super::pointer::{LEVELS, Page, Pointer, Tree};
 use super::slot_map::{SLOTS_PER_MAP_PAGE, SlotMap};
 use super::slots::{ROOT_SLOTS, Slots};
 use super::{Error, Result};
-use crate::base::{PAGE, record};
+use crate::base::PAGE;
 use crate::member::verdict::Confirmed;
-
-const POINTER_BYTES: usize = 12;
-pub const FANOUT: u64 = (PAGE / POINTER_BYTES) as u64;
-pub const LEVELS: u8 = 4;
-pub const LARGEST_LENGTH: u64 = (1 << 31) * PAGE as u64;
-/// The slot map lies under the last pointer of the top node, where redb's file cannot reach.
-pub const FIRST_MAP_PAGE: u64 = (FANOUT - 1) * FANOUT.pow(LEVELS as u32 - 1);
-pub const FIRST_MAP_LEAF: u64 = FIRST_MAP_PAGE / FANOUT;
-
-pub type Page = [u8; PAGE];
-
-/// Slot 0 means a page of zeros.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Pointer {
-    pub slot: u32,
-    pub checksum: u64,
-}
 
 /// Its level, with 0 for a leaf, and its index in that level.
 pub type NodeId = (u8, u64);
 
 #[derive(Default)]
 pub struct Pages {
+    pub tree: Tree,
     pub length: u64,
     pub top: Pointer,
     pub nodes: BTreeMap<NodeId, Box<Page>>,
@@ -59,7 +38,7 @@ pub struct Pages {
     retired: Vec<u32>,
     /// Taken since the last seal. No root names them, so they are free as soon as they are replaced.
     fresh: BTreeSet<u32>,
-    /// Not yet durable on a majority.
+    /// Not yet durable on a majority. They are as their slots will hold them.
     pub unwritten: BTreeMap<u32, Arc<Page>>,
     /// The table and the slots have disagreed, so no slot can be trusted to be free.
     is_inconsistent: bool,
@@ -70,24 +49,6 @@ pub struct Sealed {
     pub table: Pointer,
     pub length: u64,
     retired: usize,
-}
-
-fn pointer_in(node: &Page, index: u64) -> Pointer {
-    let bytes = &node[(index % FANOUT) as usize * POINTER_BYTES..];
-    Pointer {
-        slot: u32::from_le_bytes(std::array::from_fn(|byte| bytes[byte])),
-        checksum: u64::from_le_bytes(std::array::from_fn(|byte| bytes[4 + byte])),
-    }
-}
-
-pub fn indices_under(index: u64) -> Range<u64> {
-    index * FANOUT..(index + 1) * FANOUT
-}
-
-/// What the node with this index points at, each with its index in the level below.
-pub fn children(index: u64, node: &Page) -> impl Iterator<Item = (u64, Pointer)> {
-    let all = indices_under(index).map(|child| (child, pointer_in(node, child)));
-    all.filter(|(_, pointer)| pointer.slot != 0)
 }
 
 pub fn inconsistent() -> Error {
@@ -109,13 +70,13 @@ impl Pages {
 
     /// `None` until its leaf has been read.
     pub fn pointer(&self, page: u64) -> Option<Pointer> {
-        (!self.unread.contains_key(&(page / FANOUT))).then(|| self.entry(0, page))
+        (!self.unread.contains_key(&(page / self.tree.fanout()))).then(|| self.entry(0, page))
     }
 
     /// The pointer in this level to what has this index in the level below.
     fn entry(&self, level: u8, index: u64) -> Pointer {
-        match self.nodes.get(&(level, index / FANOUT)) {
-            Some(node) => pointer_in(node, index),
+        match self.nodes.get(&(level, index / self.tree.fanout())) {
+            Some(node) => self.tree.pointer_in(node, index),
             None if level == LEVELS => self.top,
             None => Pointer::default(),
         }
@@ -137,7 +98,10 @@ impl Pages {
         }
         // A slot whose checksum is known already belongs to something else.
         let is_kept = |slot| self.map.contains(slot) && !self.checksums.contains(slot);
-        let all_are_kept = children(leaf, &node).all(|(_, pointer)| is_kept(pointer.slot));
+        let all_are_kept = self
+            .tree
+            .children(leaf, &node)
+            .all(|(_, pointer)| is_kept(pointer.slot));
         self.ensure(all_are_kept)?;
         self.unread.remove(&leaf);
         self.nodes.insert((0, leaf), node);
@@ -149,8 +113,8 @@ impl Pages {
     pub fn list_leaf(&mut self, leaf: u64) {
         self.unlisted.remove(&leaf);
         let node = self.nodes.get(&(0, leaf));
-        for (_, pointer) in node.iter().flat_map(|node| children(leaf, node)) {
-            self.checksums.insert(pointer.slot, pointer.checksum);
+        for (_, pointer) in node.iter().flat_map(|node| self.tree.children(leaf, node)) {
+            self.checksums.insert(pointer);
         }
         if self.unread.contains_key(&leaf) {
             self.lost.insert(leaf);
@@ -159,7 +123,7 @@ impl Pages {
 
     /// Its leaf has to have been read.
     pub fn write(&mut self, page: u64, content: Page) -> Result<()> {
-        self.ensure(page < FIRST_MAP_PAGE)?;
+        self.ensure(page < self.tree.first_map_page())?;
         self.replace(0, page, Some(content))
     }
 
@@ -173,7 +137,7 @@ impl Pages {
             if self.dirty_nodes.len() > most_table_pages {
                 return Ok(done);
             }
-            self.ensure(page < FIRST_MAP_PAGE)?;
+            self.ensure(page < self.tree.first_map_page())?;
             self.replace(0, page, None)?;
         }
         Ok(pages.len())
@@ -185,15 +149,20 @@ impl Pages {
         let Some(node) = self.nodes.get(&(0, leaf)) else {
             return (Vec::new(), 0);
         };
-        let far = children(leaf, node).filter(|(_, pointer)| pointer.slot >= end);
+        let far = self
+            .tree
+            .children(leaf, node)
+            .filter(|(_, pointer)| pointer.slot >= end);
         let mut pages: Vec<_> = far.map(|(page, _)| page).take(limit).collect();
         let mut count = pages.len();
-        if leaf >= FIRST_MAP_LEAF {
-            let indices = pages.drain(..).map(|page| (page - FIRST_MAP_PAGE) as u32);
+        if leaf >= self.tree.first_map_leaf() {
+            let indices = pages
+                .drain(..)
+                .map(|page| (page - self.tree.first_map_page()) as u32);
             self.map.dirty.extend(indices);
         }
         for level in 0..LEVELS - 1 {
-            let index = leaf / FANOUT.pow(level.into());
+            let index = leaf / self.tree.fanout().pow(level.into());
             if count < limit && self.entry(level + 1, index).slot >= end {
                 count += usize::from(self.dirty_nodes.insert((level, index)));
             }
@@ -207,7 +176,7 @@ impl Pages {
         let unless_zeros = |page: Page| (page != [0; PAGE]).then_some(page);
         while let Some(index) = self.map.dirty.pop_first() {
             let content = unless_zeros(self.map.page(index));
-            self.replace(0, FIRST_MAP_PAGE + u64::from(index), content)?;
+            self.replace(0, self.tree.first_map_page() + u64::from(index), content)?;
         }
         // Lower levels sort first, and each node dirties only its parent.
         while let Some((level, index)) = self.dirty_nodes.pop_first() {
@@ -254,8 +223,7 @@ impl Pages {
     /// The slots from `start` on that every complete copy holds, once no leaf is `unlisted`.
     pub fn written_from(&self, start: u32) -> impl Iterator<Item = Pointer> {
         let known = self.checksums.iter_from(start);
-        let written = known.filter(|(slot, _)| !self.unwritten.contains_key(slot));
-        written.map(|(slot, checksum)| Pointer { slot, checksum })
+        known.filter(|pointer| !self.unwritten.contains_key(&pointer.slot))
     }
 
     pub fn used_slots(&self) -> usize {
@@ -278,7 +246,7 @@ impl Pages {
     /// its nodes. The map is small, and any change might touch any part of it.
     pub fn kept_for_seal(&self) -> usize {
         let map_pages = self.slots.end().div_ceil(SLOTS_PER_MAP_PAGE) as usize;
-        let map_nodes = map_pages.div_ceil(FANOUT as usize) + usize::from(LEVELS - 2);
+        let map_nodes = map_pages.div_ceil(self.tree.fanout() as usize) + usize::from(LEVELS - 2);
         self.dirty_nodes.len() + map_pages + map_nodes
     }
 
@@ -300,7 +268,7 @@ impl Pages {
     fn replace(&mut self, level: u8, index: u64, content: Option<Page>) -> Result<()> {
         let (old, is_mapped) = (
             self.entry(level, index),
-            level == 0 && index < FIRST_MAP_PAGE,
+            level == 0 && index < self.tree.first_map_page(),
         );
         self.ensure(level > 0 || self.pointer(index).is_some())?;
         let is_kept = |slot| self.slots.used.contains(slot) && self.map.contains(slot) == is_mapped;
@@ -317,20 +285,21 @@ impl Pages {
             self.free(old.slot);
         } else if old.slot != 0 {
             // A root still names it, and its leaf can no longer tell a check the checksum.
-            self.checksums.insert(old.slot, old.checksum);
+            self.checksums.insert(old);
             self.retired.push(old.slot);
         }
         Ok(())
     }
 
-    fn place(&mut self, content: Page) -> Result<Pointer> {
-        let (slot, checksum) = (self.slots.take(), record::checksum(&content));
+    fn place(&mut self, mut content: Page) -> Result<Pointer> {
+        let slot = self.slots.take();
         self.ensure(slot.is_some_and(|slot| !self.map.contains(slot)))?;
         let slot = slot.ok_or_else(inconsistent)?;
-        self.checksums.insert(slot, checksum);
+        let pointer = self.tree.close(slot, &mut content);
+        self.checksums.insert(pointer);
         self.fresh.insert(slot);
         self.unwritten.insert(slot, Arc::new(content));
-        Ok(Pointer { slot, checksum })
+        Ok(pointer)
     }
 
     fn point(&mut self, level: u8, index: u64, pointer: Pointer) {
@@ -338,12 +307,10 @@ impl Pages {
             self.top = pointer;
             return;
         }
-        let id = (level, index / FANOUT);
+        let id = (level, index / self.tree.fanout());
         self.dirty_nodes.insert(id);
         let node = self.nodes.entry(id).or_insert_with(|| Box::new([0; PAGE]));
-        let bytes = &mut node[(index % FANOUT) as usize * POINTER_BYTES..];
-        bytes[..4].copy_from_slice(&pointer.slot.to_le_bytes());
-        bytes[4..POINTER_BYTES].copy_from_slice(&pointer.checksum.to_le_bytes());
+        self.tree.put_pointer(node, index, pointer);
     }
 }
 

@@ -8,9 +8,10 @@ use std::io;
 
 use serde::{Deserialize, Serialize};
 
-use super::pages::Pointer;
+use super::pointer::Pointer;
 use super::slots::ROOT_SLOTS;
 use crate::base::{Buffer, PAGE, record};
+use crate::crypto::{KeyTable, Keys, Purpose, Seal};
 use crate::member::verdict::{Ending, MountId, RootId};
 use crate::member::{Caching, Disk, FileName, MemberId, VolumeId, is_absence};
 
@@ -39,6 +40,10 @@ pub struct Root {
     pub endings: Vec<Ending>,
     /// The voters that have missed a root since the last one that all of them held.
     pub absentees: BTreeSet<MemberId>,
+    /// The k and m of new data.
+    pub shape: (u8, u8),
+    pub table_seal: Option<Seal>,
+    pub key_table: Option<Box<KeyTable>>,
 }
 
 /// What one member's two root pages hold.
@@ -65,11 +70,21 @@ impl Root {
             held: BTreeMap::new(),
             endings: Vec::new(),
             absentees: BTreeSet::new(),
+            shape: (0, 0),
+            table_seal: None,
+            key_table: None,
         }
     }
 
-    pub fn parse(page: &[u8]) -> Option<Self> {
-        let mut root: Self = record::decode(record::unseal(&MAGIC, page)?)?;
+    /// With keys, only an authentic root counts. An encrypted volume's can be read without them.
+    pub fn parse(page: &[u8], keys: Option<&Keys>) -> Option<Self> {
+        let mut payload = record::unseal(&MAGIC, page)?;
+        if let Some(keys) = keys {
+            let (fields, seal) = Seal::split_off(payload)?;
+            payload =
+                (keys.open(Purpose::Root, fields, (&[], &seal), &mut [])).then_some(fields)?;
+        }
+        let mut root: Self = record::decode(payload)?;
         if !root.history.is_empty() {
             let ending = |last| Ending {
                 last,
@@ -81,6 +96,13 @@ impl Root {
             root.held = holders.map(|&it| (it, root.settled.commit)).collect();
         }
         (root.id.commit < 1 << 63).then_some(root)
+    }
+
+    pub(super) fn top(&self) -> Pointer {
+        Pointer {
+            seal: self.table_seal.unwrap_or_default(),
+            ..self.table
+        }
     }
 
     /// The root that made this state. Until a mount's first commit, its roots repeat an earlier one.
@@ -106,9 +128,14 @@ impl Root {
     }
 
     /// Forgets the oldest endings if need be. A member from that far back is then set aside.
-    pub(super) fn seal(&mut self) -> Option<Buffer> {
+    pub(super) fn seal(&mut self, keys: Option<&Keys>) -> Option<Buffer> {
         loop {
-            let sealed = record::seal(&MAGIC, self);
+            let mut payload = Vec::new();
+            record::encode_into(self, &mut payload);
+            if let Some(keys) = keys {
+                payload.extend(keys.seal(Purpose::Root, &payload, &mut []).0);
+            }
+            let sealed = record::seal_bytes(&MAGIC, &payload);
             if sealed.len() == PAGE {
                 return Some(sealed);
             }
@@ -118,13 +145,13 @@ impl Root {
 }
 
 impl Roots {
-    pub fn read(disk: &dyn Disk, volume: VolumeId) -> Self {
+    pub fn read(disk: &dyn Disk, volume: VolumeId, keys: Option<&Keys>) -> Self {
         let mut roots = Self::default();
         for slot in 0..ROOT_SLOTS {
             let (mut page, offset) = (Buffer::zeroed(PAGE), u64::from(slot) * PAGE as u64);
             if let Err(error) = disk.read(FileName::Meta, offset, &mut page, Caching::Direct) {
                 roots.had_errors |= !is_absence(&error);
-            } else if let Some(root) = Root::parse(&page).filter(|root| root.volume == volume)
+            } else if let Some(root) = Root::parse(&page, keys).filter(|root| root.volume == volume)
                 && roots
                     .newest
                     .as_ref()

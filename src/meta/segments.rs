@@ -90,11 +90,13 @@ impl Tables {
     pub fn record_appended(&mut self, appended: &Appended) -> Result<()> {
         for added in &appended.segments {
             let known = self.segment(added.id)?;
-            let (pages, owed) = known.map_or((0, 0), |known| (known.pages, known.owed));
+            let (pages, owed, saved_bytes) =
+                known.map_or((0, 0, 0), |it| (it.pages, it.owed, it.saved_bytes));
             self.touched.insert(added.id);
             self.save_segment(&Segment {
                 pages: pages + added.pages,
                 owed: owed | added.owed,
+                saved_bytes: saved_bytes.saturating_add(added.saved_bytes),
                 ..added.clone()
             })?;
         }
@@ -172,8 +174,8 @@ impl Tables {
         let spread = Spread::of(segment);
         let key = Key::of(Kind::Total).number(spread.id());
         let known = self.get::<Total>(&key)?;
-        let (segments, pages, dead_bytes) =
-            (known.as_ref()).map_or((0, 0, 0), |it| (it.segments, it.pages, it.dead_bytes));
+        let sums = |it: &Total| [it.segments, it.pages, it.dead_bytes, it.saved_bytes];
+        let [segments, pages, dead_bytes, saved_bytes] = known.as_ref().map_or([0; 4], sums);
         let is_same = known.is_none_or(|known| known.spread == spread);
         let total = || {
             Some(Total {
@@ -181,6 +183,7 @@ impl Tables {
                 segments: apply(segments, 1)?,
                 pages: apply(pages, segment.pages.into())?,
                 dead_bytes: apply(dead_bytes, segment.dead_bytes.min(segment.data_bytes()))?,
+                saved_bytes: apply(saved_bytes, segment.saved_bytes)?,
             })
         };
         match total().filter(|_| is_same) {

@@ -9,7 +9,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::mirror::{Mirror, Role, slot_offset};
-use super::pages::{FANOUT, Pages};
+use super::pages::Pages;
 use super::slots::ranges_of;
 use crate::base::PAGE;
 use crate::member::{FileName, Link, MemberId, Traffic, on_each};
@@ -28,7 +28,6 @@ const SLOTS_PER_REQUEST: usize = 4096;
 pub(super) const RANGES_PER_REQUEST: usize = 256;
 /// More than the commit of a whole journal can write.
 const MOST_FOUND_SLOTS: usize = 1 << 18;
-const WORTH_TRIMMING_PAGES: usize = 64;
 
 /// Changes that no commit has taken yet.
 #[derive(Clone, Copy, Debug, Default)]
@@ -66,7 +65,9 @@ fn most_pages_written(pages: &Pages, Pending { keys, bytes }: Pending) -> usize 
     // redb saves its allocator's state, and lists the pages that it has replaced.
     let bookkeeping = pages.length as usize / PAGE / 4096 + copied / 256;
     let written = copied + added + bookkeeping;
-    written + written.min(pages.table_pages() + written / FANOUT as usize) + FIXED_PAGES
+    written
+        + written.min(pages.table_pages() + written / pages.tree.fanout() as usize)
+        + FIXED_PAGES
 }
 
 /// Takes the slots in order. Returns the links on which all of them are now allocated, durably.
@@ -221,8 +222,9 @@ impl Mirror {
         self.pages.write().limit_slack(most);
     }
 
-    pub fn is_worth_trimming(&self) -> bool {
+    /// What a trim would give back on each member, as far as this mount knows.
+    pub fn surplus_bytes(&self) -> u64 {
         let Slack { held, resting, .. } = self.slack(Pending::default());
-        held.saturating_sub(resting) + self.pages.read().slots.untrimmed >= WORTH_TRIMMING_PAGES
+        ((held.saturating_sub(resting) + self.pages.read().slots.untrimmed) * PAGE) as u64
     }
 }

@@ -1,15 +1,14 @@
-//! Reads slots from the members. Any member may supply one, however stale it is, since the checksum
+//! Reads slots from the members. Any member may supply one, however stale it is, since the pointer
 //! decides.
 
-use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use super::mirror::{Mirror, slot_offset};
-use super::pages::{Page, Pointer};
+use super::pointer::{Page, Pointer};
 use super::{Error, Result};
 use crate::base::sync::Instant;
-use crate::base::{Buffer, PAGE, record};
+use crate::base::{Buffer, PAGE};
 use crate::member::{Caching, FileName, Link, Round, Traffic};
 
 /// Reading a whole one turns a seek for each page into one for many.
@@ -24,22 +23,23 @@ struct Sources {
 }
 
 fn ask(round: &mut Round<Buffer>, tag: usize, link: &Arc<Link>, slot: u32) {
-    round.start(tag, link, Traffic::Read, move |_, disk| {
-        let (offset, mut bytes) = (slot_offset(slot), Buffer::zeroed(PAGE));
-        disk.read(FileName::Meta, offset, &mut bytes, Caching::Cached)
-            .map(|_| bytes)
+    round.start(tag, link, Traffic::Read, move |link, disk| {
+        let (began, mut bytes) = (Instant::now(), Buffer::zeroed(PAGE));
+        disk.read(
+            FileName::Meta,
+            slot_offset(slot),
+            &mut bytes,
+            Caching::Cached,
+        )?;
+        link.note_page_read(began.elapsed());
+        Ok(bytes)
     });
-}
-
-fn verified(answer: io::Result<Buffer>, pointer: Pointer) -> Option<Box<Page>> {
-    let page = Box::new(*answer.ok()?.first_chunk()?);
-    (record::checksum(&page[..]) == pointer.checksum).then_some(page)
 }
 
 impl Sources {
     /// The home's cache is tried even if it is busy, since a hit costs it nothing.
-    fn read_if_quick(&self, pointer: Pointer, missed: &[AtomicU64]) -> Option<Box<Page>> {
-        let (link, offset) = (self.links.get(self.home)?, slot_offset(pointer.slot));
+    fn read_if_quick(&self, slot: u32, missed: &[AtomicU64]) -> Option<Page> {
+        let (link, offset) = (self.links.get(self.home)?, slot_offset(slot));
         let read_around = || {
             let region = offset / REGION_BYTES;
             let is_again = missed[region as usize % missed.len()].swap(region, Relaxed) == region;
@@ -48,9 +48,9 @@ impl Sources {
                 link.warm(FileName::Meta, region * REGION_BYTES, REGION_BYTES as usize);
             }
         };
-        let mut page = Box::new([0; PAGE]);
+        let mut page = [0; PAGE];
         let is_read = link.read_if_quick(FileName::Meta, offset, &mut page[..], read_around);
-        (is_read && record::checksum(&page[..]) == pointer.checksum).then_some(page)
+        is_read.then_some(page)
     }
 }
 
@@ -75,15 +75,33 @@ impl Mirror {
         }
     }
 
-    /// A member that answers wrongly has its copy checked, unless the pointer is no longer current:
-    /// the slot may then rightly hold something else.
     pub(super) fn read_slot(
         &self,
         pointer: Pointer,
         is_current: impl Fn() -> bool,
     ) -> Result<Box<Page>> {
+        self.find_slot(pointer, is_current, |stored| {
+            self.tree.open(pointer, stored)
+        })
+    }
+
+    /// What the slot holds, for another copy.
+    pub(super) fn read_stored_slot(&self, pointer: Pointer) -> Result<Box<Page>> {
+        let check = |stored: &Page| self.tree.open(pointer, stored).map(|_| Box::new(*stored));
+        self.find_slot(pointer, || true, check)
+    }
+
+    /// A member that answers wrongly has its copy checked, unless the pointer is no longer current:
+    /// the slot may then rightly hold something else.
+    fn find_slot(
+        &self,
+        pointer: Pointer,
+        is_current: impl Fn() -> bool,
+        accept: impl Fn(&Page) -> Option<Box<Page>>,
+    ) -> Result<Box<Page>> {
         let sources = self.sources(pointer.slot);
-        if let Some(page) = sources.read_if_quick(pointer, &self.missed_regions) {
+        let quick = sources.read_if_quick(pointer.slot, &self.missed_regions);
+        if let Some(page) = quick.as_ref().and_then(&accept) {
             return Ok(page);
         }
         let mut round = Round::default();
@@ -95,7 +113,8 @@ impl Mirror {
                 Instant::now() + self.host.slow_deadline
             });
             match round.wait_until(deadline) {
-                Some((index, answer)) => match verified(answer, pointer) {
+                Some((index, answer)) => match answer.ok().and_then(|it| accept(it.first_chunk()?))
+                {
                     Some(page) => {
                         (wrong.into_iter()).for_each(|it| self.check_from(it, pointer.slot));
                         return Ok(page);
@@ -120,7 +139,8 @@ impl Mirror {
         let mut pages = vec![None; pointers.len()];
         let deadline = || Some(Instant::now() + self.host.slow_deadline);
         while let Some((index, answer)) = round.wait_until(deadline()) {
-            pages[index] = verified(answer, pointers[index]);
+            let open = |stored: Buffer| self.tree.open(pointers[index], stored.first_chunk()?);
+            pages[index] = answer.ok().and_then(open);
         }
         let or_from_anyone = |(page, &pointer): (Option<_>, _)| {
             page.map_or_else(|| self.read_slot(pointer, || true), Ok)

@@ -1,9 +1,8 @@
-//! The current metadata: changes in memory, over the last snapshot of the database.
+//! The current metadata: changes in memory, over the last read view of the database.
 //!
 //! A commit freezes the changes so far and applies them to redb while new ones go on top, so no
 //! operation waits for it.
 
-use std::cell::RefCell;
 use std::collections::BTreeSet;
 use std::num::NonZero;
 use std::sync::Arc;
@@ -15,13 +14,14 @@ use serde::de::DeserializeOwned;
 
 use super::database::{Changes, Database};
 use super::footing::Footing;
-use super::format::{RECORD_VERSION, Total};
+use super::format::{Generation, Total};
 use super::journal::Change;
 use super::key::{Key, Kind, numbers};
-use super::snapshot::Snapshot;
+use super::read_view::ReadView;
+use super::timeline::Timeline;
 use super::totals::Totals;
+use super::value::{decode, encode};
 use super::{Error, Pending, Result};
-use crate::base::record;
 use crate::store::{Segment, SegmentId};
 
 /// Larger sets of changes are cheaper to commit than to write to every member.
@@ -41,7 +41,7 @@ pub struct Tables {
     frozen_bytes: usize,
     active_bytes: usize,
     /// How to take back the current operation.
-    undo: Vec<(Key, Option<Option<Bytes>>)>,
+    pub(super) undo: Vec<(Key, Option<Option<Bytes>>)>,
     /// Changed since the last journal record or freeze. `None` once there are too many.
     unjournaled: Option<BTreeSet<Key>>,
     version: u64,
@@ -51,29 +51,17 @@ pub struct Tables {
     totals: Arc<Totals>,
     /// Every read of data needs one, decoded. Emptied whenever any of them changes.
     pub(super) recent_segments: LruCache<SegmentId, Arc<Segment>>,
-}
-
-pub fn encode<T: Serialize>(value: &T) -> Bytes {
-    thread_local!(static SCRATCH: RefCell<Vec<u8>> = RefCell::default());
-    // A `Bytes` of the exact size is one allocation, and one with room to spare is two.
-    SCRATCH.with_borrow_mut(|bytes| {
-        bytes.clear();
-        bytes.push(RECORD_VERSION);
-        record::encode_into(value, bytes);
-        Bytes::copy_from_slice(bytes)
-    })
-}
-
-pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T> {
-    let value = bytes
-        .strip_prefix(&[RECORD_VERSION])
-        .and_then(record::decode);
-    value.ok_or_else(|| Error::Invalid("a record is malformed".into()))
+    /// As of the last operation that was kept.
+    pub timeline: Timeline,
+    /// The snapshot that the current operation reads inodes from.
+    pub as_of: Option<Generation>,
+    /// The current operation has saved something for a snapshot, and so may take space for good.
+    pub has_saved: bool,
 }
 
 /// Buffered data is flushed before every freeze, so it is never below the active changes.
 fn is_buffered(key: &Key) -> bool {
-    key.0.first() == Some(&(Kind::Buffered as u8))
+    key.is(Kind::Buffered)
 }
 
 /// Buffered data stands for the back reference that it gets once it is stored.
@@ -99,6 +87,9 @@ impl Tables {
             touched: BTreeSet::new(),
             totals: Arc::default(),
             recent_segments: LruCache::new(RECENT_SEGMENTS),
+            timeline: Timeline::default(),
+            as_of: None,
+            has_saved: false,
         }
     }
 
@@ -125,6 +116,13 @@ impl Tables {
     }
 
     pub fn get_raw(&mut self, key: &Key) -> Result<Option<Bytes>> {
+        match self.as_of {
+            Some(snapshot) if key.is(Kind::Inode) => self.get_past(snapshot, key),
+            _ => self.get_live(key),
+        }
+    }
+
+    pub(super) fn get_live(&mut self, key: &Key) -> Result<Option<Bytes>> {
         match self.active.get(key) {
             Some(value) => Ok(value.clone()),
             None => self.get_below(key),
@@ -161,7 +159,7 @@ impl Tables {
     fn set(&mut self, key: &Key, change: Option<Option<Bytes>>) -> Option<Option<Bytes>> {
         let bytes = |change: &Option<_>| change.as_ref().map_or(0, |it| record_bytes(key, it));
         self.active_bytes += bytes(&change);
-        if key.0.first() == Some(&(Kind::Segment as u8)) {
+        if key.is(Kind::Segment) {
             self.recent_segments.clear();
         }
         let old = match change {
@@ -175,6 +173,20 @@ impl Tables {
     /// Visits the entries with this prefix from `start` on, until `visit` returns false.
     /// It gets each key without the prefix.
     pub fn scan(
+        &mut self,
+        prefix: &Key,
+        start: &Key,
+        mut visit: impl FnMut(&[u8], &[u8]) -> Result<bool>,
+    ) -> Result<()> {
+        match self.as_of {
+            Some(snapshot) if prefix.is(Kind::Inode) => {
+                self.scan_past(snapshot, prefix, start, &mut visit)
+            }
+            _ => self.scan_live(prefix, start, visit),
+        }
+    }
+
+    pub(super) fn scan_live(
         &mut self,
         prefix: &Key,
         start: &Key,
@@ -262,6 +274,10 @@ impl Tables {
         buffered.filter_map(|(key, value)| Some((key, value.as_ref()?)))
     }
 
+    pub fn has_buffered_data(&self) -> bool {
+        self.buffered().next().is_some()
+    }
+
     pub fn totals(&self) -> &Arc<Totals> {
         &self.totals
     }
@@ -278,6 +294,17 @@ impl Tables {
         Ok(())
     }
 
+    pub fn load_timeline(&mut self) -> Result<()> {
+        let mut timeline = Timeline::default();
+        self.scan(&Key::default(), &Key::of(Kind::Calendar), |key, value| {
+            let is_part = Timeline::follows(&Key::from_bytes(key));
+            (is_part.then(|| timeline.set(key, Some(value))).transpose()).map(|_| is_part)
+        })?;
+        timeline.check()?;
+        self.timeline = timeline;
+        Ok(())
+    }
+
     /// Ends an operation, keeping its changes. Returns whether the totals are among them.
     pub fn keep(&mut self) -> bool {
         self.version += u64::from(!self.undo.is_empty());
@@ -288,8 +315,13 @@ impl Tables {
                 let total = value.and_then(|value| decode(value).ok());
                 Arc::make_mut(&mut self.totals).set(id, total.filter(Total::is_well_formed));
                 has_totals = true;
+            } else if Timeline::follows(key) {
+                let value = self.active.get(key).and_then(Option::as_deref);
+                // Only the journal can bring one that is malformed, and loading finds that.
+                let _ = self.timeline.set(&key.0, value);
             }
         }
+        (self.as_of, self.has_saved) = (None, false);
         let keys = self.undo.drain(..).map(|(key, _)| key);
         if let Some(unjournaled) = &mut self.unjournaled {
             unjournaled.extend(keys);
@@ -304,6 +336,7 @@ impl Tables {
         while let Some((key, old)) = self.undo.pop() {
             self.set(&key, old);
         }
+        (self.as_of, self.has_saved) = (None, false);
     }
 
     /// Whether the changes since the last record or freeze are few enough for the journal.
@@ -340,7 +373,7 @@ impl Tables {
     /// Hands over all changes so far, to be applied to the database. Refuses while data is buffered,
     /// since its extents would be committed without it.
     pub fn freeze(&mut self) -> Result<Arc<Changes>> {
-        if self.buffered().next().is_some() {
+        if self.has_buffered_data() {
             return Err(Error::Invalid("a commit has met unstored data".into()));
         }
         self.active.retain(|key, _| !is_buffered(key));
@@ -350,13 +383,13 @@ impl Tables {
         Ok(Arc::clone(&self.frozen))
     }
 
-    /// Takes a snapshot that has the frozen changes.
-    pub fn thaw(&mut self, snapshot: Snapshot) {
-        self.footing.offer(snapshot);
+    /// Takes a read view that has the frozen changes.
+    pub fn thaw(&mut self, view: ReadView) {
+        self.footing.offer(view);
         (self.frozen, self.frozen_bytes) = (Arc::default(), 0);
     }
 
-    fn get_below(&mut self, key: &Key) -> Result<Option<Bytes>> {
+    pub(super) fn get_below(&mut self, key: &Key) -> Result<Option<Bytes>> {
         if is_buffered(key) {
             return Ok(None);
         }

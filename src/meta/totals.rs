@@ -35,6 +35,7 @@ impl Spread {
             layout: segment.layout.clone(),
             shards: Vec::from_iter(members.map(|(shard, &id)| (id, segment.owes(shard)))),
             donors: segment.donors.iter().map(|donor| donor.member).collect(),
+            compression: segment.compression,
         };
         spread.shards.sort_unstable();
         spread.donors.sort_unstable();
@@ -91,6 +92,19 @@ impl Totals {
     pub fn data_bytes_in(&self, is_wanted: impl Fn(&Spread) -> bool) -> Option<u64> {
         let wanted = self.iter().filter(|total| is_wanted(&total.spread));
         wanted.map(Total::data_bytes).reduce(u64::saturating_add)
+    }
+
+    /// What compression has saved.
+    pub fn saved_bytes(&self) -> u64 {
+        (self.iter().map(|total| total.saved_bytes)).fold(0, u64::saturating_add)
+    }
+
+    /// The data that all segments' pages could hold, less what is known to be dead.
+    pub fn live_bytes(&self) -> u64 {
+        let live = self
+            .iter()
+            .map(|it| it.data_bytes().saturating_sub(it.dead_bytes));
+        live.fold(0, u64::saturating_add)
     }
 
     pub fn segment_count(&self) -> u64 {

@@ -8,12 +8,12 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::journal::{JOURNAL_BYTES, provide_journal, repair_unused_journal};
 use super::load::BATCH_PAGES;
 use super::mirror::{Head, Mirror, Replica, Role, slot_offset};
-use super::pages::Pointer;
+use super::pointer::{Pointer, Tree};
 use super::root::Roots;
 use super::slack::allocate_slots;
 use super::slots::ROOT_SLOTS;
 use super::{Error, Result};
-use crate::base::{Buffer, PAGE, record};
+use crate::base::{Buffer, PAGE};
 use crate::member::{Caching, Disk, FileName, Link, Traffic, Unverified, on_each};
 
 /// Commits wait for no more than this many pages to be checked.
@@ -39,15 +39,22 @@ impl Mirror {
     pub fn audit(&self, link: &Arc<Link>) {
         let _head = self.head.lock();
         let meta_bytes = slot_offset(self.pages.read().written_end());
-        let intact = on_each(std::slice::from_ref(link), Traffic::Read, move |_, disk| {
-            let holds = |file, bytes| disk.length(file).is_ok_and(|length| length >= bytes);
-            Ok(holds(FileName::Meta, meta_bytes) && holds(FileName::Journal, JOURNAL_BYTES as u64))
+        let mut intact = on_each(std::slice::from_ref(link), Traffic::Read, move |_, disk| {
+            let holds = |(file, bytes)| disk.length(file).is_ok_and(|length| length >= bytes);
+            Ok([
+                (FileName::Meta, meta_bytes),
+                (FileName::Journal, JOURNAL_BYTES as u64),
+            ]
+            .map(holds))
         });
-        if !matches!(intact[..], [Ok(true)]) {
-            self.replicas.lock().retain(|_, replica| {
-                replica.role == Role::Joining || !Arc::ptr_eq(&replica.link, link)
-            });
-        }
+        let [has_pages, has_journal] = intact.remove(0).unwrap_or_default();
+        // One that is joining gets its journal in the first step, and its pages in the others.
+        let is_as_expected = |replica: &Replica| match (replica.role, replica.cursor) {
+            (Role::Joining, Some(0)) => true,
+            (Role::Joining, _) => has_journal,
+            _ => has_pages && has_journal,
+        };
+        (self.replicas.lock()).retain(|_, it| !Arc::ptr_eq(&it.link, link) || is_as_expected(it));
     }
 
     pub(super) fn verify_some(&self, head: &mut Head) -> Result<bool> {
@@ -81,7 +88,7 @@ impl Mirror {
             };
             self.repaired_pages.fetch_add(repaired, Relaxed);
             if replica.role != Role::Joining {
-                link.errors.checksum.fetch_add(repaired, Relaxed);
+                link.counts.checksum_errors.fetch_add(repaired, Relaxed);
             } else if next.is_none() {
                 replica.role = Role::Complete;
             }
@@ -123,7 +130,10 @@ impl Mirror {
 
     /// Checks the labels, the roots and that the files exist.
     fn verify_files(&self, head: &Head, links: &[Arc<Link>]) -> Vec<io::Result<u64>> {
-        let journal_end = head.journal.map(|(page, _)| page);
+        let (journal_end, keys) = (
+            head.journal.map(|(page, _)| page),
+            self.members.keys.clone(),
+        );
         let found = on_each(links, Traffic::Write, move |link, disk| {
             let mut repaired = link.repair_label(disk)?;
             link.spending_reserve(disk, || {
@@ -134,7 +144,10 @@ impl Mirror {
                 repaired += u64::from(repair_unused_journal(disk, page)?);
             }
             disk.sync(FileName::Meta)?;
-            Ok((repaired, Roots::read(disk, link.label.volume)))
+            Ok((
+                repaired,
+                Roots::read(disk, link.label.volume, keys.as_deref()),
+            ))
         });
         let mut replicas = self.replicas.lock();
         let note = |(link, found): (&Arc<Link>, io::Result<(u64, Roots)>)| {
@@ -221,8 +234,9 @@ impl Mirror {
                 None,
             ));
         };
+        let tree = self.tree.clone();
         let checked = on_each(links, Traffic::Read, move |link, disk| {
-            bad_pages(link, disk, start..end, &expected)
+            bad_pages(link, disk, start..end, (&tree, &expected))
         });
         let mut outcomes = Vec::new();
         for (link, bad) in links.iter().zip(checked) {
@@ -263,7 +277,7 @@ impl Mirror {
     fn repair_pages(&self, link: &Arc<Link>, bad: &[Pointer]) -> Result<io::Result<u64>> {
         let mut good = Vec::new();
         for &pointer in bad {
-            match self.read_slot(pointer, || true) {
+            match self.read_stored_slot(pointer) {
                 Ok(page) => good.push((slot_offset(pointer.slot), page)),
                 Err(error) => self.give_up_page(error)?,
             }
@@ -288,7 +302,7 @@ fn bad_pages(
     link: &Link,
     disk: &dyn Disk,
     slots: Range<u32>,
-    expected: &[Pointer],
+    (tree, expected): (&Tree, &[Pointer]),
 ) -> io::Result<Vec<Pointer>> {
     let buffer = Buffer::dirty(slots.len() * PAGE);
     let found = Unverified::read(
@@ -299,9 +313,10 @@ fn bad_pages(
         buffer,
         Caching::Direct,
     )?;
-    let is_bad = |pointer: &&Pointer| {
-        record::checksum(&found.bytes[(pointer.slot - slots.start) as usize * PAGE..][..PAGE])
-            != pointer.checksum
+    let (pages, _) = found.bytes.as_chunks();
+    let is_bad = |&&it: &&Pointer| {
+        tree.open(it, &pages[(it.slot - slots.start) as usize])
+            .is_none()
     };
     Ok(expected.iter().filter(is_bad).copied().collect())
 }

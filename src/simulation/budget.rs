@@ -1,6 +1,7 @@
 //! Keeps faults within the redundancy: between two healings, they strike at most m drives.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 
 use super::drive::Fault;
 use super::machine::drive_at;
@@ -42,12 +43,18 @@ pub fn drive_of(member: &Member) -> usize {
 
 impl Simulator {
     pub fn has_untouched_majority(&self) -> bool {
-        let voters = self.mount.volume.members.staying();
+        self.is_majority_untouched(&self.mount.volume.members.staying())
+    }
+
+    pub fn is_majority_untouched(&self, voters: &[Arc<Member>]) -> bool {
         let is_touched = |member: &Member| {
             member.link().is_none() || self.budget.struck.contains_key(&drive_of(member))
         };
         let touched = voters.iter().filter(|member| is_touched(member)).count();
-        voters.len() - touched.min(self.budget.struck.len()) > voters.len() / 2
+        // A member that is replaced in place shares its drive with its successor.
+        let paths = BTreeSet::from_iter(voters.iter().map(|member| member.path.lock().clone()));
+        let most_touched = self.budget.struck.len() + voters.len() - paths.len();
+        voters.len() - touched.min(most_touched) > voters.len() / 2
     }
 
     pub fn arm_fault(&mut self) {

@@ -5,7 +5,7 @@ use std::time::SystemTime;
 
 use super::model::{Model, Node};
 use super::operation::read;
-use crate::fs::{Errno, Filesystem, Seek};
+use crate::fs::{Errno, Filesystem, Seek, node_id};
 use crate::meta::format::{InodeId, Time};
 
 /// How much of the holes around data is read too.
@@ -30,6 +30,40 @@ fn same<T: PartialEq + Debug>(what: &str, found: T, expected: T) -> Compared {
 }
 
 pub fn compare(fs: &Filesystem, model: &Model) -> Result<(), String> {
+    // The model of one directory knows nothing of the snapshots.
+    let roots = match model.root {
+        InodeId::ROOT => snapshot_roots(fs).map_err(|errno| format!("the snapshots: {errno}"))?,
+        _ => Vec::new(),
+    };
+    if !roots
+        .iter()
+        .map(|it| &it.0)
+        .eq(model.snapshots.iter().map(|it| &it.0))
+    {
+        return Err(format!("the snapshots are {roots:?}"));
+    }
+    compare_files(fs, model)?;
+    (roots.iter().zip(&model.snapshots)).try_for_each(|((name, root), (_, files))| {
+        compare_files(fs, &files.under(*root)).map_err(|how| format!("snapshot {name}: {how}"))
+    })
+}
+
+/// As a user finds them.
+pub fn snapshot_roots(fs: &Filesystem) -> Result<Vec<(String, InodeId)>, Errno> {
+    let mut roots = Vec::new();
+    if let Some(control) = fs.lookup(InodeId::ROOT, b".twillfs")? {
+        let shelf = fs
+            .lookup(control.id, b"snapshots")?
+            .ok_or(Errno(libc::ENOENT))?;
+        fs.list(shelf.id, 2, |_, entry| {
+            roots.push((String::from_utf8_lossy(&entry.name).into(), entry.inode));
+            true
+        })?;
+    }
+    Ok(roots)
+}
+
+fn compare_files(fs: &Filesystem, model: &Model) -> Result<(), String> {
     // The cheap ones first, since after a crash most of the models tried are wrong.
     for check in [inode, names, attributes, data] {
         for (&id, node) in &model.nodes {
@@ -71,7 +105,12 @@ fn names(fs: &Filesystem, model: &Model, id: InodeId, node: &Node) -> Compared {
     if !node.is(libc::S_IFDIR) || !model.is_linked(id) {
         return Ok(());
     }
-    let parent = model.parents(id).next().unwrap_or(InodeId::ROOT);
+    let top = if node_id::is_live(id) {
+        InodeId::ROOT
+    } else {
+        node_id::SHELF
+    };
+    let parent = model.parents(id).next().unwrap_or(top);
     let entries = node.entries.iter().map(|(&name, &child)| (name, child));
     let described = |(name, child): (&str, InodeId)| {
         let kind = model.nodes.get(&child).map_or(libc::S_IFDIR, |it| it.mode) >> 12;

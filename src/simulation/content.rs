@@ -5,9 +5,21 @@ use std::sync::LazyLock;
 
 pub const NOISE_BYTES: usize = 4 << 20;
 
+const REGION_BYTES: usize = 256 << 10;
+
+/// Some regions of it can be compressed, and one is zeros.
 pub static NOISE: LazyLock<Vec<u8>> = LazyLock::new(|| {
     let mut noise = vec![0; NOISE_BYTES];
     fastrand::Rng::with_seed(0).fill(&mut noise);
+    for (region, bytes) in noise.chunks_mut(REGION_BYTES).enumerate() {
+        match region {
+            6 | 7 | 10 | 11 | 14 => bytes
+                .chunks_mut(16)
+                .for_each(|it| it[4..].fill(region as u8)),
+            12 => bytes.fill(0),
+            _ => {}
+        }
+    }
     noise
 });
 

@@ -8,8 +8,9 @@ use super::compare::compare;
 use super::drive::Fault;
 use super::mount::{DRIVE_BYTES, Mount, read_only};
 use super::simulator::Simulator;
-use crate::jobs::{MemberState, Request, VolumeState};
+use crate::jobs::{MemberState, Order, Request, Steering, VolumeState};
 use crate::member::Member;
+use crate::volume::Occupancy;
 
 impl Simulator {
     pub fn heal(&mut self) {
@@ -18,7 +19,14 @@ impl Simulator {
         let lost = self.lost_members();
         let voters = self.mount.volume.members.staying().len();
         let lost_voters = lost.iter().filter(|member| !member.is_leaving()).count();
-        if self.mount.volume.roster.is_read_only() || 2 * lost_voters >= voters {
+        // A directory that held a stranger at the mount is not looked at again, whatever it holds now.
+        let is_unwatched = |member: &Arc<Member>| {
+            let path = member.path.lock().clone();
+            member.link().is_none()
+                && self.mount.volume.health.occupancy(&path) == Occupancy::Unknown
+        };
+        let has_unwatched = self.mount.volume.members.all().iter().any(is_unwatched);
+        if self.mount.volume.roster.is_read_only() || 2 * lost_voters >= voters || has_unwatched {
             self.remount(false);
         }
         if self.mount.volume.roster.is_read_only() {
@@ -33,6 +41,12 @@ impl Simulator {
         self.replace_lost_members();
         self.await_catch_up();
 
+        if crate::snapshots::abort(&self.mount.fs)
+            .expect("aborting")
+            .is_some()
+        {
+            self.await_catch_up();
+        }
         let is_silent = !self.budget.drives_with(Fault::is_silent).is_empty();
         if is_silent {
             self.scrub();
@@ -57,10 +71,19 @@ impl Simulator {
         members
     }
 
-    fn await_catch_up(&mut self) {
+    pub fn await_catch_up(&mut self) {
         let lost = self.lost_members();
         let has_caught_up = |mount: &Mount| {
             let status = mount.jobs.status();
+            let is_paused = status.jobs.iter().any(|job| job.paused);
+            if is_paused
+                && mount
+                    .jobs
+                    .obey(Order::Steer(Steering::Resume, None))
+                    .is_ok()
+            {
+                return false;
+            }
             let mut behind = (status.members.iter())
                 .filter(|member| member.state != MemberState::Online && !member.leaving);
             let has_lost = status.members.iter().any(|member| member.is_lost());
@@ -140,7 +163,7 @@ impl Simulator {
         assert_eq!(compared, Ok(()), "after {tolerance} losses");
     }
 
-    fn check_nothing_leaks(&self) {
+    pub fn check_nothing_leaks(&self) {
         let volume = &self.mount.volume;
         let segments = self.mount.segments();
         assert_eq!(

@@ -11,11 +11,13 @@ use fastrand::Rng;
 use parking_lot::{Mutex, MutexGuard};
 
 use super::drive::{Drive, Fault, errno};
+use super::features::Features;
 use super::medium::Change;
 use crate::base::{PAGE, record, sync};
 use crate::member::{
-    Access, Caching, Directory, Disk, FileName, Label, Presence, shard_group, vanished,
+    Access, Caching, Directory, Disk, FileName, Home, Label, Presence, shard_group, vanished,
 };
+use crate::volume::Keeper;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Power {
@@ -30,6 +32,9 @@ enum Power {
 pub struct Hardware {
     pub drives: Vec<Drive>,
     pub random: Rng,
+    pub features: Features,
+    /// For every mount, if the volume is encrypted.
+    pub keeper: Option<Arc<Keeper>>,
     /// The changes and syncs that are left before a crash.
     pub crash_in: Option<u32>,
     /// The requests that are left before each fault, and its drive.
@@ -93,6 +98,8 @@ impl Machine {
         Self(Arc::new(Mutex::new(Hardware {
             drives: Vec::new(),
             random: Rng::with_seed(seed),
+            features: Features::default(),
+            keeper: None,
             crash_in: None,
             armed: Vec::new(),
             fired: Vec::new(),
@@ -301,9 +308,12 @@ impl Disk for FakeDisk {
 
     fn write(&self, file: FileName, offset: u64, data: &[u8], _: Caching) -> io::Result<()> {
         let pages = pages_in(offset..offset + data.len() as u64);
-        self.modify((file, &pages, record::checksum(data)), |drive, random| {
-            drive.write(file, pages.start, data, random)
-        })
+        // Nonces come from the kernel, and not from the seed.
+        let is_plain = self.machine.hardware().features.cipher.is_none();
+        self.modify(
+            (file, &pages, is_plain.then(|| record::checksum(data))),
+            |drive, random| drive.write(file, pages.start, data, random),
+        )
     }
 
     fn sync(&self, file: FileName) -> io::Result<()> {
@@ -375,6 +385,13 @@ impl Disk for FakeDisk {
 
     fn space(&self) -> io::Result<Presence> {
         self.request(|drive, _| Ok(drive.presence(self.drive as u64)))
+    }
+
+    fn home(&self) -> Home {
+        Home {
+            path: self.drive as u64,
+            ..Home::default()
+        }
     }
 
     fn release(&self) {

@@ -11,6 +11,7 @@ mod budget;
 mod compare;
 mod content;
 mod drive;
+pub mod features;
 #[cfg(test)]
 mod filling;
 pub mod fuzzing;
@@ -24,9 +25,11 @@ mod mount;
 mod operation;
 mod operator;
 mod reckless;
+mod replica;
 #[cfg(test)]
 mod scale;
 mod simulator;
+mod snapshots;
 #[cfg(test)]
 mod tests;
 mod workload;

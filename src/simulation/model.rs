@@ -7,6 +7,7 @@ use libc::{S_IFDIR, S_IFLNK, S_IFMT, S_IFREG, S_ISGID, S_ISUID};
 
 use super::content::Content;
 use super::operation::{Answer, Name, Operation, Place, Position, noise};
+use crate::fs::node_id::beside;
 use crate::fs::{Errno, Owner, RenameMode, Result, Seek, SetMode};
 use crate::meta::format::{InodeId, Time};
 
@@ -31,6 +32,8 @@ pub struct Model {
     pub nodes: BTreeMap<InodeId, Arc<Node>>,
     pub next_inode: u64,
     pub root: InodeId,
+    /// Oldest first.
+    pub snapshots: Vec<(String, Arc<Model>)>,
 }
 
 fn require(condition: bool, errno: i32) -> Result<()> {
@@ -87,6 +90,7 @@ impl Model {
             nodes: [(id, Arc::new(root))].into(),
             next_inode: id.0 + 1,
             root: id,
+            snapshots: Vec::new(),
         }
     }
 
@@ -119,6 +123,51 @@ impl Model {
             model.node(id).references = 0;
         }
         model.collect_garbage();
+        model
+    }
+
+    /// With a new snapshot of itself.
+    pub fn snapshotted(&self, name: &str) -> Self {
+        let files = Self {
+            snapshots: Vec::new(),
+            ..self.remounted()
+        };
+        let mut model = self.clone();
+        model.snapshots.push((name.into(), Arc::new(files)));
+        model
+    }
+
+    pub fn rolled_back(&self, snapshot: usize) -> Self {
+        Self {
+            nodes: self.snapshots[snapshot].1.nodes.clone(),
+            snapshots: self.snapshots[..=snapshot].into(),
+            ..self.clone()
+        }
+    }
+
+    /// With the ids that its files have in the snapshot with this root.
+    pub fn under(&self, root: InodeId) -> Self {
+        let relabel = |(&id, node): (&InodeId, &Arc<Node>)| {
+            let mut node = Node::clone(node);
+            node.entries
+                .values_mut()
+                .for_each(|child| *child = beside(root, *child));
+            (beside(root, id), Arc::new(node))
+        };
+        Self {
+            nodes: self.nodes.iter().map(relabel).collect(),
+            root,
+            ..self.clone()
+        }
+    }
+
+    /// After a clone of `length` bytes out of a snapshot.
+    pub fn restored(&self, (snapshot, from): (usize, Position), to: Position, length: u64) -> Self {
+        let (source, mut model) = (&self.snapshots[snapshot].1.nodes[&from.0], self.clone());
+        if length > 0 {
+            let target = model.modified_file(to.0, to.1 + length).expect("a file");
+            target.content.copy(&source.content, from.1, to.1, length);
+        }
         model
     }
 

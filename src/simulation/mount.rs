@@ -4,11 +4,14 @@ use std::collections::BTreeMap;
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
+use fastrand::Rng;
 use parking_lot::Mutex;
 
+use super::features::{Features, PASSPHRASE, keeper};
 use super::machine::Machine;
 use crate::base::Host;
 use crate::codec::Family;
+use crate::crypto::Keys;
 use crate::fs::Filesystem;
 use crate::jobs::{JobReport, Jobs, Request, Worker};
 use crate::meta::format::Spread;
@@ -64,15 +67,38 @@ pub fn layout(family: Family, k: usize, m: usize, strip_bytes: u64) -> Layout {
 
 impl Machine {
     pub fn formatted(seed: u64, layout: &Layout, members: usize) -> Self {
-        Self::formatted_on(seed, layout, &vec![DRIVE_BYTES; members])
+        Self::formatted_on(
+            seed,
+            (layout, Features::default()),
+            &vec![DRIVE_BYTES; members],
+        )
     }
 
-    pub fn formatted_on(seed: u64, layout: &Layout, drive_bytes: &[usize]) -> Self {
+    /// With any features.
+    pub fn formatted_anyhow(random: &mut Rng, layout: &Layout, drive_bytes: &[usize]) -> Self {
+        Self::formatted_on(random.u64(..), (layout, Features::any(random)), drive_bytes)
+    }
+
+    pub fn formatted_on(
+        seed: u64,
+        (layout, features): (&Layout, Features),
+        drive_bytes: &[usize],
+    ) -> Self {
         let machine = Self::new(seed);
+        machine.hardware().features = features;
+        machine.hardware().keeper = features.cipher.map(|_| keeper(PASSPHRASE));
         for &bytes in drive_bytes {
             machine.add_drive(bytes);
         }
-        volume::format(&machine.directories(), layout, &machine.host()).expect("formatting");
+        volume::format(
+            &machine.directories(),
+            (layout, &features.blueprint()),
+            &machine.host(),
+        )
+        .expect("formatting");
+        if features.cipher.is_some() {
+            machine.copy().mount(read_only()).expect("unlocking");
+        }
         machine
     }
 
@@ -90,9 +116,19 @@ impl Machine {
     /// With the daemon's threads. Dropping it would wait for them, which a failing test must not.
     #[cfg(test)]
     pub fn serve(&self, options: Options) -> std::mem::ManuallyDrop<crate::daemon::Service> {
-        let volume = Volume::open_on(self.directories(), options, self.host()).expect("mounting");
+        let volume = Volume::open_on(self.directories(), self.with_key(options), self.host())
+            .expect("mounting");
         let service = crate::daemon::Service::run(volume, Box::new(drop));
         std::mem::ManuallyDrop::new(service.expect("starting"))
+    }
+
+    fn with_key(&self, mut options: Options) -> Options {
+        options.keeper = options.keeper.or_else(|| self.hardware().keeper.clone());
+        options
+    }
+
+    pub fn keys(&self) -> Option<Arc<Keys>> {
+        Some(self.hardware().keeper.as_ref()?.unlocked()?.keys)
     }
 
     pub fn mount_only(
@@ -101,7 +137,7 @@ impl Machine {
         options: Options,
     ) -> Result<Mount, Error> {
         let named = drives.into_iter().map(|drive| self.directory(drive));
-        let volume = Volume::open_on(named.collect(), options, self.host())?;
+        let volume = Volume::open_on(named.collect(), self.with_key(options), self.host())?;
         let fs = Filesystem::new(Arc::clone(&volume));
         let (jobs, worker) = Jobs::new(Arc::clone(&fs))?;
         Ok(Mount {
@@ -122,7 +158,7 @@ pub fn read_only() -> Options {
 
 impl Mount {
     pub fn unmount(&self) -> Result<(), Error> {
-        let committed = self.volume.committer.commit_finally();
+        let committed = self.volume.commit_finally();
         self.volume.close();
         committed
     }
@@ -139,10 +175,14 @@ impl Mount {
         assert_eq!(totals.segment_count(), segments.len() as u64);
         for total in totals.iter() {
             let own = segments.iter().filter(|it| Spread::of(it) == total.spread);
-            let sums = own.fold((0, 0), |sums, it| {
-                (sums.0 + 1, sums.1 + u64::from(it.pages))
+            let sums = own.fold((0, 0, 0), |sums, it| {
+                (
+                    sums.0 + 1,
+                    sums.1 + u64::from(it.pages),
+                    sums.2 + it.saved_bytes,
+                )
             });
-            assert_eq!((total.segments, total.pages), sums);
+            assert_eq!((total.segments, total.pages, total.saved_bytes), sums);
         }
         for member in self.volume.members.all() {
             let is_owed =

@@ -1,9 +1,11 @@
 //! The commands that an operator gives in the middle of the faults.
 
 use super::budget::drive_of;
+use super::features::COMPRESSIONS;
 use super::mount::DRIVE_BYTES;
 use super::simulator::{SHAPES, Simulator};
-use crate::jobs::Request;
+use crate::jobs::{JobKind, Order, Request, Steering};
+use crate::store::Compression;
 use crate::volume::Error;
 
 /// Bounds the cost of a seed.
@@ -14,6 +16,51 @@ impl Simulator {
         let request = [Request::Scrub, Request::Compact][self.random.usize(..2)].clone();
         let started = self.mount.jobs.submit(request.clone());
         self.note_start(&format!("{request:?}"), started);
+    }
+
+    pub fn steer_a_job(&mut self) {
+        let jobs = self.mount.jobs.status().jobs;
+        let Some(job) = self
+            .random
+            .choice(jobs)
+            .filter(|job| job.kind != JobKind::CatchUp)
+        else {
+            return;
+        };
+        let steering =
+            [Steering::Pause, Steering::Resume, Steering::Cancel][self.random.usize(..3)];
+        let id = Some(job.id).filter(|_| self.random.bool());
+        if steering == Steering::Cancel {
+            self.started_jobs.clear();
+        }
+        match self.mount.jobs.obey(Order::Steer(steering, id)) {
+            Ok(_) => self.count(format!("jobs told to {steering:?}: {:?}", job.kind)),
+            Err(refusal) => log::debug!("{steering:?} is refused: {refusal}"),
+        }
+    }
+
+    pub fn rename(&mut self) {
+        let name = self.random.u8(..).to_string();
+        if self
+            .mount
+            .jobs
+            .obey(Order::Rename(name.clone().into()))
+            .is_ok()
+        {
+            self.names.clear();
+        }
+        self.names.push(Some(name));
+    }
+
+    /// Only on a volume that began with compression, so that others go on having none.
+    pub fn set_compression(&mut self) {
+        if self.machine.hardware().features.compression == Compression::Off {
+            return;
+        }
+        let compression = COMPRESSIONS[self.random.usize(..COMPRESSIONS.len())];
+        if self.mount.jobs.obey(Order::Compress(compression)).is_ok() {
+            self.count("changes of compression");
+        }
     }
 
     pub fn change_members(&mut self) {
@@ -77,6 +124,7 @@ impl Simulator {
             k: Some(k),
             m: Some(m),
             code: Some(family.to_string()),
+            recompress: self.random.bool(),
         };
         self.note_start("Reshape", self.mount.jobs.submit(request));
     }

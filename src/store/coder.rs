@@ -18,7 +18,7 @@ pub struct Coder {
 pub struct Coders(Mutex<HashMap<Layout, Arc<Coder>>>);
 
 impl Coders {
-    pub fn get(&self, layout: &Layout) -> Result<Arc<Coder>, Error> {
+    pub fn get(&self, layout: &Layout, is_encrypted: bool) -> Result<Arc<Coder>, Error> {
         if let Some(coder) = self.0.lock().get(layout) {
             return Ok(Arc::clone(coder));
         }
@@ -26,7 +26,7 @@ impl Coders {
         let codec = Codec::new(layout.code()?).map_err(|error| Error::Layout(error.to_string()))?;
         let coder = Arc::new(Coder {
             codec,
-            geometry: Geometry::of(layout),
+            geometry: Geometry::of(layout, is_encrypted),
         });
         Ok(Arc::clone(
             self.0.lock().entry(layout.clone()).or_insert(coder),

@@ -9,4 +9,5 @@ pub struct Counters {
     pub shard_bytes_written: AtomicU64,
     pub decoded_blocks: AtomicU64,
     pub repaired_blocks: AtomicU64,
+    pub defragmented_bytes: AtomicU64,
 }

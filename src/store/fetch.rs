@@ -6,12 +6,12 @@
 
 use std::ops::Range;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
 use super::coder::Coder;
 use super::counters::Counters;
-use super::geometry::Salt;
+use super::frames::Frames;
 use super::shards::{has_shard, shards_in};
 use super::{Donor, Run, Segment};
 use crate::base::Buffer;
@@ -26,12 +26,30 @@ const LONGEST_TURN: Duration = Duration::from_millis(10);
 /// What has come of each shard.
 pub type Arrived = Vec<Option<Arc<Unverified>>>;
 
+/// How the members are read.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Way {
+    /// Through the kernel's cache, whose readahead serves runs of small files.
+    Cached,
+    Direct,
+    /// One of many that are queued before they are needed.
+    Ahead,
+}
+
 /// Where the fetches of one store read from.
 pub struct Origin {
     pub volume: VolumeId,
     pub members: Arc<Members>,
     pub counters: Arc<Counters>,
     pub slow_deadline: Duration,
+    /// The memory that all live fetches have, or will have once they are answered.
+    pub asked_bytes: AtomicUsize,
+}
+
+impl Origin {
+    pub fn frames(&self, segment: &Segment, run: Run) -> Frames {
+        Frames::new(self.volume, self.members.keys.as_ref(), segment, run)
+    }
 }
 
 pub struct Fetch {
@@ -39,13 +57,14 @@ pub struct Fetch {
     pub segment: Arc<Segment>,
     pub coder: Arc<Coder>,
     pub run: Run,
-    pub salt: Salt,
     /// Bytes from the start of the run, in each shard file.
     pub pages: Range<usize>,
     /// Picks among equally good shards. Zero takes the lowest, which are the cheapest to decode
     /// from, and each further number takes the next ones.
     pub rotation: usize,
-    caching: Caching,
+    way: Way,
+    /// Each read holds a clone until it has run.
+    is_abandoned: Arc<AtomicBool>,
     state: Mutex<State>,
     turn_ended: Condvar,
 }
@@ -69,17 +88,17 @@ impl Fetch {
         segment: &Arc<Segment>,
         run: Run,
         rows: Option<Range<usize>>,
-        caching: Caching,
+        way: Way,
     ) -> Self {
         let rows = rows.unwrap_or(0..coder.geometry.rows(run.bytes as usize));
         Self {
             origin: Arc::clone(origin),
             segment: Arc::clone(segment),
             run,
-            salt: Salt::new(origin.volume, segment, run),
             pages: coder.geometry.pages_of_rows(run.bytes as usize, &rows),
             rotation: 0,
-            caching,
+            way,
+            is_abandoned: Arc::default(),
             coder,
             state: Mutex::new(State {
                 round: Some(Round::default()),
@@ -93,9 +112,14 @@ impl Fetch {
         }
     }
 
+    /// Whether none of these shards is expected to need decoding.
+    pub fn should_answer(&self, shards: u64) -> bool {
+        shards_in(shards).all(|shard| self.reluctance(shard) == Some(0))
+    }
+
     /// Chooses what to read to get the `wanted` shards.
     pub fn ask_for(&self, wanted: u64) {
-        if shards_in(wanted).all(|shard| self.reluctance(shard) == Some(0)) {
+        if self.should_answer(wanted) {
             self.ask_exactly(wanted);
         } else {
             self.ask_best(&mut self.state.lock(), self.coder.geometry.k, wanted);
@@ -116,6 +140,15 @@ impl Fetch {
         }
     }
 
+    /// What its shards take in memory, unless one of them fails.
+    pub fn bytes(&self) -> usize {
+        self.pages.len() * self.state.lock().asked.count_ones() as usize
+    }
+
+    pub fn has_reads_queued(&self) -> bool {
+        Arc::strong_count(&self.is_abandoned) > 1
+    }
+
     pub fn arrived(&self) -> Arrived {
         self.state.lock().arrived.clone()
     }
@@ -123,11 +156,14 @@ impl Fetch {
     /// Waits for a shard that has been asked for: to the end, or only until it is late.
     pub fn await_shard(&self, shard: usize, impatient: bool) -> Arrived {
         let mut state = self.state.lock();
-        while let Some(late) = state.late_at(shard) {
+        while let Some(late) = state.late_at(shard).map(|it| self.excused(shard, it)) {
             // Even a late shard gets one look, since its answer may have come long ago.
             let is_last_look = impatient && late <= Instant::now();
             state = self.receive(state, impatient.then_some(late));
             if is_last_look {
+                if self.way == Way::Ahead && state.late_at(shard).is_some() {
+                    self.link(shard).inspect(|link| link.note_late());
+                }
                 break;
             }
         }
@@ -150,6 +186,19 @@ impl Fetch {
             state = self.receive(state, first_late);
         }
         Some(state.arrived.clone())
+    }
+
+    /// Reads ahead queue behind each other. A member that is working through them is not late,
+    /// unless the others have less to do between them.
+    fn excused(&self, shard: usize, late: Instant) -> Instant {
+        let queue = |shard| self.link(shard).map_or(0, |link| link.reads_in_flight());
+        let is_queued = self.way == Way::Ahead
+            && self.link(shard).is_some_and(|link| !link.is_slow())
+            && (0..self.segment.members.len()).map(queue).sum::<usize>() >= 2 * queue(shard);
+        match is_queued {
+            true => late.max(Instant::now() + LONGEST_TURN),
+            false => late,
+        }
     }
 
     pub fn askable_shards(&self) -> usize {
@@ -220,6 +269,7 @@ impl Fetch {
     fn ask(&self, state: &mut State, shard: usize) {
         if let Some(link) = self.link(shard).filter(|_| !has_shard(state.asked, shard)) {
             state.asked |= 1 << shard;
+            (self.origin.asked_bytes).fetch_add(self.pages.len(), Relaxed);
             state.unsent.push((shard, link));
             let late = Instant::now() + self.origin.slow_deadline;
             state.awaited.push((shard, late));
@@ -255,7 +305,8 @@ impl Fetch {
         drop(state);
         let mut answers = Vec::new();
         for (shard, link) in unsent {
-            answers.extend((self.send(&mut round, shard, &link)).map(|found| (shard, Some(found))));
+            let found = self.send(&mut round, shard, &link);
+            answers.extend(found.map(|found| (shard, Some(found))));
         }
         while let Some(end) = listen_until
             && let end = if answers.is_empty() {
@@ -292,22 +343,40 @@ impl Fetch {
         };
         counter.fetch_add(self.pages.len() as u64, Relaxed);
 
-        let (file, offset, caching) = (self.segment.id.file(), self.file_offset(), self.caching);
-        let mut bytes = Buffer::dirty(self.pages.len());
-        if caching == Caching::Cached && link.read_if_quick(file, offset, &mut bytes, || ()) {
-            return Some(Unverified::whole(bytes));
+        let (file, offset, length) = (self.segment.id.file(), self.file_offset(), self.pages.len());
+        let (traffic, caching) = match self.way {
+            Way::Cached => (Traffic::Read, Caching::Cached),
+            Way::Direct => (Traffic::Read, Caching::Direct),
+            Way::Ahead => (
+                Traffic::ReadAhead((self.segment.id.0, offset)),
+                Caching::Direct,
+            ),
+        };
+        if caching == Caching::Cached {
+            let mut bytes = Buffer::dirty(length);
+            if link.read_if_quick(file, offset, &mut bytes, || ()) {
+                return Some(Unverified::whole(bytes));
+            }
         }
-        let is_owed = self.segment.owes(shard);
-        round.start(
-            shard,
-            link,
-            Traffic::Read,
-            move |link, disk| match is_owed {
+        let (is_owed, is_abandoned) = (self.segment.owes(shard), Arc::clone(&self.is_abandoned));
+        round.start(shard, link, traffic, move |link, disk| {
+            if is_abandoned.load(Relaxed) {
+                return Ok(Unverified::whole(Buffer::dirty(0)));
+            }
+            let bytes = Buffer::dirty(length);
+            match is_owed {
                 true => Unverified::read_if_present(link, disk, (file, offset), bytes, caching),
                 false => Unverified::read(link, disk, file, offset, bytes, caching),
-            },
-        );
+            }
+        });
         None
+    }
+}
+
+impl Drop for Fetch {
+    fn drop(&mut self) {
+        self.is_abandoned.store(true, Relaxed);
+        self.origin.asked_bytes.fetch_sub(self.bytes(), Relaxed);
     }
 }
 

@@ -2,8 +2,8 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::Error;
 use super::shards::has_shard;
+use super::{Compression, Error};
 use crate::base::PAGE;
 use crate::codec::{Code, Family};
 use crate::member::{FileName, MemberId};
@@ -22,7 +22,7 @@ const FAMILIES: [Family; 6] = [
 const FANNED_OUT: u64 = 1 << 31;
 
 const LARGEST_STRIP_BYTES: usize = 1 << 20;
-const LARGEST_RUN_BYTES: usize = 32 * LARGEST_STRIP_BYTES;
+pub const LARGEST_RUN_BYTES: usize = 32 * LARGEST_STRIP_BYTES;
 pub const PACKET_BYTES: usize = 64;
 
 pub fn block_bytes(w: usize) -> usize {
@@ -63,6 +63,22 @@ pub struct Segment {
     /// Random, so that no block passes for that of another history. Zero in format 1.
     pub salt: u64,
     pub donors: Vec<Donor>,
+    pub is_encrypted: bool,
+    /// That of its packed runs.
+    pub compression: Compression,
+    /// By how much its content is longer than what stores it, as far as it was live at the last survey.
+    pub saved_bytes: u64,
+    /// In the order of their pages.
+    pub packed: Vec<PackedRun>,
+}
+
+/// A run in which some record is compressed.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct PackedRun {
+    pub page: u32,
+    pub content_bytes: u32,
+    /// What each record takes of the run's data.
+    pub lengths: Vec<u32>,
 }
 
 /// A member that held a shard before it was rebuilt with rows missing, and may still have them.
@@ -77,7 +93,7 @@ pub struct Donor {
 pub struct Run {
     /// Where it starts in every shard file.
     pub page: u32,
-    /// The length of its data.
+    /// The length of its stored data.
     pub bytes: u32,
 }
 
@@ -85,7 +101,7 @@ pub struct Run {
 pub struct Address {
     pub segment: SegmentId,
     pub run: Run,
-    /// Within the run's data.
+    /// Within the run's content.
     pub offset: u32,
 }
 
@@ -101,6 +117,12 @@ impl SegmentId {
 
     pub fn file(self) -> FileName {
         FileName::Shard(self.0)
+    }
+}
+
+impl std::fmt::Display for Layout {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "{}+{} {}", self.k, self.m, self.code_name())
     }
 }
 
@@ -173,6 +195,26 @@ impl Layout {
 }
 
 impl Segment {
+    /// With nothing in it yet.
+    pub fn new(id: SegmentId, layout: Layout, members: Vec<MemberId>, salt: u64) -> Self {
+        Self {
+            id,
+            layout,
+            members,
+            owed: 0,
+            pages: 0,
+            end_page: 0,
+            dead_bytes: 0,
+            trimmed: false,
+            salt,
+            donors: Vec::new(),
+            is_encrypted: false,
+            compression: Compression::Off,
+            saved_bytes: 0,
+            packed: Vec::new(),
+        }
+    }
+
     pub fn is_well_formed(&self) -> bool {
         let distinct = |(index, member)| !self.members[..index].contains(member);
         self.layout.is_bounded()
@@ -180,6 +222,8 @@ impl Segment {
             && self.members.iter().enumerate().all(distinct)
             && self.owed & !self.all_shards() == 0
             && (self.donors.iter()).all(|donor| usize::from(donor.shard) < self.members.len())
+            && self.packed.iter().all(PackedRun::is_well_formed)
+            && (self.packed).is_sorted_by(|left, right| left.page < right.page)
     }
 
     pub fn all_shards(&self) -> u64 {
@@ -233,6 +277,6 @@ impl Address {
             && self
                 .offset
                 .checked_add(length)
-                .is_some_and(|end| end <= self.run.bytes)
+                .is_some_and(|end| end as usize <= LARGEST_RUN_BYTES)
     }
 }

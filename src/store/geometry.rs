@@ -1,7 +1,7 @@
 //! Where each byte of a run lies.
 //!
 //! A run gives every shard the same length, a whole number of cells. That is cut into blocks, and
-//! each block is stored as a frame: its bytes, then its checksum. Blocks are whole cells, so the
+//! each block is stored as a frame: its bytes, then its trailer. Blocks are whole cells, so the
 //! k+m blocks of one row decode without their neighbours.
 
 use std::ops::Range;
@@ -9,6 +9,7 @@ use std::ops::Range;
 use super::format::{PACKET_BYTES, block_bytes};
 use super::{Layout, Run, Segment};
 use crate::base::PAGE;
+use crate::crypto::SEAL_BYTES;
 use crate::member::VolumeId;
 
 pub const CHECKSUM_BYTES: usize = 4;
@@ -19,6 +20,7 @@ pub struct Geometry {
     pub width: usize,
     pub block: usize,
     pub strip: usize,
+    pub trailer: usize,
     cell: usize,
 }
 
@@ -26,17 +28,22 @@ pub struct Geometry {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Span {
     pub shard: usize,
-    /// In the shard's bytes of this run, checksums not counted.
+    /// In the shard's bytes of this run, trailers not counted.
     pub range: Range<usize>,
 }
 
 impl Geometry {
-    pub fn of(layout: &Layout) -> Self {
+    pub fn of(layout: &Layout, is_encrypted: bool) -> Self {
         Self {
             k: layout.k(),
             width: layout.width(),
             block: block_bytes(layout.w()),
             strip: layout.strip_bytes() as usize,
+            trailer: if is_encrypted {
+                SEAL_BYTES
+            } else {
+                CHECKSUM_BYTES
+            },
             cell: PACKET_BYTES * layout.w(),
         }
     }
@@ -46,7 +53,7 @@ impl Geometry {
     }
 
     pub fn frame(&self) -> usize {
-        self.block + CHECKSUM_BYTES
+        self.block + self.trailer
     }
 
     /// The longest run to write: about 1 MiB a member, and whole stripes.
@@ -63,8 +70,24 @@ impl Geometry {
         self.shard_bytes(run_bytes).div_ceil(self.block)
     }
 
+    pub fn framed_bytes(&self, run_bytes: usize) -> usize {
+        self.shard_bytes(run_bytes) + self.rows(run_bytes) * self.trailer
+    }
+
     pub fn pages(&self, run_bytes: usize) -> usize {
-        (self.shard_bytes(run_bytes) + self.rows(run_bytes) * CHECKSUM_BYTES).div_ceil(PAGE)
+        self.framed_bytes(run_bytes).div_ceil(PAGE)
+    }
+
+    /// The longest run that takes no more pages than this one.
+    pub fn filled(&self, run_bytes: usize) -> usize {
+        let room = self.pages(run_bytes) * PAGE;
+        let last_block = (room % self.frame()).saturating_sub(self.trailer);
+        (room / self.frame() * self.block + last_block / self.cell * self.cell) * self.k
+    }
+
+    /// How much more than checksums the trailers of this much data take.
+    pub fn seal_bytes(&self, data_bytes: u64) -> u64 {
+        data_bytes / self.block as u64 * (self.trailer - CHECKSUM_BYTES) as u64
     }
 
     /// The length of each block in a row. Only the last row can be short.
@@ -76,7 +99,7 @@ impl Geometry {
     /// The pages that hold these rows' frames, as bytes from the start of the run.
     pub fn pages_of_rows(&self, run_bytes: usize, rows: &Range<usize>) -> Range<usize> {
         let last = rows.end - 1;
-        let end = last * self.frame() + self.row_bytes(run_bytes, last) + CHECKSUM_BYTES;
+        let end = last * self.frame() + self.row_bytes(run_bytes, last) + self.trailer;
         rows.start * self.frame() / PAGE * PAGE..end.next_multiple_of(PAGE)
     }
 
@@ -116,9 +139,18 @@ impl Geometry {
 }
 
 impl Segment {
+    pub(super) fn geometry(&self) -> Geometry {
+        Geometry::of(&self.layout, self.is_encrypted)
+    }
+
+    /// At most what this much stored data takes in long runs, with trailers and padding.
+    pub fn with_overhead(&self, bytes: u64) -> u64 {
+        bytes + bytes / 128 + self.geometry().seal_bytes(bytes)
+    }
+
     /// What a run occupies in each shard file.
     pub fn run_pages(&self, run: Run) -> u32 {
-        Geometry::of(&self.layout).pages(run.bytes as usize) as u32
+        self.geometry().pages(run.bytes as usize) as u32
     }
 }
 
@@ -162,7 +194,10 @@ mod tests {
             k in 1usize..=12, w in 1usize..=36, strip_blocks in 1usize..5, run_bytes in 1usize..300_000,
         ) {
             let block = block_bytes(w);
-            let geometry = Geometry { k, width: k + 2, block, strip: strip_blocks * block, cell: 64 * w };
+            let geometry = Geometry { k, width: k + 2, block, strip: strip_blocks * block, trailer: 32, cell: 64 * w };
+            let (filled, pages) = (geometry.filled(run_bytes), geometry.pages(run_bytes));
+            prop_assert!(filled >= run_bytes && geometry.pages(filled) == pages);
+            prop_assert!(geometry.pages(filled + 1) > pages);
             let mut position = 0;
             for span in geometry.spans(run_bytes, 0..run_bytes) {
                 prop_assert!(span.shard < k && span.range.end <= geometry.shard_bytes(run_bytes));

@@ -9,16 +9,16 @@ use crate::member::Round;
 /// Shared among the segments, each of which gets at least `LEAST_RUNS_AHEAD`.
 const RUNS_READ_AHEAD: usize = 8;
 const LEAST_RUNS_AHEAD: usize = 2;
-/// Bounds the memory. Further segments begin as these end.
-const MOST_SEGMENTS_AT_ONCE: usize = 8;
 
 impl Store {
-    /// Takes the runs of the segments in turn, and returns a result for each repair, in order.
+    /// Takes the runs of `at_once` segments in turn, and returns a result for each repair, in order.
+    /// Further segments begin as these end, and all are synced together, which costs a disk less.
     /// `pace` is called after each run, so that the caller can give way to other I/O.
     /// An error means that one of them is unusable, and that nothing was read or written.
     pub fn mend_all(
         &self,
         repairs: &[Repair],
+        at_once: usize,
         pace: &mut dyn FnMut(),
     ) -> Result<Vec<Mended>, Error> {
         let menders = (0..repairs.len()).map(|number| Mender::new(self, repairs, number));
@@ -26,10 +26,10 @@ impl Store {
         let mut writes = Round::default();
         let mut turn = 0;
         loop {
-            menders
-                .iter_mut()
-                .for_each(|it| it.sync_if_due(&mut writes));
-            let active = read_ahead(&mut menders);
+            let active = read_ahead(&mut menders, at_once);
+            if active.is_empty() {
+                (menders.iter_mut()).for_each(|it| it.sync_if_due(&mut writes));
+            }
             // A segment whose writes lag is passed over, so that it holds up no other.
             let can_go_on = |&it: &usize| menders[it].can_mend_a_run(active.len());
             let ready = active.iter().copied().filter(can_go_on);
@@ -49,9 +49,9 @@ impl Store {
 }
 
 /// Returns the numbers of the menders that are at work on their runs.
-fn read_ahead(menders: &mut [Mender<'_>]) -> Vec<usize> {
+fn read_ahead(menders: &mut [Mender<'_>], at_once: usize) -> Vec<usize> {
     let unfinished = (0..menders.len()).filter(|&number| menders[number].has_runs_left());
-    let active: Vec<_> = unfinished.take(MOST_SEGMENTS_AT_ONCE).collect();
+    let active: Vec<_> = unfinished.take(at_once).collect();
     let share = (RUNS_READ_AHEAD / active.len().max(1)).max(LEAST_RUNS_AHEAD);
     // Run by run, so that the members get the requests in the order in which they are needed.
     for depth in 1..=share {

@@ -6,13 +6,12 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::coder::Coder;
-use super::fetch::Fetch;
-use super::geometry::CHECKSUM_BYTES;
+use super::fetch::{Fetch, Way};
 use super::patch::{Patch, Patcher};
 use super::reader::Reader;
 use super::{Error, Mended, Repair, Store, shards_in};
 use crate::base::{Buffer, PAGE};
-use crate::member::{Caching, Round, Unverified};
+use crate::member::{Round, Unverified};
 
 pub struct Mender<'a> {
     store: &'a Store,
@@ -63,14 +62,7 @@ impl<'a> Mender<'a> {
             return;
         };
         let coder = Arc::clone(&self.coder);
-        let mut fetch = Fetch::new(
-            &self.store.origin,
-            coder,
-            segment,
-            run,
-            None,
-            Caching::Direct,
-        );
+        let mut fetch = Fetch::new(&self.store.origin, coder, segment, run, None, Way::Ahead);
         // With the id, segments of a single run differ too.
         fetch.rotation = usize::from(segment.id.0 as u16) + self.asked_runs;
         if self.repair.is_copy() || shards & segment.owed != 0 {
@@ -174,10 +166,10 @@ impl<'a> Mender<'a> {
         let mut dirty = vec![copying; bytes.len() / PAGE];
         let mut lost = Vec::new();
         for &row in bad {
-            let (block, rest) =
-                bytes[row * geometry.frame()..].split_at_mut(geometry.row_bytes(run_bytes, row));
-            if reader.recover(shard, row, block).is_ok() {
-                rest[..CHECKSUM_BYTES].copy_from_slice(&fetch.salt.checksum(shard, row, block));
+            let length = geometry.row_bytes(run_bytes, row);
+            let frame = &mut bytes[row * geometry.frame()..][..length + geometry.trailer];
+            if reader.recover(shard, row, &mut frame[..length]).is_ok() {
+                reader.frames.close(shard, row, frame);
                 dirty[pages_of(row)].fill(true);
             } else {
                 lost.push(row);
@@ -194,7 +186,10 @@ impl<'a> Mender<'a> {
             // Rows that the member was never given are no fault of its disk.
             let has_gaps = fetch.segment.owes(shard) || fetch.segment.has_donor_of(shard);
             if let Some(member) = member.filter(|_| !has_gaps) {
-                member.errors.checksum.fetch_add(bad.len() as u64, Relaxed);
+                member
+                    .counts
+                    .checksum_errors
+                    .fetch_add(bad.len() as u64, Relaxed);
             }
         }
         if dirty.contains(&true) {
@@ -236,7 +231,9 @@ impl<'a> Mender<'a> {
             }
         }
         if !rows.is_empty() {
-            self.report.lost.push((fetch.run, merged(ranges)));
+            let content = |stored| fetch.segment.content_in(fetch.run, stored);
+            let content = merged(ranges).into_iter().flat_map(content).collect();
+            self.report.lost.push((fetch.run, merged(content)));
             self.report.unanswered |= reader.unanswered();
         }
     }

@@ -1,4 +1,4 @@
-//! The erasure-coded log: append runs of stripes, read ranges, verify, decode.
+//! The erasure-coded log: compress, append runs of stripes, read ranges, verify, decode.
 //!
 //! Invariants:
 //! - An address is written with one content only, ever. A block that passes its checksum is
@@ -9,34 +9,48 @@
 //! - No lock is held while a member is read, written or waited for, or while a code is compiled.
 
 mod coder;
+mod compression;
 mod counters;
+mod cutter;
 mod delete;
 mod encoding;
 mod error;
 mod fetch;
 mod format;
+mod frames;
 mod geometry;
 mod handle;
 mod invariant;
+mod lot;
 mod mend;
 mod mender;
 mod patch;
 mod placement;
+mod plan;
 mod prefetched;
 mod read;
 mod reader;
+mod recent;
+mod records;
 mod repair;
 mod reserve;
 mod room;
 mod shards;
+mod source;
 mod stripe;
+mod unpack;
 mod writer;
 
+pub use compression::Compression;
+pub use cutter::FULL_PACKED_RUN_BYTES;
 pub use error::Error;
+#[cfg(test)]
+pub use format::PackedRun;
 pub use format::{Address, Donor, Layout, Run, Segment, SegmentId};
 #[cfg(test)]
 pub use geometry::{Geometry, Salt};
 pub use handle::Store;
+pub use lot::Stretch;
 pub use mender::merged;
 pub use placement::choose;
 pub use read::Piece;

@@ -1,7 +1,7 @@
 //! Writes the mended pages of one segment, and never waits.
 //!
 //! Each shard file is created, then written, then synced. A step starts only once the one before it
-//! has been answered, because a member serves several requests at once.
+//! has been answered, so that nothing follows a failure.
 
 use std::sync::Arc;
 
@@ -115,7 +115,7 @@ impl Patcher {
         if let Some(link) = &self.targets[shard] {
             self.in_flight += 1;
             let tag = self.number * TAGS_PER_PATCHER + shard;
-            round.start(tag, link, Traffic::Write, work);
+            round.start(tag, link, Traffic::Append, work);
         }
     }
 }

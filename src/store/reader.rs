@@ -2,13 +2,14 @@
 //!
 //! Each row is judged alone, so damage on many members is fine unless it lines up.
 
+use std::borrow::Cow;
 use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::Error;
 use super::fetch::{Arrived, Fetch};
-use super::geometry::CHECKSUM_BYTES;
+use super::frames::Frames;
 use super::shards::{has_shard, shards_in};
 use crate::base::PAGE;
 use crate::codec::Decoder;
@@ -17,6 +18,7 @@ use crate::member::Unverified;
 /// One thread's view of a fetch, so that verifying and decoding need no lock.
 pub struct Reader<'a> {
     fetch: &'a Fetch,
+    pub frames: Frames,
     arrived: Arrived,
     /// What the segment's donors have of each shard. They are asked only for a row that is lost.
     donated: Option<Vec<(usize, Unverified)>>,
@@ -29,6 +31,7 @@ impl<'a> Reader<'a> {
     pub fn new(fetch: &'a Fetch) -> Self {
         Self {
             fetch,
+            frames: fetch.origin.frames(&fetch.segment, fetch.run),
             arrived: fetch.arrived(),
             donated: None,
             decoder: None,
@@ -49,14 +52,16 @@ impl<'a> Reader<'a> {
             let length = geometry.row_bytes(self.fetch.run.bytes as usize, row);
             let skip = range.start.saturating_sub(row * geometry.block);
             let (now, later) = out.split_at_mut((length - skip).min(out.len()));
-            if let Some(block) = self.verified(shard, row) {
-                now.copy_from_slice(&block[skip..skip + now.len()]);
-            } else if now.len() == length {
-                self.recover(shard, row, now)?;
-            } else {
-                let mut block = [0; PAGE];
-                self.recover(shard, row, &mut block[..length])?;
-                now.copy_from_slice(&block[skip..skip + now.len()]);
+            let frame = self.arrived[shard].as_ref().map(|it| self.frame(it, row));
+            if !frame.is_some_and(|it| self.frames.copy((shard, row), it, skip, now)) {
+                now.fill(0);
+                if now.len() == length {
+                    self.recover(shard, row, now)?;
+                } else {
+                    let mut block = [0; PAGE];
+                    self.recover(shard, row, &mut block[..length])?;
+                    now.copy_from_slice(&block[skip..skip + now.len()]);
+                }
             }
             out = later;
         }
@@ -71,8 +76,8 @@ impl<'a> Reader<'a> {
         self.arrived[shard].clone()
     }
 
-    /// The block, if it has arrived from the shard's member and passes its checksum.
-    pub fn verified(&self, shard: usize, row: usize) -> Option<&[u8]> {
+    /// The block, if it has arrived from the shard's member and is good.
+    pub fn verified(&self, shard: usize, row: usize) -> Option<Cow<'_, [u8]>> {
         self.verified_in(self.arrived[shard].as_ref()?, shard, row)
     }
 
@@ -84,13 +89,16 @@ impl<'a> Reader<'a> {
         silent.map(|shard| 1 << shard).sum()
     }
 
-    fn verified_in<'b>(&self, found: &'b Unverified, shard: usize, row: usize) -> Option<&'b [u8]> {
-        let frame = self.frame(found, row);
-        let (block, sum) = frame.split_at(frame.len() - CHECKSUM_BYTES);
-        (self.fetch.salt.checksum(shard, row, block) == sum).then_some(block)
+    fn verified_in<'b>(
+        &self,
+        found: &'b Unverified,
+        shard: usize,
+        row: usize,
+    ) -> Option<Cow<'b, [u8]>> {
+        self.frames.open(shard, row, self.frame(found, row))
     }
 
-    fn donated(&self, shard: usize, row: usize) -> Option<&[u8]> {
+    fn donated(&self, shard: usize, row: usize) -> Option<Cow<'_, [u8]>> {
         let mut copies = self.donated.iter().flatten().filter(|copy| copy.0 == shard);
         copies.find_map(|(_, found)| self.verified_in(found, shard, row))
     }
@@ -98,37 +106,43 @@ impl<'a> Reader<'a> {
     fn frame<'b>(&self, found: &'b Unverified, row: usize) -> &'b [u8] {
         let geometry = self.fetch.coder.geometry;
         let start = row * geometry.frame() - self.fetch.pages.start;
-        let length = geometry.row_bytes(self.fetch.run.bytes as usize, row) + CHECKSUM_BYTES;
+        let length = geometry.row_bytes(self.fetch.run.bytes as usize, row) + geometry.trailer;
         &found.bytes[start..start + length]
     }
 
     /// Gets a block that its own shard has not supplied, from whichever shards can.
     pub fn recover(&mut self, shard: usize, row: usize, out: &mut [u8]) -> Result<(), Error> {
         let k = self.fetch.coder.geometry.k;
-        let (mut good, mut judged) = (0u64, 0u64);
+        let (mut good, mut judged, mut copies) = (0u64, 0u64, Vec::new());
         loop {
             // The shard itself comes first, since it may have arrived late.
             for other in std::iter::once(shard).chain(0..self.arrived.len()) {
                 if has_shard(judged, other) {
                     continue;
                 }
-                let block = self
-                    .verified(other, row)
-                    .or_else(|| self.donated(other, row));
+                // `None` for a block that can be used where it has arrived.
+                let own = self.verified(other, row).map(|block| match block {
+                    Cow::Borrowed(_) if other != shard => None,
+                    block => Some(block.into_owned()),
+                });
+                let block = own.or_else(|| Some(Some(self.donated(other, row)?.into_owned())));
                 if block.is_none() && self.arrived[other].is_none() {
                     continue;
                 }
                 judged |= 1 << other;
                 match block {
-                    Some(block) if other == shard => {
-                        out.copy_from_slice(block);
+                    Some(Some(block)) if other == shard => {
+                        out.copy_from_slice(&block);
                         return Ok(());
                     }
-                    Some(_) => good |= 1 << other,
+                    Some(copy) => {
+                        good |= 1 << other;
+                        copies.extend(copy.map(|copy| (other, copy)));
+                    }
                     None => self.bad |= 1 << other,
                 }
                 if good.count_ones() as usize == k {
-                    return self.decode(good, shard, row, out);
+                    return self.decode((good, &copies), shard, row, out);
                 }
             }
             let needed = k - good.count_ones() as usize;
@@ -143,7 +157,14 @@ impl<'a> Reader<'a> {
         }
     }
 
-    fn decode(&mut self, good: u64, shard: usize, row: usize, out: &mut [u8]) -> Result<(), Error> {
+    /// `copies` has those of the good blocks that had to be decrypted, or have come from a donor.
+    fn decode(
+        &mut self,
+        (good, copies): (u64, &[(usize, Vec<u8>)]),
+        shard: usize,
+        row: usize,
+        out: &mut [u8],
+    ) -> Result<(), Error> {
         let invalid = |error: crate::codec::Error| Error::Layout(error.to_string());
         let decoder = match self.decoder.take() {
             Some((sources, wanted, decoder)) if (sources, wanted) == (good, shard) => decoder,
@@ -156,7 +177,8 @@ impl<'a> Reader<'a> {
         };
         let block = |source: usize| {
             let own = || Some(&self.frame(self.arrived[source].as_ref()?, row)[..out.len()]);
-            self.donated(source, row).or_else(own)
+            let copy = copies.iter().find(|copy| copy.0 == source);
+            copy.map(|copy| &copy.1[..]).or_else(own)
         };
         let sources: Vec<_> = shards_in(decoder.sources()).filter_map(block).collect();
         decoder.decode(&sources, &mut [out]).map_err(invalid)?;

@@ -30,7 +30,7 @@ pub struct Mended {
     /// Shards with bad blocks that could not be written.
     pub unrepaired: u64,
     pub repaired_blocks: u64,
-    /// The runs with rows beyond recovery, and the ranges of their data that are unreadable.
+    /// The runs with rows beyond recovery, and the ranges of their content that are unreadable.
     pub lost: Vec<(Run, Vec<Range<u32>>)>,
     /// Shards that might yet supply those rows: their members were away or gave errors.
     pub unanswered: u64,

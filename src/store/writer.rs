@@ -1,18 +1,17 @@
 //! Appends data to the log.
 
 use std::cmp::Reverse;
-use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use bytes::Bytes;
 
-use super::encoding::Task;
-use super::geometry::{Geometry, Salt};
+use super::cutter::Cutter;
+use super::plan::{MOST_RECORDS_PER_SEGMENT, Planner};
 use super::reserve::{create_from_reserve, prepare_for_rename};
-use super::stripe::Source;
 use super::{
-    Address, Error, Layout, Room, Run, Segment, SegmentId, Store, placement, room, shards_in,
+    Address, Compression, Error, Layout, Room, Run, Segment, SegmentId, Store, placement, room,
+    shards_in,
 };
 use crate::base::PAGE;
 use crate::member::verdict::{Disposal, Trimming};
@@ -41,7 +40,7 @@ pub struct Writer {
 }
 
 struct Open {
-    /// With `pages` counting only the current append.
+    /// With `pages` and `saved_bytes` counting only the current append.
     segment: Segment,
     links: Vec<Option<Arc<Link>>>,
     /// The members that it was chosen from. A new choice is due when they change.
@@ -52,21 +51,25 @@ struct Open {
 
 #[derive(Default)]
 pub struct Appended {
-    /// Each run, with the position in the appended data at which it ends.
+    /// Each run, with the position in the appended data at which it starts.
     runs: Vec<(usize, SegmentId, Run)>,
-    /// The segments written to, with `pages` counting only what was added.
+    length: usize,
+    /// The segments written to, with `pages` and `saved_bytes` counting only what was added.
     pub segments: Vec<Segment>,
 }
 
 impl Appended {
-    /// Where the byte at `position` of the appended data went.
-    pub fn address(&self, position: usize) -> Address {
-        let (end, segment, run) = self.runs[self.runs.partition_point(|run| run.0 <= position)];
-        Address {
+    /// Where the byte at `position` of the appended data went, and how many from it on are in that run.
+    pub fn locate(&self, position: usize) -> (Address, u32) {
+        let next = self.runs.partition_point(|run| run.0 <= position);
+        let (start, segment, run) = self.runs[next - 1];
+        let end = self.runs.get(next).map_or(self.length, |run| run.0);
+        let address = Address {
             segment,
             run,
-            offset: run.bytes - (end - position) as u32,
-        }
+            offset: (position - start) as u32,
+        };
+        (address, (end - position) as u32)
     }
 }
 
@@ -82,43 +85,54 @@ impl Writer {
         self.open.take_if(|open| open.segment.id == segment);
     }
 
+    /// For when the last append may have left more in the files than will be on record.
+    pub fn abandon(&mut self, store: &Store) {
+        self.open = None;
+        (store.clean_from).fetch_max(store.next_segment().0, Relaxed);
+    }
+
     /// Stores the pieces end to end, durably. After a failure the addresses tried stay unused.
     pub fn append(
         &mut self,
         store: &Store,
-        layout: &Layout,
+        (layout, compression): (&Layout, Compression),
         pieces: &[Bytes],
         purpose: Purpose,
     ) -> Result<Appended, Error> {
         let mut begun = Vec::new();
         self.open.take_if(|_| purpose == Purpose::LastResort);
-        self.append_noting(store, layout, pieces, purpose, &mut begun)
-            .inspect_err(|_| begun.iter().for_each(|it| take_back(store, it, purpose)))
+        let outcome = self.append_noting(store, (layout, compression), pieces, purpose, &mut begun);
+        // A shard that was a reserve is as long as that.
+        if outcome.is_err() || purpose == Purpose::LastResort {
+            self.abandon(store);
+        }
+        outcome.inspect_err(|_| begun.iter().for_each(|it| take_back(store, it, purpose)))
     }
 
     /// Notes in `begun` each segment as it was before the append.
     fn append_noting(
         &mut self,
         store: &Store,
-        layout: &Layout,
+        (layout, compression): (&Layout, Compression),
         pieces: &[Bytes],
         purpose: Purpose,
         begun: &mut Vec<Segment>,
     ) -> Result<Appended, Error> {
-        let source = Arc::new(Source::new(pieces));
+        let mut cutter = Cutter::new(&store.encoders.0, pieces, compression);
         let mut appended = Appended::default();
-        let mut position = 0;
-        while position < source.length() {
+        while cutter.left_bytes() > 0 {
             let mut open = match self.open.take().filter(|open| {
-                open.is_usable(store, layout) && !open.would_split(source.length() - position)
+                open.is_usable(store, layout)
+                    && open.segment.compression == compression
+                    && !open.would_split(cutter.left_bytes())
             }) {
                 Some(open) => open,
-                None => Open::new(store, layout, purpose)?,
+                None => Open::new(store, (layout, compression), purpose)?,
             };
             let owed_before = open.segment.owed;
             begun.push(open.segment.clone());
             open.pieces += pieces.len();
-            position = open.write(store, &source, position, &mut appended, purpose)?;
+            open.write(store, &mut cutter, &mut appended, purpose)?;
             appended.segments.push(open.segment.clone());
             let goes_on = open.segment.owed == owed_before && purpose != Purpose::LastResort;
             self.open = goes_on.then_some(open);
@@ -154,7 +168,11 @@ fn candidates(store: &Store) -> Vec<(MemberId, Option<Arc<Link>>)> {
 }
 
 impl Open {
-    fn new(store: &Store, layout: &Layout, purpose: Purpose) -> Result<Self, Error> {
+    fn new(
+        store: &Store,
+        (layout, compression): (&Layout, Compression),
+        purpose: Purpose,
+    ) -> Result<Self, Error> {
         let candidates = candidates(store);
         let mut rooms = room::spare_rooms(&store.members.staying());
         // Adding a member takes a commit, and that has to store what was accepted somewhere.
@@ -191,17 +209,12 @@ impl Open {
             .enumerate()
             .map(|(shard, link)| u64::from(link.is_none()) << shard)
             .sum();
+        let salt = store.host.random().max(1);
         let segment = Segment {
-            id: SegmentId(id),
-            layout: layout.clone(),
-            members,
             owed,
-            pages: 0,
-            end_page: 0,
-            dead_bytes: 0,
-            trimmed: false,
-            salt: store.host.random().max(1),
-            donors: Vec::new(),
+            is_encrypted: store.is_encrypted(),
+            compression,
+            ..Segment::new(SegmentId(id), layout.clone(), members, salt)
         };
         let limit_pages = match purpose {
             Purpose::LastResort => u32::MAX,
@@ -221,6 +234,7 @@ impl Open {
             |(id, link): &(MemberId, Option<Arc<Link>>)| (*id, link.as_ref().map(Arc::as_ptr));
         self.segment.end_page < self.limit_pages
             && self.pieces < MOST_PIECES_PER_SEGMENT
+            && self.segment.record_count() < MOST_RECORDS_PER_SEGMENT
             && self.segment.layout == *layout
             && self
                 .candidates
@@ -236,33 +250,14 @@ impl Open {
             && data_bytes / self.segment.layout.k() > left_pages as usize * PAGE
     }
 
-    /// Cuts as much of the data as the segment takes into runs.
-    fn plan(&self, geometry: Geometry, mut data: Range<usize>) -> Vec<(Run, Range<usize>)> {
-        let (mut runs, mut page) = (Vec::new(), self.segment.end_page);
-        while !data.is_empty() && page < self.limit_pages {
-            let room = ((self.limit_pages - page) as usize * PAGE).div_ceil(geometry.strip);
-            let longest = geometry.full_run().min(room * geometry.stripe());
-            let taken = data.start..data.end.min(data.start + longest);
-            let run = Run {
-                page,
-                bytes: taken.len() as u32,
-            };
-            page += self.segment.run_pages(run);
-            data.start = taken.end;
-            runs.push((run, taken));
-        }
-        runs
-    }
-
-    /// Writes and syncs runs until the data or the segment ends. Returns the position reached.
+    /// Writes and syncs runs until the data or the segment ends.
     fn write(
         &mut self,
         store: &Store,
-        source: &Arc<Source>,
-        mut position: usize,
+        cutter: &mut Cutter<'_>,
         appended: &mut Appended,
         purpose: Purpose,
-    ) -> Result<usize, Error> {
+    ) -> Result<(), Error> {
         let coder = store.coder(&self.segment.layout)?;
         let (geometry, id) = (coder.geometry, self.segment.id);
         let mut round = Round::default();
@@ -270,10 +265,10 @@ impl Open {
             purpose,
             full: false,
         };
-        self.segment.pages = 0;
+        (self.segment.pages, self.segment.saved_bytes) = (0, 0);
         if self.segment.end_page == 0 {
             for (shard, link) in self.live_links() {
-                round.start(shard, link, Traffic::Write, move |link, disk| {
+                round.start(shard, link, Traffic::Append, move |link, disk| {
                     if purpose == Purpose::LastResort {
                         return create_from_reserve(link, disk, id.file());
                     }
@@ -283,18 +278,14 @@ impl Open {
                 });
             }
         }
-        let runs = self.plan(geometry, position..source.length());
-        let tasks = runs.iter().map(|(run, data)| Task {
-            coder: Arc::clone(&coder),
-            source: Arc::clone(source),
-            data: data.clone(),
-            salt: Salt::new(store.volume, &self.segment, *run),
-        });
-        let encoding = store.encoders.start(geometry, tasks.collect());
-        progress.settle(&mut self.segment, &mut round, 0)?;
-        for ((run, data), shards) in runs.into_iter().zip(encoding) {
+        let planner = Planner::new(store, coder, (&self.segment, self.limit_pages), cutter);
+        for (planned, shards) in store.encoders.start(geometry, planner) {
+            // The files have to exist first, and enough of them.
+            if self.segment.pages == 0 {
+                progress.settle(&mut self.segment, &mut round, 0)?;
+            }
             let mut shards = shards.inspect_err(|_| await_stragglers(&mut round))?;
-            position = data.end;
+            let run = planned.run;
             while let Some(bytes) = shards.pop() {
                 let Some((shard, link)) = self.live_links().find(|live| live.0 == shards.len())
                 else {
@@ -305,26 +296,27 @@ impl Open {
                     .counters
                     .shard_bytes_written
                     .fetch_add(bytes.len() as u64, Relaxed);
-                round.start(shard, link, Traffic::Write, move |_, disk| {
+                round.start(shard, link, Traffic::Append, move |_, disk| {
                     disk.write(id.file(), run.file_offset(), &bytes, Caching::Direct)
                 });
             }
             let pages = self.segment.run_pages(run);
             self.segment.end_page += pages;
             self.segment.pages += pages;
-            appended.runs.push((position, id, run));
+            self.segment.saved_bytes += planned.saved_bytes;
+            self.segment.packed.extend(planned.packed);
+            appended.runs.push((appended.length, id, run));
+            appended.length += planned.content_bytes;
             let in_flight = (RUNS_IN_FLIGHT - 1) * geometry.width;
             progress.settle(&mut self.segment, &mut round, in_flight)?;
         }
-        progress.settle(&mut self.segment, &mut round, 0)?;
         for (shard, link) in self.live_links() {
-            round.start(shard, link, Traffic::Write, move |link, disk| {
+            round.start(shard, link, Traffic::Append, move |link, disk| {
                 disk.sync(id.file())?;
                 link.refresh(disk)
             });
         }
-        progress.settle(&mut self.segment, &mut round, 0)?;
-        Ok(position)
+        progress.settle(&mut self.segment, &mut round, 0)
     }
 
     fn live_links(&self) -> impl Iterator<Item = (usize, &Arc<Link>)> {

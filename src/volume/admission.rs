@@ -41,6 +41,8 @@ pub enum Effect {
 enum Rejection<E> {
     Failed(E),
     Shortfall {
+        /// A delete frees nothing if a snapshot keeps what it deletes.
+        effect: Effect,
         slack: Slack,
         /// Nothing else was pending.
         was_alone: bool,
@@ -50,6 +52,8 @@ enum Rejection<E> {
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Claim {
     Ordinary,
+    /// It waits for no hold, and makes no room.
+    Passing,
     /// The other changes are being held for this one.
     Sole,
     /// As `Sole`, and it stays even if it does not fit.
@@ -135,6 +139,27 @@ impl Admission {
         }
     }
 
+    /// Runs a user's change at a moment when no data is buffered.
+    pub fn admit_after_flush<T>(
+        &self,
+        mut change: impl FnMut(&mut State) -> Result<T, Errno>,
+    ) -> Result<T, Errno> {
+        loop {
+            // Most of the data goes out before the writers are held up. A commit can end the hold.
+            self.buffer.flush()?;
+            let _intake = self.space.catalog.hold_intake();
+            self.buffer.flush()?;
+            let if_flushed = |state: &mut State| {
+                (!state.tables.has_buffered_data())
+                    .then(|| change(state))
+                    .transpose()
+            };
+            if let Some(value) = self.admit(Effect::Grows, if_flushed, |_| ())? {
+                return Ok(value);
+            }
+        }
+    }
+
     /// Runs a job's change, which frees space in the long run.
     pub fn admit_tidying<T>(
         &self,
@@ -145,7 +170,21 @@ impl Admission {
 
     /// For a change that cannot wait for room, and can be left to a job.
     pub fn admit_if_it_fits<T, E>(&self, mut change: impl FnMut(&mut State) -> Result<T, E>) {
-        let _ = self.attempt(Effect::Frees, Claim::Sole, &mut change, &|_, _| ());
+        let _ = self.attempt(Effect::Frees, Claim::Passing, &mut change, &|_, _| ());
+    }
+
+    /// For one that is worth no room which a user's change could need. Returns whether it is made.
+    pub(super) fn admit_at_ease<E>(
+        &self,
+        mut change: impl FnMut(&mut State) -> Result<(), E>,
+    ) -> bool {
+        let mut attempt = || self.attempt(Effect::Grows, Claim::Passing, &mut change, &|_, _| ());
+        match attempt() {
+            Err(Rejection::Shortfall { slack, .. }) => {
+                self.grow_slack_at_ease(Effect::Grows, slack) && attempt().is_ok()
+            }
+            outcome => outcome.is_ok(),
+        }
     }
 
     /// Fails unless the volume has room for this much more. Returns which room that is.
@@ -204,10 +243,18 @@ impl Admission {
         self.space.catalog.amend_after(must_wait, |state| {
             let was_alone = state.tables.pending().keys == 0;
             let value = change(state).map_err(Rejection::Failed)?;
+            let effect = match effect {
+                Effect::Frees if state.tables.has_saved => Effect::Grows,
+                effect => effect,
+            };
             let slack = (state.tables.is_changing()).then(|| self.space.slack(state));
             match slack.filter(|&slack| effect.wanted_pages(slack) > slack.held) {
                 Some(slack) if claim != Claim::LastResort => {
-                    return Err(Rejection::Shortfall { slack, was_alone });
+                    return Err(Rejection::Shortfall {
+                        effect,
+                        slack,
+                        was_alone,
+                    });
                 }
                 _ if state.tables.footing.has_missed() => {}
                 _ => on_kept(state, &value),
@@ -228,11 +275,16 @@ impl Admission {
         // Even with nothing pending, a commit under way has slots to give back.
         let mut commits = 0;
         loop {
-            let (slack, was_alone) = match self.attempt(effect, claim, &mut change, &on_kept) {
-                Ok(value) => return Ok(value),
-                Err(Rejection::Failed(error)) => return Err(error),
-                Err(Rejection::Shortfall { slack, was_alone }) => (slack, was_alone),
-            };
+            let (effect, slack, was_alone) =
+                match self.attempt(effect, claim, &mut change, &on_kept) {
+                    Ok(value) => return Ok(value),
+                    Err(Rejection::Failed(error)) => return Err(error),
+                    Err(Rejection::Shortfall {
+                        effect,
+                        slack,
+                        was_alone,
+                    }) => (effect, slack, was_alone),
+                };
             if self.grow_slack_at_ease(effect, slack) {
                 catalog.in_memory(State::lengthen_steps);
             } else if claim == Claim::Ordinary {

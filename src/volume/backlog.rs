@@ -1,10 +1,11 @@
 //! How much file data is waiting in memory.
 
+use crate::base::SLAB_FROM_BYTES;
 use crate::meta::format::Place;
 use crate::meta::{self, Tables};
 
 /// The records of a write take memory too, and the heap wastes some between small ones.
-const SMALL_WRITE_BYTES: u64 = 4096;
+const SMALL_WRITE_BYTES: u64 = SLAB_FROM_BYTES as u64 - 1;
 const OVERHEAD_BYTES: u64 = 512;
 
 /// Positions in the sequence of all bytes ever buffered.

@@ -6,6 +6,9 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use bytes::Bytes;
+
+use super::background::FRAGMENT_BYTES;
 use super::catalog::State;
 use super::reserves::Reserves;
 use super::space::Space;
@@ -17,7 +20,6 @@ use crate::store::{Appended, Purpose, Segment, SegmentId, Writer};
 
 /// Other operations get the tables between groups of this many extents.
 const EXTENTS_PER_HOLD: usize = 32;
-const FLUSH_AT_BYTES: u64 = 8 << 20;
 /// A writer that has waited this long flushes by itself, and so learns of any error.
 const PATIENCE: Duration = Duration::from_secs(1);
 
@@ -99,11 +101,18 @@ impl WriteBuffer {
     /// What the flushing thread does. A failure reaches the user through a write or an fsync.
     pub fn flush_while_worthwhile(&self) {
         let catalog = &self.space.catalog;
-        while catalog.in_memory(|state| self.wants_flush(state)) && self.flush().is_ok() {}
+        let is_wanted = || catalog.in_memory(|state| self.wants_flush(state));
+        while is_wanted() {
+            // A larger buffer may spare this flush its sync.
+            self.reserves.grow_for_heavy_writing(&self.writer.lock());
+            if catalog.ease(|state| self.wants_flush(state)) && self.flush().is_err() {
+                return;
+            }
+        }
     }
 
     fn wants_flush(&self, state: &State) -> bool {
-        state.backlog.waiting_bytes() >= FLUSH_AT_BYTES.min(self.reserves.buffer_limit_bytes() / 4)
+        state.backlog.waiting_bytes() >= self.reserves.buffer_limit_bytes() / 4
     }
 
     /// Stores all the data that is buffered now.
@@ -146,13 +155,14 @@ impl WriteBuffer {
         })?;
         catalog.ease(|_| ());
         let pieces: Vec<_> = buffered.iter().map(|(_, _, bytes)| bytes.clone()).collect();
-        let appended = writer.append(store, &self.space.roster.layout(), &pieces, purpose)?;
+        let (layout, compression) = (self.space.roster.layout(), self.space.roster.compression());
+        let appended = writer.append(store, (&layout, compression), &pieces, purpose)?;
         let Some(last) = appended.segments.last() else {
             return Ok(());
         };
         // Without its record, a later append would claim less than the segment holds.
         let recorded = catalog.amend(|state| state.tables.record_appended(&appended));
-        recorded.inspect_err(|_| writer.close(last.id))?;
+        recorded.inspect_err(|_| writer.abandon(store))?;
         let (mut position, mut claimed) = (0, 0);
         for group in buffered.chunks(EXTENTS_PER_HOLD) {
             (position, claimed) = catalog.amend(|state| {
@@ -166,10 +176,24 @@ impl WriteBuffer {
                 )
             })?;
         }
+        self.note_fragments(&buffered);
         // Padding and unclaimed data are dead from the start.
         let added: u64 = appended.segments.iter().map(Segment::data_bytes).sum();
-        let dead_bytes = added.saturating_sub(claimed + claimed / 128);
+        let saved: u64 = appended.segments.iter().map(|it| it.saved_bytes).sum();
+        let dead_bytes = added.saturating_sub(last.with_overhead(claimed.saturating_sub(saved)));
         Ok(catalog.amend(|state| state.tables.note_dropped(last.id, dead_bytes))?)
+    }
+
+    fn note_fragments(&self, flushed: &[(InodeId, Mapping, Bytes)]) {
+        for piece in
+            flushed.chunk_by(|left, right| (left.0, left.1.end()) == (right.0, right.1.start))
+        {
+            let bytes: usize = piece.iter().map(|it| it.2.len()).sum();
+            // A piece at the start may be a whole file.
+            if bytes < FRAGMENT_BYTES && piece[0].1.start > 0 {
+                (self.space.background).note_scattered(piece[0].0, bytes as u64);
+            }
+        }
     }
 
     /// After this, the segment gains no more runs and all its runs have their references.
@@ -204,7 +228,11 @@ fn claim(
     for current in tables.extents(inode, &written.range(), usize::MAX)? {
         if written.clipped(&current.range()) == Some(current) {
             let position = position + (current.start - written.start) as usize;
-            tables.repoint(inode, &current, &current.range(), (appended, position))?;
+            tables.repoint(
+                (inode, &current, None),
+                &current.range(),
+                (appended, position),
+            )?;
             bytes += u64::from(current.length);
         }
     }

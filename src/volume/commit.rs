@@ -7,10 +7,10 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
-use super::Error;
 use super::buffer::WriteBuffer;
 use super::catalog::{Catalog, State};
 use super::space::Space;
+use super::{Error, Refusal};
 use crate::base::sync::{self, Mutex, MutexGuard};
 use crate::member::verdict::Confirmed;
 use crate::meta::{self, Database, Mirror};
@@ -94,10 +94,14 @@ impl Committer {
         // A commit has to store all that is buffered, so what came after this call would delay it.
         let _intake = is_large.then(|| catalog.hold_intake());
         let mut turn = self.take_turn();
-        if turn.progress.durable >= wanted || turn.append_to_journal() {
+        if turn.progress.durable >= wanted || (!is_large && turn.append_to_journal()) {
             return Ok(());
         }
-        turn.commit()?;
+        // Once the data is in the log, a record has only to say where.
+        let is_journaled = is_large && self.buffer.flush().is_ok() && turn.append_to_journal();
+        if !is_journaled {
+            turn.commit()?;
+        }
         drop(turn);
         self.buffer.shrink_reserves();
         Ok(())
@@ -200,9 +204,8 @@ impl Committer {
         // Applying nothing still makes pages, which would pile up for as long as commits fail.
         if !changes.is_empty() {
             self.database.apply(&changes)?;
-            let snapshot = self.database.snapshot()?;
-            self.catalog()
-                .in_memory(|state| state.tables.thaw(snapshot));
+            let view = self.database.read_view()?;
+            self.catalog().in_memory(|state| state.tables.thaw(view));
         }
         let value = rearrange()?;
         Ok((version, self.mirror().commit()?, value))
@@ -243,7 +246,11 @@ impl Turn<'_> {
         }
         self.progress.unfinished = true;
         let outcome = committer.write_commit(rearrange);
-        let failure = outcome.as_ref().err().map(Error::to_string);
+        let failure = outcome.as_ref().err().map(|error| match error.refusal {
+            // Deleting and adding need a commit, so the usual remedies are none.
+            Refusal::Full => "a member's disk is full; free some space on it".into(),
+            _ => error.to_string(),
+        });
         let before = std::mem::replace(&mut *committer.error.lock(), failure.clone());
         if let Some(message) = failure.as_ref().filter(|_| failure != before) {
             log::error!("cannot commit: {message}");

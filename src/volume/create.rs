@@ -2,17 +2,24 @@
 
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::time::UNIX_EPOCH;
 
-use super::roster::{MOST_MEMBERS, Newcomer, record_of};
+use super::history;
+use super::roster::{Newcomer, most_members, notes_of, record_of};
 use super::{Error, MadeDirectories, Options, Refusal, check_apart, local_directory};
 use crate::base::Host;
 use crate::codec::{Code, Family};
+use crate::crypto::{Cipher, Cost, KeyTable, Keys, Secret, Slot, SlotKind};
+use crate::member::label::{COMPRESSION, ENCRYPTION};
 use crate::member::verdict::{MountId, Quorum};
-use crate::member::{Directory, Label, MemberId, Members, VolumeId, sharing_warnings};
-use crate::meta::format::{Config, Inode};
+use crate::member::{
+    Directory, Label, MemberId, Members, Name, Naming, Notice, Presence, VolumeId, sharing_warnings,
+};
+use crate::meta::format::{Config, Inode, Topic};
 use crate::meta::key::{Key, Kind};
 use crate::meta::{Database, Mirror, Root, Tables};
-use crate::store::Layout;
+use crate::store::{Compression, Layout, Room, capacity};
+use crate::text;
 
 const DEFAULT_STRIP_BYTES: u64 = 128 << 10;
 const LARGEST_K: usize = 32;
@@ -28,12 +35,31 @@ pub struct Shape {
     pub strip_bytes: Option<u64>,
 }
 
+/// All that is chosen about a new volume, apart from its layout.
+#[derive(Clone, Default)]
+pub struct Blueprint {
+    pub name: Name,
+    pub compression: Compression,
+    pub encryption: Option<Encryption>,
+}
+
+#[derive(Clone)]
+pub struct Encryption {
+    pub cipher: Cipher,
+    pub cost: Cost,
+    /// One for each key slot.
+    pub secrets: Vec<(Secret, SlotKind)>,
+}
+
 #[derive(Clone, Debug)]
 pub struct Created {
     pub k: usize,
     pub m: usize,
     pub code: String,
     pub strip_bytes: u64,
+    pub members: Vec<(PathBuf, Presence)>,
+    /// About how much data it can hold.
+    pub usable_bytes: u64,
     pub warnings: Vec<String>,
 }
 
@@ -66,14 +92,43 @@ impl Shape {
     }
 }
 
-pub fn create(paths: &[PathBuf], shape: &Shape) -> Result<Created, Error> {
+impl Blueprint {
+    fn notice(&self) -> Notice {
+        let compression = (self.compression != Compression::Off).then_some(COMPRESSION);
+        let encryption = self.encryption.as_ref().map(|_| ENCRYPTION);
+        Notice {
+            incompatible_features: compression.unwrap_or(0) | encryption.unwrap_or(0),
+            naming: Naming {
+                name: self.name,
+                ..Naming::default()
+            },
+        }
+    }
+}
+
+impl Encryption {
+    fn generate(&self, volume: VolumeId, host: &Host) -> Result<(Arc<Keys>, KeyTable), Error> {
+        let keys = Keys::generate(self.cipher, volume.0);
+        let now = host.now().duration_since(UNIX_EPOCH).unwrap_or_default();
+        let slot = |(secret, kind): &(Secret, SlotKind)| {
+            Slot::new(&keys, (secret, *kind), self.cost, now.as_secs())
+        };
+        let slots: Option<Vec<_>> = self.secrets.iter().map(slot).collect();
+        let slots =
+            slots.ok_or_else(|| Error::other("there is too little memory to derive a key"))?;
+        Ok((Arc::new(keys), KeyTable::new(self.cipher, &slots)))
+    }
+}
+
+pub fn create(paths: &[PathBuf], shape: &Shape, blueprint: &Blueprint) -> Result<Created, Error> {
     let options = Options::default();
     let host = Arc::new(Host::real(options.slow_deadline, options.fail_deadline));
     let layout = shape.layout(paths.len())?;
-    if paths.len() > MOST_MEMBERS {
+    let most = most_members(blueprint.encryption.is_some());
+    if paths.len() > most {
         return Err(Error::new(
             Refusal::Usage,
-            format!("a volume has at most {MOST_MEMBERS} members"),
+            format!("a volume has at most {most} members"),
         ));
     }
     check_apart(paths, None, &host)?;
@@ -83,29 +138,44 @@ pub fn create(paths: &[PathBuf], shape: &Shape) -> Result<Created, Error> {
         .iter()
         .map(|path| local_directory(path, &options))
         .collect();
-    let warnings = format(&directories, &layout, &host)?;
+    let spaces = format(&directories, (&layout, blueprint), &host)?;
     made.keep();
+    let sized = (0..)
+        .zip(&spaces)
+        .map(|(id, &space)| (MemberId(id), 0, space));
+    let rooms = Room::share_out(&Vec::from_iter(sized));
+    let members = Vec::from_iter(paths.iter().cloned().zip(spaces));
+    let places = members.iter().map(|(path, it)| (path.clone(), it.backing));
     Ok(Created {
         k: layout.k(),
         m: layout.m(),
         code: layout.code_name(),
         strip_bytes: layout.strip_bytes(),
-        warnings,
+        usable_bytes: capacity(&layout, rooms.iter().map(|room| room.free_bytes).collect()),
+        warnings: sharing_warnings(&Vec::from_iter(places)),
+        members,
     })
 }
 
-/// Makes a volume in empty directories, and returns warnings. A failure leaves them empty.
+/// Makes a volume in empty directories, and returns the space of each. A failure leaves them empty.
 pub fn format(
     directories: &[Arc<dyn Directory>],
-    layout: &Layout,
+    (layout, blueprint): (&Layout, &Blueprint),
     host: &Arc<Host>,
-) -> Result<Vec<String>, Error> {
+) -> Result<Vec<Presence>, Error> {
     let newcomers = directories
         .iter()
         .map(Newcomer::examine)
         .collect::<Result<Vec<_>, _>>()?;
-    let members = Arc::new(Members::default());
-    let written = write_volume(&newcomers, &members, layout, host);
+    let volume = VolumeId([host.random(), host.random()]);
+    let generated = blueprint
+        .encryption
+        .as_ref()
+        .map(|it| it.generate(volume, host));
+    let (keys, key_table) = generated.transpose()?.unzip();
+    let (members, mut genesis) = (Arc::new(Members::new(keys)), Root::genesis(volume));
+    genesis.key_table = key_table.map(Box::new);
+    let written = write_volume(&newcomers, &members, genesis, (layout, blueprint), host);
     if written.is_err() {
         newcomers.iter().for_each(|newcomer| drop(newcomer.erase()));
     }
@@ -113,17 +183,16 @@ pub fn format(
         .readable_links()
         .iter()
         .for_each(|link| link.close());
-    let place = |it: &Newcomer| (it.directory.path().to_owned(), it.space.backing);
-    written.map(|()| sharing_warnings(&Vec::from_iter(newcomers.iter().map(place))))
+    written.map(|()| newcomers.iter().map(|it| it.space).collect())
 }
 
 fn write_volume(
     newcomers: &[Newcomer],
     members: &Arc<Members>,
-    layout: &Layout,
+    genesis: Root,
+    (layout, blueprint): (&Layout, &Blueprint),
     host: &Arc<Host>,
 ) -> Result<(), Error> {
-    let volume = VolumeId([host.random(), host.random()]);
     let mount = MountId {
         epoch: FIRST_EPOCH,
         random: host.random(),
@@ -131,15 +200,16 @@ fn write_volume(
     for (id, newcomer) in (0..).zip(newcomers) {
         let label = Label {
             claim: Some(mount),
-            ..Label::new(volume, MemberId(id), host.random(), FIRST_EPOCH)
+            ..Label::new(genesis.volume, MemberId(id), host.random(), FIRST_EPOCH)
         };
-        members.insert(newcomer.enlist(label, host)?);
+        members.insert(newcomer.enlist(label.with_notice(blueprint.notice()), host)?);
     }
     let mirror = Arc::new(Mirror::open(
-        Root::genesis(volume),
+        genesis,
         Arc::clone(members),
         Arc::clone(host),
     )?);
+    mirror.publish_shape(layout);
     let database = Arc::new(Database::create(Arc::clone(&mirror), 1 << 20));
     let mut tables = Tables::new(Arc::clone(&database));
     let now = host.now().into();
@@ -164,7 +234,16 @@ fn write_volume(
         next_member: newcomers.len() as u32,
         last_scrub: None,
         former_members: Vec::new(),
+        notes: Vec::from_iter(members.all().iter().map(|it| notes_of(it))),
+        earlier_layout: None,
+        compression: blueprint.compression,
     };
+    let paths = newcomers.iter().map(|it| it.directory.path().display());
+    let command = format!("create {layout} on {}", text::some_of(paths, ", "));
+    history::put_last(
+        &mut tables,
+        &history::happening(Topic::Command, command, host.now()),
+    );
     tables.put(Key::of(Kind::Config), &config);
     database.apply(&*tables.freeze()?)?;
     let committed = mirror

@@ -52,9 +52,13 @@ pub struct Error {
 pub enum Refusal {
     /// The arguments could not work on any disks.
     Usage,
+    /// No directory holds any member.
+    NoMember,
     TooFewMembers,
     Busy,
     Full,
+    /// The key is missing or wrong.
+    Locked,
     Other,
 }
 
@@ -83,7 +87,7 @@ impl Error {
     }
 
     pub fn is_too_few_members(&self) -> bool {
-        self.refusal == Refusal::TooFewMembers
+        matches!(self.refusal, Refusal::NoMember | Refusal::TooFewMembers)
     }
 
     pub fn is_busy(&self) -> bool {

@@ -11,9 +11,9 @@ use super::buffer::WriteBuffer;
 use super::catalog::Catalog;
 use crate::member::MemberId;
 use crate::member::verdict::ShardFile;
-use crate::meta::format::{InodeId, Job};
+use crate::meta::format::{Generation, InodeId, Job};
 use crate::meta::key::{Key, Kind};
-use crate::meta::{self, DamagedRun, Mapping, Reference, Tables, Totals};
+use crate::meta::{self, DamagedRun, Reference, Tables, Timeline, Totals};
 use crate::store::{Appended, Run, Segment, SegmentId};
 
 const RECORDS_PER_HOLD: usize = 256;
@@ -172,66 +172,61 @@ impl Ledger {
         }
     }
 
-    pub fn extents(
+    /// Those of the first `limit` extents in a range that are in the log.
+    pub fn stored_extents(
         &self,
         inode: InodeId,
         range: &Range<u64>,
         limit: usize,
-    ) -> Result<Vec<Mapping>> {
-        self.read(|tables| tables.extents(inode, range, limit))
+    ) -> Result<Vec<Reference>> {
+        let extents = self.read(|tables| tables.extents(inode, range, limit))?;
+        Ok(extents.iter().filter_map(|it| it.stored(inode)).collect())
+    }
+
+    /// The data that a file holds. Zero if it is gone.
+    pub fn mapped_bytes(&self, inode: InodeId) -> Result<u64> {
+        self.read(|tables| Ok(tables.inode(inode)?.map_or(0, |it| it.mapped_bytes)))
     }
 
     pub fn record_appended(&self, appended: &Appended) -> Result<()> {
         self.amend(|tables| tables.record_appended(appended))
     }
 
-    /// Points all that uses a run at its copy. `copied` has the ranges of its data, in order, each
-    /// with its position in what was appended.
-    pub fn repoint_run(
+    /// Points all that uses some parts of a run at their copies. `copied` has the ranges of its
+    /// data, in order, each with its position in what was appended.
+    pub fn repoint(
         &self,
         (segment, run): (SegmentId, Run),
-        copied: &[(&Range<u32>, usize)],
+        copied: &[(Range<u32>, usize)],
         appended: &Appended,
     ) -> Result<()> {
-        // The references are read again, since files have gone on changing. What they cover can only
-        // have shrunk.
+        let first_copy_in = |reference: &Reference| {
+            let data = reference.data();
+            let next = copied.get(copied.partition_point(|(range, _)| range.end <= data.start));
+            next.filter(|(range, _)| range.start < data.end && reference.address.run == run)
+        };
+        // The references are read again, since files have gone on changing and being cloned.
         while self.admission.admit_tidying(|state| {
-            let references = (state.tables).references(segment, run, state.step_extents)?;
+            let (tables, limit) = (&mut state.tables, state.step_extents);
+            let is_copied = |it: &Reference| first_copy_in(it).is_some();
+            let references = tables.references_where(segment, run.page, is_copied, limit)?;
             for reference in &references {
-                let offset = reference.address.offset;
-                let found = copied.get(copied.partition_point(|(range, _)| range.end <= offset));
-                let (range, position) = found
-                    .filter(|(range, _)| range.contains(&offset))
-                    .ok_or_else(|| {
-                        meta::Error::Invalid("dead data has come back to life".into())
-                    })?;
-                let part = reference.start..reference.start + u64::from(range.end - offset);
-                let copy = (appended, position + (offset - range.start) as usize);
-                (state.tables).repoint(reference.inode, &reference.mapping(), &part, copy)?;
+                let (Some((range, position)), data) = (first_copy_in(reference), reference.data())
+                else {
+                    continue;
+                };
+                let (start, end) = (range.start.max(data.start), range.end.min(data.end));
+                let in_file = |offset: u32| reference.start + u64::from(offset - data.start);
+                let (inode, part) = (reference.inode, in_file(start)..in_file(end));
+                let copy = (appended, position + (start - range.start) as usize);
+                tables.repoint((inode, &reference.mapping(), reference.until), &part, copy)?;
+                if reference.until.is_none() {
+                    tables.join_at(inode, part.end)?;
+                }
             }
             Ok(!references.is_empty())
         })? {}
         Ok(())
-    }
-
-    /// The same for one extent. Whatever of it has been overwritten meanwhile stays as it is.
-    pub fn repoint_extent(
-        &self,
-        extent: &Reference,
-        appended: &Appended,
-        position: usize,
-    ) -> Result<()> {
-        let (inode, copied) = (extent.inode, extent.mapping());
-        self.admission.admit_tidying(|state| {
-            for current in (state.tables).extents(inode, &copied.range(), state.step_extents)? {
-                let part = current.clipped(&copied.range());
-                if let Some(part) = part.filter(|_| part == copied.clipped(&current.range())) {
-                    let copy = (appended, position + (part.start - copied.start) as usize);
-                    state.tables.repoint(inode, &current, &part.range(), copy)?;
-                }
-            }
-            Ok(state.tables.join_at(inode, copied.end())?)
-        })
     }
 
     pub fn jobs(&self) -> Result<Vec<(u64, Job)>> {
@@ -280,14 +275,33 @@ impl Ledger {
         })
     }
 
-    /// The inodes that use the unreadable ranges of a run.
-    pub fn victims(&self, damaged: &DamagedRun) -> Result<Vec<InodeId>> {
+    /// The extents that use the unreadable ranges of a run.
+    pub fn victims(&self, damaged: &DamagedRun) -> Result<Vec<Reference>> {
         self.read(|tables| tables.victims(damaged))
     }
 
     /// Every path from the root to an inode, with no slash at the start.
-    pub fn paths(&self, inode: InodeId) -> Result<Vec<Vec<u8>>> {
-        self.read(|tables| tables.paths(inode))
+    pub fn paths(&self, inode: InodeId, as_of: Option<Generation>) -> Result<Vec<Vec<u8>>> {
+        self.read(|tables| {
+            tables.as_of = as_of;
+            match as_of.is_some_and(|it| tables.timeline.get(it).is_none()) {
+                true => Ok(Vec::new()),
+                false => tables.paths(inode),
+            }
+        })
+    }
+
+    /// Never waits for a member.
+    pub fn with_timeline<T>(&self, look: impl FnOnce(&Timeline) -> T) -> T {
+        self.catalog.in_memory(|state| look(&state.tables.timeline))
+    }
+
+    /// The first run from this place on that has a saved extent, and all references to it.
+    pub fn next_saved_run(&self, from: (SegmentId, u64)) -> Result<Vec<Reference>> {
+        self.read(|tables| match tables.next_saved_run(from)? {
+            Some((segment, page)) => tables.next_run_references(segment, page, usize::MAX),
+            None => Ok(Vec::new()),
+        })
     }
 
     /// Whether a read of the metadata has failed since that was last forgotten.

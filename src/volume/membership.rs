@@ -10,8 +10,9 @@ use super::Error;
 use super::buffer::WriteBuffer;
 use super::catalog::Catalog;
 use super::commit::Committer;
-use super::roster::{Health, MOST_MEMBERS, Newcomer, Roster, record_of};
+use super::roster::{Health, Newcomer, Roster, most_members, notes_of, record_of};
 use super::space::Space;
+use crate::crypto::KeyTable;
 use crate::member::label::erase_member;
 use crate::member::verdict::{Confirmed, Departure, Erasure};
 use crate::member::{Directory, Label, Link, Member, MemberId, Traffic, on_each};
@@ -50,9 +51,10 @@ impl Membership {
 
     /// Makes the newcomer a member, durably.
     pub fn add_member(&self, newcomer: &Newcomer) -> Result<MemberId, Error> {
-        if self.roster.members.all().len() >= MOST_MEMBERS {
+        let most = most_members(self.roster.members.keys.is_some());
+        if self.roster.members.all().len() >= most {
             return Err(Error::other(format!(
-                "a volume has at most {MOST_MEMBERS} members; remove one first"
+                "this volume can have at most {most} members; remove one first"
             )));
         }
         let id = MemberId(self.roster.config().next_member);
@@ -65,14 +67,23 @@ impl Membership {
                 self.roster.epoch,
             )
         };
-        let member = newcomer.enlist(label, &self.roster.host)?;
-        // It joins with no vote, and gets one when it has all of the metadata.
+        let member = newcomer.enlist(label.with_notice(self.roster.notice()), &self.roster.host)?;
+        member.is_joining.store(true, Relaxed);
+        let joined = self.join(&member, &newcomer.directory);
+        member.is_joining.store(false, Relaxed);
+        joined.map(|()| id)
+    }
+
+    /// It joins with no vote, and gets one when it has all of the metadata.
+    fn join(&self, member: &Arc<Member>, directory: &Arc<dyn Directory>) -> Result<(), Error> {
+        let id = member.id;
         member.leaving.store(true, Relaxed);
         self.change_config(|config| {
             config.next_member = id.0.saturating_add(1);
-            self.roster.members.insert(Arc::clone(&member));
-            self.health
-                .watch_directory(&newcomer.directory, member.link());
+            // It may have changed since the label was written.
+            (member.link().iter()).for_each(|link| link.post(self.roster.notice()));
+            self.roster.members.insert(Arc::clone(member));
+            self.health.watch_directory(directory, member.link());
         })?;
         while self.roster.mirror.verify_step() == Ok(true) {}
         self.committer.commit()?;
@@ -83,8 +94,44 @@ impl Membership {
                 member.describe()
             )));
         }
-        self.change_config(|_| member.leaving.store(false, Relaxed))?;
-        Ok(id)
+        self.change_config(|_| member.leaving.store(false, Relaxed))
+    }
+
+    /// A commit writes both roots of each member, and so overwrites a slot that is emptied.
+    pub fn rekey(&self, before: KeyTable, after: KeyTable) -> Result<(), Error> {
+        let mirror = &self.roster.mirror;
+        if mirror.key_table() != Some(before) || after.used_slots().next().is_none() {
+            return Err(Error::other(
+                "the keys have changed meanwhile, so this change was not made; look at `twillfs key list`, and repeat it",
+            ));
+        }
+        // A copy that is behind would get no root.
+        while mirror.verify_step() == Ok(true) {}
+        let changed = self.change_config(|_| mirror.set_key_table(after));
+        changed.map_err(|error| {
+            mirror.set_key_table(before);
+            Error::other(format!(
+                "{error}. Some members may have the change, so keep all keys until `twillfs key list` shows, after a remount, which count"
+            ))
+        })
+    }
+
+    /// Hands the members' errors, disks and paths to the next commit, if any has changed.
+    pub fn save_notes(&self) {
+        let members = self.roster.members.all();
+        self.catalog.in_memory(|state| {
+            let mut config = self.roster.config();
+            // Who is a member stays as it is, since only `change_config` may say that.
+            for record in &mut config.members {
+                let member = members.iter().find(|member| member.id == record.id);
+                member.inspect(|member| record.path = record_of(member).path);
+            }
+            config.notes = members.iter().map(|member| notes_of(member)).collect();
+            if config != *self.roster.config.read() {
+                state.tables.put(Key::of(Kind::Config), &config);
+                *self.roster.config.write() = config;
+            }
+        });
     }
 
     /// Takes out a leaving member that holds no shards. Its directory is emptied only if all that it
@@ -191,8 +238,10 @@ impl Membership {
 
     pub(super) fn save_config(&self, mut config: Config) {
         let records = |members: Vec<Arc<Member>>| members.iter().map(|it| record_of(it)).collect();
+        self.roster.mirror.publish_shape(&config.layout);
         config.members = records(self.roster.members.all());
         config.former_members = records(self.roster.members.former());
+        config.notes = Vec::from_iter(self.roster.members.all().iter().map(|it| notes_of(it)));
         self.catalog.in_memory(|state| {
             state.tables.put(Key::of(Kind::Config), &config);
             *self.roster.config.write() = config;

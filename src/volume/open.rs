@@ -4,21 +4,21 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::backlog::Backlog;
 use super::catalog::Catalog;
-use super::roster::{Hearing, Roster, Survey, apply_config, attach_found};
-use super::{Error, Options, Refusal, Volume, check_apart, local_directory};
+use super::newest::Newest;
+use super::roster::{Hearing, Kinship, Roster, Survey, apply_config};
+use super::{Error, Options, Volume, check_apart, local_directory};
 use crate::base::Host;
 use crate::base::sync::RwLock;
-use crate::member::label::FORMAT_VERSION;
-use crate::member::verdict::{Confirmed, Ending, MountId, Quorum, Standing};
-use crate::member::{ALL_GROUPS, Access, Directory, Link, Traffic, on_each};
-use crate::meta::format::Config;
+use crate::member::label::{ENCRYPTION, FORMAT_VERSION};
+use crate::member::verdict::{Confirmed, MountId, Quorum, Standing};
+use crate::member::{ALL_GROUPS, Access, Directory, Link, Naming, Notice, Traffic, on_each};
+use crate::meta::format::Topic;
 use crate::meta::key::{Key, Kind};
-use crate::meta::{self, Coverage, Database, Mirror, Tables};
+use crate::meta::{self, Coverage};
 use crate::store::{SegmentId, Store, rooms};
+use crate::text;
 
-const OLD_SEGMENTS_PER_HOLD: usize = 64;
 /// More than the first commit and the slack can take.
 const TIGHT_BYTES: u64 = 1 << 30;
 
@@ -43,21 +43,18 @@ impl Volume {
             Quorum::ReadOnly => Access::Read,
             _ => Access::Write,
         };
-        let survey = Survey::take(&directories, access, &host)?;
+        let survey = Survey::unlocking(&directories, (access, &options), &host)?;
         let root = survey.newest_root()?;
-        let promised = survey.found.iter().map(|found| found.label.epoch);
-        let epoch = (promised.fold(root.id.epoch, u32::max).checked_add(1))
-            .ok_or_else(|| Error::other("a label has an impossible epoch"))?;
-
-        let members = attach_found(&survey, epoch, &host);
-        let mirror = Mirror::open(root.clone(), Arc::clone(&members), Arc::clone(&host));
-        let mirror = Arc::new(mirror.map_err(unreadable)?);
-        let database = Database::open(Arc::clone(&mirror), options.cache_bytes as usize);
-        let database = Arc::new(database.map_err(unreadable)?);
-        let catalog = Catalog::new(Tables::new(Arc::clone(&database)), Arc::clone(&members));
-        let journals: Vec<_> = survey.found.iter().map(|found| &found.journal).collect();
-        let (records, changes) = meta::replay(root.journal, &journals);
-        let (config, endings) = load(&catalog, &changes).map_err(unreadable)?;
+        let Newest {
+            epoch,
+            members,
+            mirror,
+            database,
+            catalog,
+            records,
+            config,
+            endings,
+        } = Newest::read(&survey, options.cache_bytes as usize, &host)?;
 
         let strangers = apply_config(&config, &members, &survey, root);
         let hearing = Hearing::hold(
@@ -67,6 +64,9 @@ impl Volume {
             &config,
         );
         hearing.rule(&options)?;
+        if let Some(unlocked) = options.keeper.as_ref().and_then(|it| it.unlocked()) {
+            unlocked.require_slot_in(root.key_table.as_deref())?;
+        }
         let too_few = hearing.too_few(config.layout.m());
         let (lineage, support, older_copy) = (hearing.lineage, hearing.support, hearing.older_copy);
         for found in &survey.found {
@@ -77,6 +77,9 @@ impl Volume {
         catalog.publish(&totals);
         let store = Store::new(root.volume, epoch, Arc::clone(&members), Arc::clone(&host));
         store.coder(&config.layout)?;
+        let kinship = Kinship::of((&survey, &members), &config, &options, &host)?;
+        let notice = notice_of(&survey, kinship.naming);
+        (members.sound_links().iter()).for_each(|link| link.post(notice));
         let mut roster = Roster {
             id: root.volume,
             epoch,
@@ -85,7 +88,10 @@ impl Volume {
             mirror,
             lineage,
             older_copy,
+            provenance: options.provenance.clone(),
+            is_copy: kinship.is_copy,
             config: RwLock::new(config),
+            notice: RwLock::new(notice),
         };
         if !options.salvage && roster.has_too_few_members(roster.has_every_segment(&totals)) {
             return Err(too_few);
@@ -108,13 +114,34 @@ impl Volume {
         volume.space.update();
         if let Some(confirmed) = confirmed {
             if is_old {
-                log::warn!(
+                let news = format!(
                     "the volume has been upgraded to format {FORMAT_VERSION}, which earlier releases cannot open"
                 );
+                log::warn!("{news}");
+                volume.history.record(Topic::Result, news);
+            }
+            if kinship.is_forking {
+                volume.announce_fork();
+            }
+            if volume.options.force {
+                volume.history.record(Topic::Command, "mount -o force");
             }
             volume.first_commit(confirmed);
         }
         Ok(Arc::new(volume))
+    }
+
+    fn announce_fork(&self) {
+        let news = "these members were copies, and are a volume of their own from now on";
+        self.history.record(Topic::Result, news);
+        if let (Some(name), Some(mountpoint)) =
+            (self.roster.naming().name.get(), &self.options.mountpoint)
+        {
+            log::warn!(
+                "{news}, which @{name} finds. If their originals still exist, give this one another name: twillfs set {} name=NAME",
+                text::shell_word(mountpoint.display())
+            );
+        }
     }
 
     /// Folds the journal in, and starts a new one.
@@ -127,6 +154,7 @@ impl Volume {
             self.mirror.find_slack();
         }
         self.membership.save_config(self.roster.config());
+        self.history.save();
         // A failure is logged, and shows in the status.
         let _ = self.committer.commit();
         // What the last mount left is found again, and so needs no free space.
@@ -162,21 +190,13 @@ impl Volume {
     }
 }
 
-/// Replays the journal, and reads what stays in memory.
-fn load(catalog: &Catalog, journal: &[meta::Change]) -> meta::Result<(Config, Vec<Ending>)> {
-    catalog.replay(journal)?;
-    let mut next = Some(SegmentId(0));
-    while let Some(from) = next {
-        next = catalog.amend(|it| it.tables.list_old_segments(from, OLD_SEGMENTS_PER_HOLD))?;
+fn notice_of(survey: &Survey, naming: Naming) -> Notice {
+    let encryption = survey.keys.as_ref().map_or(0, |_| ENCRYPTION);
+    let features = survey.labels().map(|label| label.incompatible_features);
+    Notice {
+        incompatible_features: features.fold(encryption, |all, it| all | it),
+        naming,
     }
-    catalog.amend(|state| {
-        let tables = &mut state.tables;
-        tables.load_totals()?;
-        state.backlog = Backlog::replayed(tables)?;
-        let endings = tables.all::<1, Ending>(&Key::of(Kind::Ending))?;
-        let config = tables.require(&Key::of(Kind::Config))?;
-        Ok((config, endings.into_iter().map(|it| it.1).collect()))
-    })
 }
 
 fn begin_writing(
@@ -225,11 +245,4 @@ fn write_labels(roster: &Roster) {
 
 fn is_in_step(link: &Arc<Link>) -> bool {
     link.standing() == Some(Standing::InStep)
-}
-
-fn unreadable(error: meta::Error) -> Error {
-    Error::new(
-        Refusal::TooFewMembers,
-        format!("cannot open the volume: {error}; name more of its members"),
-    )
 }

@@ -1,9 +1,39 @@
 //! How a volume is opened.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::time::Duration;
 
+use super::Keeper;
 use crate::member::verdict::Quorum;
+
+/// How the directories of a mount were arrived at. Only one that the user has named may be a copy.
+#[derive(Clone, Debug, Default)]
+pub struct Provenance {
+    /// What followed the `@`, if they were searched for.
+    pub searched_for: Option<String>,
+    /// Those that a glob has matched.
+    pub matched: Vec<PathBuf>,
+    pub adoption: Adoption,
+}
+
+/// What a mount that writes makes of the copies that it is given.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Adoption {
+    /// A search goes on taking them for copies.
+    Never,
+    /// They become members, and if there is no original among them, a volume of their own.
+    #[default]
+    Copies,
+    /// They become a volume of their own, being clones that cannot be told from their originals.
+    Clones,
+}
+
+impl Provenance {
+    pub fn is_named(&self, path: &Path) -> bool {
+        self.searched_for.is_none() && !self.matched.iter().any(|it| it == path)
+    }
+}
 
 #[derive(Clone, Debug)]
 pub struct Options {
@@ -26,6 +56,11 @@ pub struct Options {
     pub member_delay: Duration,
     /// No member may lie under it, and it may not lie in a member.
     pub mountpoint: Option<PathBuf>,
+    pub provenance: Provenance,
+    /// A member that has been lost for this long is rebuilt on the others.
+    pub rebuild_after: Option<Duration>,
+    /// Without one, an encrypted volume is refused.
+    pub keeper: Option<Arc<Keeper>>,
 }
 
 impl Options {
@@ -53,6 +88,9 @@ impl Default for Options {
             fail_deadline: Duration::from_secs(25),
             member_delay: Duration::ZERO,
             mountpoint: None,
+            provenance: Provenance::default(),
+            rebuild_after: None,
+            keeper: None,
         }
     }
 }

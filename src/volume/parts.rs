@@ -2,18 +2,20 @@
 
 use std::sync::Arc;
 
-use super::Options;
 use super::admission::Admission;
 use super::background::Background;
 use super::buffer::WriteBuffer;
 use super::catalog::Catalog;
 use super::commit::Committer;
+use super::history::History;
+use super::labels::Labels;
 use super::ledger::Ledger;
 use super::membership::Membership;
 use super::reserves::Reserves;
 use super::roster::{Health, Roster};
 use super::shrink::Shrinker;
 use super::space::Space;
+use super::{Error, Options};
 use crate::base::Host;
 use crate::member::Members;
 use crate::meta::{Database, Mirror};
@@ -36,7 +38,9 @@ pub struct Volume {
     pub shrinker: Arc<Shrinker>,
     pub admission: Arc<Admission>,
     pub membership: Membership,
+    pub labels: Labels,
     pub ledger: Ledger,
+    pub history: History,
 }
 
 impl Volume {
@@ -60,7 +64,12 @@ impl Volume {
             members: Arc::clone(&roster.members),
             mirror: Arc::clone(&roster.mirror),
             membership: Membership::new(&space, &buffer, &committer, &health),
+            labels: Labels {
+                roster: Arc::clone(&roster),
+                committer: Arc::clone(&committer),
+            },
             ledger: Ledger::new(&catalog, &buffer, &admission),
+            history: History::new(&space, &admission),
             store,
             background,
             roster,
@@ -78,6 +87,11 @@ impl Volume {
     pub fn check_members(&self) {
         self.health.check();
         self.space.update();
+    }
+
+    /// The last commit of a mount.
+    pub fn commit_finally(&self) -> Result<(), Error> {
+        (self.committer.commit_finally()).map(|()| self.shrinker.trim_finally())
     }
 
     /// Gives up the members, with no commit.

@@ -1,12 +1,13 @@
 //! Checks on the directories that the user named, before any is opened.
 
 use std::fs::{self, DirBuilder, Permissions};
+use std::io;
 use std::os::unix::fs::{DirBuilderExt, MetadataExt, PermissionsExt};
 use std::path::{Component, Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::{Error, Options, Refusal};
+use super::{Error, Options};
 use crate::base::Host;
 use crate::base::sync::{self, Instant};
 use crate::member::{Delayed, Directory, LocalDirectory};
@@ -110,11 +111,13 @@ pub struct MadeDirectories {
 
 impl MadeDirectories {
     pub fn make(&mut self, path: &Path) -> Result<(), Error> {
-        let failed = |error| {
-            Error::new(
-                Refusal::Other,
-                format!("cannot make the directory {}: {error}", path.display()),
-            )
+        let failed = |error: io::Error| {
+            let remedy = match error.kind() {
+                io::ErrorKind::PermissionDenied => "; run the command with sudo",
+                _ => "",
+            };
+            let path = path.display();
+            Error::other(format!("cannot make the directory {path}: {error}{remedy}"))
         };
         let absolute = std::path::absolute(path).map_err(failed)?;
         let lacking: Vec<_> = absolute

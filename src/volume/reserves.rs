@@ -8,7 +8,14 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use super::roster::Roster;
 use crate::store::{BASE_RESERVE_BYTES, Store, Writer, rooms};
 
-const LARGEST_BUFFER_BYTES: u64 = 64 << 20;
+/// For the data that is buffered and the data that is being read. Each takes what the other leaves.
+/// Half of the buffer is flushed at a time, and the sync that follows costs a hard disk 4 MiB.
+const SHARED_MEMORY_BYTES: u64 = 96 << 20;
+const LEAST_MEMORY_BYTES: u64 = 16 << 20;
+
+pub fn memory_beside(others_bytes: u64) -> u64 {
+    (SHARED_MEMORY_BYTES.saturating_sub(others_bytes)).max(LEAST_MEMORY_BYTES)
+}
 
 pub(super) struct Reserves {
     roster: Arc<Roster>,
@@ -37,7 +44,7 @@ impl Reserves {
     pub fn buffer_limit_bytes(&self) -> u64 {
         match self.bytes() {
             0 => self.resting_bytes(),
-            reserved => reserved,
+            reserved => reserved.min(memory_beside(self.store.fetched_bytes())),
         }
     }
 
@@ -49,7 +56,7 @@ impl Reserves {
     pub fn grow_for_heavy_writing(&self, writer: &Writer) {
         let rooms = rooms(&self.roster.members.staying());
         let smallest = rooms.iter().map(|room| room.shard_limit_bytes()).min();
-        let share = (LARGEST_BUFFER_BYTES / self.k()).min(2 * smallest.unwrap_or(0));
+        let share = (SHARED_MEMORY_BYTES / self.k()).min(2 * smallest.unwrap_or(0));
         self.grow_to(writer, share.next_multiple_of(BASE_RESERVE_BYTES / 16));
     }
 

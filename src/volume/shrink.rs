@@ -22,6 +22,9 @@ const USUAL_RECORD_BYTES: f64 = 128.0;
 /// Idle steps of the worker. Shrinking sooner would give back what the next commit needs again.
 const QUIET_STEPS: u32 = 8;
 const WORTH_RELEASING_BYTES: u64 = 32 * PAGE as u64;
+const WORTH_TRIMMING_BYTES: u64 = 64 * PAGE as u64;
+/// Up to this size, the metadata is trimmed unasked for any gain that is worth it.
+const CHEAPLY_TRIMMED_BYTES: u64 = 64 << 20;
 const MOST_MOVED_PAGES: usize = 2048;
 const RECORDS_PER_HOLD: usize = 512;
 const HOLDS_PER_STEP: usize = 64;
@@ -107,7 +110,7 @@ impl Shrinker {
     ) -> Result<Option<Shrinking>, Error> {
         let (used, records) = (self.mirror().used_bytes(), self.database.record_count()?);
         if !density.has_thinned_out(eagerness, used as f64, records.max(1) as f64) {
-            let wants_trim = !density.has_trimmed || self.mirror().is_worth_trimming();
+            let wants_trim = density.wants_trim(eagerness, used, self.mirror().surplus_bytes());
             return Ok(wants_trim.then_some(Shrinking::Trim));
         }
         let left_bytes = match eagerness {
@@ -164,6 +167,18 @@ impl Shrinker {
         self.release(&mut released_bytes).map(|()| true)
     }
 
+    /// For after the last commit, since the volume will not fall quiet any more.
+    pub(super) fn trim_finally(&self) {
+        let (used, surplus) = (self.mirror().used_bytes(), self.mirror().surplus_bytes());
+        let density = Density {
+            has_trimmed: true,
+            ..Density::default()
+        };
+        if self.space.is_writable() && density.wants_trim(Eagerness::Unasked, used, surplus) {
+            self.trim_slack();
+        }
+    }
+
     fn measure(&self, mut next: Key, mut left_bytes: u64) -> meta::Result<Shrinking> {
         for _ in 0..HOLDS_PER_STEP {
             let read = |state: &mut State| state.tables.weigh(&next, RECORDS_PER_HOLD);
@@ -202,7 +217,7 @@ impl Shrinker {
             let next = self
                 .database
                 .repack(next, pages * REPACKED_BYTES_PER_PAGE)?;
-            self.refresh_snapshot().map(|()| next)
+            self.refresh_view().map(|()| next)
         })
     }
 
@@ -212,7 +227,7 @@ impl Shrinker {
         // What a transaction has replaced becomes free only in a later one, and with no older reader.
         for _ in 0..2 {
             self.database.apply(&Changes::new())?;
-            self.refresh_snapshot()?;
+            self.refresh_view()?;
         }
         let mut free = self.database.find_free_pages(|| drop(turn))?;
         // The commit's own worst case is spare too, since it has been applied by then.
@@ -251,10 +266,10 @@ impl Shrinker {
         outcome
     }
 
-    /// An old snapshot keeps redb from reusing the pages that it has replaced.
-    fn refresh_snapshot(&self) -> meta::Result<()> {
-        let snapshot = self.database.snapshot()?;
-        (self.space.catalog).in_memory(|state| state.tables.footing.offer(snapshot));
+    /// An old read view keeps redb from reusing the pages that it has replaced.
+    fn refresh_view(&self) -> meta::Result<()> {
+        let view = self.database.read_view()?;
+        (self.space.catalog).in_memory(|state| state.tables.footing.offer(view));
         Ok(())
     }
 
@@ -285,6 +300,14 @@ fn least_slack(
 }
 
 impl Density {
+    /// A trim makes a request for each gap in the `meta` file, and so does growing the slack again.
+    fn wants_trim(&self, eagerness: Eagerness, used_bytes: u64, surplus_bytes: u64) -> bool {
+        match eagerness == Eagerness::Unasked && used_bytes > CHEAPLY_TRIMMED_BYTES {
+            true => surplus_bytes >= used_bytes / 4,
+            false => !self.has_trimmed || surplus_bytes >= WORTH_TRIMMING_BYTES,
+        }
+    }
+
     /// Deleting frees pages without writing many, and a large commit leaves many free.
     fn has_thinned_out(&mut self, eagerness: Eagerness, used: f64, records: f64) -> bool {
         self.bytes_per_record = self.bytes_per_record.map(|it| it.min(used / records));

@@ -126,9 +126,7 @@ impl Space {
         let (_updating, members) = (self.updating.lock(), &self.roster.members);
         let (rooms, layout) = (spare_rooms(&members.staying()), self.roster.layout());
         let data_in = |free: fn(&Room) -> u64| {
-            let bytes = capacity(&layout, rooms.iter().map(free).collect());
-            // Checksums and padding take the rest.
-            bytes - bytes / 200
+            (self.store).data_in(&layout, capacity(&layout, rooms.iter().map(free).collect()))
         };
         self.takes_data.store(rooms.len() >= layout.k(), Relaxed);
         (self.room_bytes).store(data_in(|room| room.free_bytes), Relaxed);

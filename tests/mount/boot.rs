@@ -121,9 +121,9 @@ fn the_fstab_lines_of_the_manual_require_no_disk_and_mount_without_the_first() {
         let manual = concat!(env!("CARGO_MANIFEST_DIR"), "/docs/install.md");
         let lines = sh(&format!("grep ' fuse.twillfs ' '{manual}'"));
         sh(r#"mount -t tmpfs none /mnt; mkdir /mnt/tank
-            twillfs create /mnt/disk{1..3}/tank; rm -r /mnt/disk1
+            twillfs create --name tank /mnt/disk{1..3}/tank; rm -r /mnt/disk1
             echo 'members = ["/mnt/disk1/tank", "/mnt/disk2/tank", "/mnt/disk3/tank"]' > /mnt/tank.toml"#);
-        assert_eq!(lines.lines().count(), 2);
+        assert_eq!(lines.lines().count(), 3);
         for line in lines.lines() {
             // systemd requires the filesystem that a source lies on, if that starts with a slash.
             assert!(!line.starts_with("/mnt/disk") && !line.contains("requires"));

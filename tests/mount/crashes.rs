@@ -180,3 +180,19 @@ fn synchronous_writes_and_mounts_need_no_fsync() {
         }
     });
 }
+
+#[test]
+fn a_mount_follows_a_kill_without_a_pause() {
+    sandbox::run(|| {
+        let volume = Volume::mounted(3, "");
+        for _ in 0..10 {
+            // Threads that are in a sync outlive the first, which shows as a zombie meanwhile.
+            sh(&format!(
+                "head -c 40M /dev/zero > mnt/file; kill -9 {}; twillfs mount {} mnt",
+                daemon_pid(),
+                volume.source()
+            ));
+        }
+        assert_eq!(mount_count(), 1);
+    });
+}

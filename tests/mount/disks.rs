@@ -41,12 +41,6 @@ fn partitions(count: usize) -> String {
     with_loop_devices("disk", &script).remove(0)
 }
 
-fn small_disks(names: &str) {
-    sh(&format!(
-        "for name in {names}; do mkdir $name; mount -t tmpfs -o size=64m none $name; done"
-    ));
-}
-
 fn volume_in(folders: &str, flags: &str) -> Volume {
     let members = folders.split(' ').map(|it| format!("{it}/tank")).collect();
     let volume = Volume { members }.label(flags);
@@ -114,7 +108,7 @@ fn finding_the_disk_of_a_member_reads_nothing_from_it() {
         // The daemon opens the empty directory twice a second.
         sh("sleep 1.2; twillfs metrics mnt");
         assert_eq!(reads(), before);
-        sh("{ twillfs status mnt || true; } | grep 'p2/tank .*(was on /dev/loop'");
+        sh("{ twillfs status mnt || true; } | grep 'missing .* /dev/loop.*p2/tank'");
     });
 }
 

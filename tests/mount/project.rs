@@ -4,14 +4,29 @@ mod imports;
 
 use std::fs;
 
+use crate::manual::{self, ROOT};
 use crate::sandbox::{self, *};
 use imports::{Tree, circles, layer_of};
 
-const ROOT: &str = env!("CARGO_MANIFEST_DIR");
 /// From the top down.
-const LAYERS: [&str; 15] = [
-    "cli", "lab", "daemon", "control", "fuse", "jobs", "extract", "fs", "volume", "meta", "store",
-    "member", "base", "codec", "text",
+const LAYERS: [&str; 17] = [
+    "cli",
+    "lab",
+    "daemon",
+    "control",
+    "fuse",
+    "jobs",
+    "extract",
+    "snapshots",
+    "fs",
+    "volume",
+    "meta",
+    "store",
+    "member",
+    "crypto",
+    "base",
+    "codec",
+    "text",
 ];
 /// Test code, which may drive every layer.
 const OUTSIDE_THE_LAYERS: [&str; 2] = ["compatibility", "simulation"];
@@ -57,7 +72,7 @@ fn no_import_goes_up_a_layer_and_only_fuse_names_fuser() {
 #[test]
 fn jobs_touch_no_raw_key_and_not_the_lock_on_the_tables() {
     let found = sh(&format!(
-        "cd '{ROOT}/src'; grep -rlwE 'Key|Tables|State|catalog' jobs daemon fuse cli || true"
+        "cd '{ROOT}/src'; grep -rlwE 'Key|Tables|State|catalog' jobs snapshots daemon fuse cli || true"
     ));
     assert_eq!(found, "");
 }
@@ -95,15 +110,6 @@ fn a_circle_is_found_however_its_imports_are_spelt() {
     assert!(circles_with("pub enum Error { Bad(First) }", harmless).is_empty());
 }
 
-/// The blocks of a page that are fenced as `language`.
-fn blocks(page: &str, language: &str) -> Vec<String> {
-    let text = fs::read_to_string(format!("{ROOT}/{page}")).unwrap();
-    let fenced = text.split("```").skip(1).step_by(2);
-    fenced
-        .filter_map(|block| Some(block.strip_prefix(language)?.strip_prefix('\n')?.to_owned()))
-        .collect()
-}
-
 #[test]
 fn the_commands_in_the_readme_work() {
     // This very run stands for the build and the tests; `scripts/check-install` does the installs.
@@ -112,7 +118,7 @@ fn the_commands_in_the_readme_work() {
            scripts/test() {{ test -x '{ROOT}/scripts/test'; }}"#
     );
     sandbox::run(move || {
-        let commands = blocks("README.md", "sh").concat();
+        let commands = manual::all_blocks("README.md", "sh").concat();
         assert!(commands.contains("demo") && commands.contains("twillfs mount"));
         sh(&format!(
             "export HOME=$PWD TMPDIR=$PWD; {stand_ins}\n{commands}"
@@ -124,7 +130,7 @@ fn the_commands_in_the_readme_work() {
                 |line: &&str| line.starts_with("healthy:") || line.starts_with("degraded:");
             text.lines().filter(is_verdict).map(String::from).collect()
         };
-        let transcript = blocks("README.md", "console").concat();
+        let transcript = manual::all_blocks("README.md", "console").concat();
         let mut printed = String::new();
         for command in transcript
             .lines()
@@ -148,10 +154,19 @@ fn the_commands_for_growing_a_volume_work() {
     sandbox::run(|| {
         sh("mount -t tmpfs none /mnt; mkdir /mnt/tank; twillfs create /mnt/disk{1..6}/tank");
         sh("twillfs mount /mnt/disk?/tank /mnt/tank; echo kept > /mnt/tank/file");
-        sh(&blocks("docs/growing.md", "sh").concat());
+        sh(&manual::all_blocks("docs/growing.md", "sh").concat());
         assert_eq!(
             sh("twillfs status /mnt/tank > /dev/null; cat /mnt/tank/file"),
             "kept"
         );
+    });
+}
+
+#[test]
+fn the_commands_for_naming_a_volume_work() {
+    sandbox::run(|| {
+        sh("mount -t tmpfs none /mnt; mkdir /mnt/tank");
+        sh(&manual::all_blocks("docs/finding.md", "sh").concat());
+        sh("twillfs unmount @pool");
     });
 }

@@ -22,11 +22,15 @@ const SET_UP: &str = r#"
     umount --all --lazy --types fuse.twillfs 2>/dev/null || true
     mount -t tmpfs -o mode=755 none /run
     mount -t tmpfs -o mode=755 none /usr/local/sbin
+    mkdir -p /var/lib/twillfs
+    mount -t tmpfs -o mode=700 none /var/lib/twillfs
     touch /usr/local/sbin/twillfs
     mount --bind "$TWILLFS" /usr/local/sbin/twillfs
     mkdir /run/dev
     mount -t tmpfs -o mode=755 none /run/dev
-    cp -a /dev/{null,zero,full,random,urandom,tty,fuse,loop*,fd,stdin,stdout,stderr} /run/dev
+    cp -a /dev/{null,zero,full,random,urandom,tty,fuse,fd,stdin,stdout,stderr} /run/dev
+    # Not the partitions, which come and go with other tests.
+    cp -a $(printf '%s\n' /dev/loop* | grep -v '[0-9]p') /run/dev
     # The kernel makes more loop devices as they are needed, and puts them in its own /dev only.
     minors=$(( $(cat /sys/module/loop/parameters/max_part) + 1 ))
     for number in {8..47}; do

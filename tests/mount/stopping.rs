@@ -66,7 +66,8 @@ fn unmount_refuses_until_the_pending_changes_can_be_committed() {
 fn accept_loss_unmounts_and_gives_up_only_what_cannot_be_committed() {
     sandbox::run(|| {
         let daemon = mount_with_a_change_that_cannot_be_committed();
-        let warning = exits(0, "twillfs unmount --accept-loss mnt").stderr;
+        let refusal = exits(1, "twillfs unmount mnt").stderr;
+        let warning = exits(0, &offered(&refusal)[0]).stderr;
         assert!(warning.contains("given up"), "{warning}");
         assert_exits(1, daemon);
         sh(&format!("{BRING_BACK}; twillfs mount -o commit=1h d? mnt"));

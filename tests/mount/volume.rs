@@ -131,6 +131,41 @@ impl Volume {
     }
 }
 
+/// Slow enough for a job to be caught half way.
+pub fn slow_volume_on_disks(member_count: usize, flags: &str) -> Volume {
+    let volume = Volume::on_disks(&vec![64; member_count], flags);
+    store_noise("mnt/file", 24 * MIB, 1);
+    volume.unmount();
+    sh(&format!(
+        "TWILLFS_MEMBER_DELAY_MS=25 twillfs mount {} mnt",
+        volume.source()
+    ));
+    volume
+}
+
+pub fn await_progress() {
+    eventually("the job is under way", || {
+        status()["jobs"][0]["done_bytes"].as_u64() > Some(0)
+    });
+}
+
+/// Mounts a small tmpfs at each of the names that a shell makes of `names`.
+pub fn small_disks(names: &str) {
+    sh(&format!(
+        "for name in {names}; do mkdir -p \"$name\"; mount -t tmpfs -o size=64m none \"$name\"; done"
+    ));
+}
+
+/// The commands that a message offers for pasting.
+pub fn offered(message: &str) -> Vec<String> {
+    let command = |line: &str| {
+        let indented = line.strip_prefix("  twillfs ");
+        let rest = indented.or(line.rsplit_once(": twillfs ").map(|it| it.1))?;
+        Some(format!("twillfs {rest}"))
+    };
+    message.lines().filter_map(command).collect()
+}
+
 #[track_caller]
 pub fn status() -> Value {
     let outcome = attempt("twillfs status --json mnt");
@@ -295,4 +330,65 @@ pub fn fingerprint(directories: &str) -> String {
     sh(&format!(
         "find {directories} -printf '%p %s %T@\\n' -type f -exec cksum {{}} + | sort"
     ))
+}
+
+/// Each name under a directory, with all that is known of it but its inode number.
+pub fn inventory(directory: &str) -> String {
+    sh(&format!(
+        "cd {directory}; {{ find . -printf '%p %y %m %U %G %s %b %n %T@ %C@ %l\\n' -type f -size -99M -exec cksum {{}} +
+         find . -print0 | sort -z | xargs -0 getfattr -hdm- -e hex | tr '\\n' ' '; }} | sort | cat -v"
+    ))
+}
+
+/// A little of every kind of file in `mnt/odd`.
+pub fn make_odd_files() {
+    write_noise("noise", 3 * MIB, 5).unwrap();
+    sh(
+        r"mkdir -p mnt/odd/{private,shared/inner}; cd mnt/odd; cat ../../noise > plain; sync .; cp plain clone
+         truncate -s 1T sparse; dd if=../../noise of=sparse bs=64k count=1 seek=99999 conv=notrunc status=none
+         echo linked > one; ln one shared/other; ln -s ../nowhere symlink; mkfifo fifo; mknod device c 1 3
+         echo secret > private/letter; chmod 700 private; echo odd > $'new\nline \xff'
+         setfattr -n user.colour -v green plain; setfacl -m u:nobody:--- one; setfacl -dm g:users:rwx shared
+         chown 7:8 clone; chmod 4751 clone; touch -d 1960-01-01 fifo",
+    );
+}
+
+/// The first page of a file, shared and writable.
+pub struct Mapping(*mut libc::c_void);
+
+impl Mapping {
+    pub fn of(path: &str) -> Self {
+        let file = File::options().read(true).write(true).open(path).unwrap();
+        let descriptor = std::os::fd::AsRawFd::as_raw_fd(&file);
+        // SAFETY: the kernel chooses the address, so nothing that is in use is replaced.
+        let page = unsafe {
+            libc::mmap(
+                std::ptr::null_mut(),
+                1,
+                libc::PROT_WRITE,
+                libc::MAP_SHARED,
+                descriptor,
+                0,
+            )
+        };
+        assert_ne!(page, libc::MAP_FAILED);
+        Self(page)
+    }
+
+    pub fn store(&self, byte: u8) {
+        // SAFETY: the page stays mapped for as long as this lives.
+        unsafe { self.0.cast::<u8>().write_volatile(byte) }
+    }
+
+    pub fn is_synced(&self) -> bool {
+        // SAFETY: as above.
+        unsafe { libc::msync(self.0, 1, libc::MS_SYNC) == 0 }
+    }
+}
+
+impl Drop for Mapping {
+    fn drop(&mut self) {
+        // SAFETY: nothing else has the address.
+        unsafe { libc::munmap(self.0, 1) };
+    }
 }

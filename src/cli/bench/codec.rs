@@ -8,6 +8,7 @@ use crate::codec::Isa;
 use crate::lab::Choice;
 use crate::lab::bench::codec::{self, Setup};
 use crate::lab::bench::{Report, STAGGER_BYTES};
+use crate::text;
 
 const MAX_STRIP_BYTES: u64 = 64 << 20;
 const MAX_POOL_BYTES: u64 = 16 << 30;
@@ -51,7 +52,7 @@ pub struct Arguments {
 impl Arguments {
     pub fn measure(&self) -> Result<Report, Failure> {
         if self.strip_size > MAX_STRIP_BYTES || self.pool.unwrap_or(0) > MAX_POOL_BYTES {
-            let [strip, pool] = [MAX_STRIP_BYTES, MAX_POOL_BYTES].map(size::format);
+            let [strip, pool] = [MAX_STRIP_BYTES, MAX_POOL_BYTES].map(text::size);
             return Err(Failure::usage(format!(
                 "a strip can be at most {strip}, and the pool at most {pool}"
             )));
@@ -68,6 +69,6 @@ impl Arguments {
             isa_l: self.isa_l.as_deref(),
             jerasure: self.jerasure.as_deref(),
         };
-        Ok(codec::run(&setup, self.output.duration, size::format)?)
+        Ok(codec::run(&setup, self.output.duration, text::size)?)
     }
 }

@@ -5,6 +5,7 @@ use crate::cli::{Failure, size};
 use crate::codec::lt::Coverage;
 use crate::lab::bench::Report;
 use crate::lab::bench::lt::{self, Setup};
+use crate::text;
 
 const THRESHOLD: usize = 3;
 const MAX_DATA_BYTES: u64 = 4 << 30;
@@ -48,7 +49,7 @@ impl Arguments {
         if self.size > MAX_DATA_BYTES {
             return Err(Failure::usage(format!(
                 "the size can be at most {}",
-                size::format(MAX_DATA_BYTES)
+                text::size(MAX_DATA_BYTES)
             )));
         }
         let coverage = match self.coverage {
@@ -65,6 +66,6 @@ impl Arguments {
             trials: self.trials,
             data_bytes: self.size,
         };
-        Ok(lt::run(&setup, self.output.duration, size::format)?)
+        Ok(lt::run(&setup, self.output.duration, text::size)?)
     }
 }

@@ -4,8 +4,9 @@ mod codec;
 mod lt;
 mod output;
 
-use super::{Failure, size};
+use super::Failure;
 use crate::lab::bench::{families, scheduling, techniques, threads};
+use crate::text;
 use output::Output;
 
 #[derive(clap::Subcommand)]
@@ -28,10 +29,10 @@ impl Command {
     pub fn run(self) -> Result<(), Failure> {
         let (report, output) = match &self {
             Self::Codec(arguments) => (arguments.measure()?, &arguments.output),
-            Self::Families(output) => (families::run(output.duration, size::format)?, output),
+            Self::Families(output) => (families::run(output.duration, text::size)?, output),
             Self::Scheduling(output) => (scheduling::run(output.duration)?, output),
             Self::Techniques(output) => (techniques::run(output.duration)?, output),
-            Self::Threads(output) => (threads::run(output.duration, size::format)?, output),
+            Self::Threads(output) => (threads::run(output.duration, text::size)?, output),
             Self::Lt(arguments) => (arguments.measure()?, &arguments.output),
         };
         output.write(&report)

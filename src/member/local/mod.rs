@@ -8,6 +8,7 @@ mod folder;
 mod gauge;
 mod glance;
 mod handle;
+mod home;
 mod open_files;
 mod quirks;
 #[cfg(test)]
@@ -23,22 +24,21 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use parking_lot::Mutex;
-use rustix::fs::{
-    self as sys, AtFlags, FallocateFlags, FlockOperation, Mode, OFlags, Stat, StatxFlags,
-};
+use rustix::fs::{self as sys, AtFlags, FallocateFlags, FlockOperation, Mode, OFlags, Stat};
 use rustix::io::Errno;
 
 use super::disk::Cached;
 use super::shortage::outlast_shortage;
 use super::{
-    Access, Backing, Caching, Directory, Disk, FileName, Glance, Presence, is_short_of_resources,
-    is_shortage, vanished,
+    Access, Backing, Caching, Directory, Disk, FileName, Glance, Home, Presence,
+    is_short_of_resources, is_shortage, vanished,
 };
 use crate::base::{Buffer, PAGE};
 use file::{label_in, stat_in};
 use folder::{Folder, OPEN_FOLDER, base_name, beside, is_no_folder, names_in};
 use gauge::Gauge;
 use handle::Handle;
+use home::{birth, home_of};
 use open_files::OpenFiles;
 use quirks::Quirks;
 use unsynced::Unsynced;
@@ -61,6 +61,26 @@ impl Directory for LocalDirectory {
     }
 }
 
+impl LocalDirectory {
+    /// For reading the label of a member that may be in use. It takes no lock.
+    pub fn open_unlocked(&self) -> io::Result<Arc<dyn Disk>> {
+        let root = sys::open(&self.0, OPEN_FOLDER, Mode::empty())?;
+        Ok(Arc::new(LocalDisk::on(root, &self.0, Access::Read)?))
+    }
+
+    /// Whether a mount or a command has it open for writing.
+    pub fn is_in_use(&self) -> bool {
+        let lock = |root| sys::flock(&root, FlockOperation::NonBlockingLockShared);
+        sys::open(&self.0, OPEN_FOLDER, Mode::empty()).and_then(lock) == Err(Errno::WOULDBLOCK)
+    }
+
+    /// Reads no file.
+    pub fn has_label(&self) -> bool {
+        let is_there = |copy| self.0.join(base_name(FileName::Label(copy))).is_file();
+        (0..2).any(is_there)
+    }
+}
+
 struct LocalDisk {
     path: PathBuf,
     access: Access,
@@ -68,8 +88,7 @@ struct LocalDisk {
     identity: (u64, u64),
     quirks: Quirks,
     gauge: Gauge,
-    /// Once a directory is closed and removed, the next one made may get its inode number.
-    birth: Option<(i64, u32)>,
+    home: Home,
     /// `None` once released.
     held: Mutex<Option<Held>>,
     entries: Mutex<Entries>,
@@ -92,13 +111,6 @@ fn identity(stat: &Stat) -> (u64, u64) {
     (stat.st_dev, stat.st_ino)
 }
 
-/// `None` where the filesystem or the kernel does not tell.
-fn birth(directory: &OwnedFd) -> Option<(i64, u32)> {
-    let stat = sys::statx(directory, "", AtFlags::EMPTY_PATH, StatxFlags::BTIME).ok()?;
-    let is_known = stat.stx_mask & StatxFlags::BTIME.bits() != 0;
-    is_known.then_some((stat.stx_btime.tv_sec, stat.stx_btime.tv_nsec))
-}
-
 impl LocalDisk {
     fn open(path: &Path, access: Access) -> io::Result<Self> {
         let root = sys::open(path, OPEN_FOLDER, Mode::empty())?;
@@ -107,14 +119,19 @@ impl LocalDisk {
             Access::Write => FlockOperation::NonBlockingLockExclusive,
         };
         sys::flock(&root, lock)?;
+        Self::on(root, path, access)
+    }
+
+    fn on(root: OwnedFd, path: &Path, access: Access) -> io::Result<Self> {
+        let quirks = Quirks::of(&root)?;
         Ok(Self {
             path: path.into(),
             access,
             backing: Backing::of(root.as_fd())?,
             identity: identity(&sys::fstat(&root)?),
-            quirks: Quirks::of(&root)?,
+            quirks,
             gauge: Gauge::default(),
-            birth: birth(&root),
+            home: home_of(&root, path, quirks)?,
             entries: Mutex::new(Entries {
                 watch: Watch::new(&root),
                 unsynced: Unsynced::default(),
@@ -137,7 +154,8 @@ impl LocalDisk {
             Err(error) if is_no_folder(&error) => return Err(vanished()),
             root => root?,
         };
-        if identity(&sys::fstat(&root)?) == self.identity && birth(&root) == self.birth {
+        // Once a directory is closed and removed, the next one made may get its inode number.
+        if identity(&sys::fstat(&root)?) == self.identity && birth(&root) == self.home.birth {
             Ok(root)
         } else {
             Err(vanished())
@@ -448,6 +466,10 @@ impl Disk for LocalDisk {
             backing: self.backing,
             ..self.with_root(|root| self.gauge.read(root))?
         })
+    }
+
+    fn home(&self) -> Home {
+        self.home
     }
 
     fn is_settled(&self) -> bool {

@@ -7,9 +7,12 @@ use std::os::fd::OwnedFd;
 use rustix::fs::{self as sys, IFlags};
 
 const BTRFS: u32 = 0x9123_683e;
+const EXFAT: u32 = 0x2011_bab0;
 const EXT4: u32 = 0xef53;
+const FAT: u32 = 0x4d44;
 const FUSE: u32 = 0x6573_5546;
 const NFS: u32 = 0x6969;
+const SMB: u32 = 0xfe53_4d42;
 const TMPFS: u32 = 0x0102_1994;
 const XFS: u32 = 0x5846_5342;
 const EXTENTS_FLAG: u32 = 0x8_0000;
@@ -33,6 +36,11 @@ impl Quirks {
     /// has the checksums from the disk. Only filesystems that are known to be better are trusted.
     pub fn honours_nowait(self) -> bool {
         self.has_extents || matches!(self.magic, TMPFS | XFS)
+    }
+
+    /// The others may make them up anew at each mount.
+    pub fn keeps_inode_numbers(self) -> bool {
+        !matches!(self.magic, EXFAT | FAT | FUSE | SMB)
     }
 
     /// An open file that is unlinked gets a hidden name, and loses that some time after its close.

@@ -140,6 +140,11 @@ impl Erasure {
         is_empty.then_some(Self(()))
     }
 
+    /// For the members of a volume that the user has said to destroy.
+    pub fn of_destroyed(has_consent: bool) -> Option<Self> {
+        has_consent.then_some(Self(()))
+    }
+
     /// For a directory with our label that is no member, as an `add` that was cut short leaves it.
     pub fn of_stranger(lineage: &Lineage, evidence: &Evidence, has_shards: bool) -> Option<Self> {
         let standing = lineage.judge(evidence, None);

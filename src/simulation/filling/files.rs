@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use crate::fs::{Filesystem, Result};
+use crate::fs::{Filesystem, Result, node_id};
 use crate::meta::format::InodeId;
 use crate::simulation::content::NOISE;
 use crate::simulation::operation::read;
@@ -31,18 +31,21 @@ impl File {
     pub fn delete(&self, fs: &Filesystem) -> Result<()> {
         let name = self.name.as_bytes();
         fs.lookup(InodeId::ROOT, name)?;
-        fs.remove(InodeId::ROOT, name, false)?;
+        let removed = fs.remove(InodeId::ROOT, name, false);
         fs.forget(self.id, 1);
-        Ok(())
+        removed
     }
 
-    pub fn check(&self, fs: &Filesystem) {
-        let node = fs.lookup(InodeId::ROOT, self.name.as_bytes());
+    pub fn check(&self, fs: &Filesystem, root: InodeId) {
+        let node = fs.lookup(root, self.name.as_bytes());
         let node = node.expect("a lookup").expect("a file that was accepted");
         fs.forget(node.id, 1);
         let size = self.offset(self.blocks.len());
-        assert_eq!((node.id, node.inode.size), (self.id, size));
-        let data = read(fs, (self.id, 0), size as usize).expect("reading");
+        assert_eq!(
+            (node.id, node.inode.size),
+            (node_id::beside(root, self.id), size)
+        );
+        let data = read(fs, (node.id, 0), size as usize).expect("reading");
         for (found, block) in data.chunks(self.block_bytes).zip(&self.blocks) {
             let is_right = match *block {
                 Some(start) => *found == NOISE[start..][..self.block_bytes],
@@ -51,7 +54,7 @@ impl File {
             assert!(is_right, "inode {} has wrong bytes", self.id.0);
         }
         for (index, value) in self.attributes.iter().enumerate() {
-            let found = fs.attribute(self.id, &attribute_name(index));
+            let found = fs.attribute(node.id, &attribute_name(index));
             assert!(found.expect("an attribute") == NOISE[value.clone()]);
         }
     }

@@ -1,7 +1,8 @@
 //! Volumes that are filled in every way, by their users and by another program.
 //!
 //! The oracle: a change may be refused, but one that was accepted commits and is there afterwards.
-//! A delete is never refused, and deleting everything gives the space back without a remount.
+//! A delete is refused only for a snapshot's sake, and deleting everything gives the space back
+//! without a remount.
 
 mod files;
 mod ways;
@@ -13,9 +14,11 @@ use super::machine::Machine;
 use super::mount::{Mount, layout};
 use super::simulator::Tally;
 use crate::codec::Family;
-use crate::fs::{Errno, Filesystem, Result};
+use crate::fs::{Errno, Filesystem, Result, node_id};
 use crate::jobs::VolumeState;
-use crate::volume::Options;
+use crate::meta::format::{InodeId, SnapshotKind};
+use crate::snapshots;
+use crate::volume::{Options, Refusal};
 use files::File;
 use ways::Way;
 
@@ -26,7 +29,7 @@ const DRIVE_MIB: [usize; 6] = [8, 8, 9, 10, 12, 28];
 const MARGIN_BYTES: u64 = 4 << 20;
 
 /// Each of these must happen in a long run, or it has not tested what it claims to.
-pub const REQUIRED_EVENTS: [&str; 13] = [
+pub const REQUIRED_EVENTS: [&str; 15] = [
     "filled by: Data",
     "filled by: Names",
     "filled by: SmallFiles",
@@ -39,6 +42,8 @@ pub const REQUIRED_EVENTS: [&str; 13] = [
     "crashes beside a greedy neighbour",
     "overwrites that waited for the mover",
     "drives that cannot punch",
+    "snapshots deleted on a full volume",
+    "deletes refused for a snapshot",
     "emptied",
 ];
 
@@ -47,6 +52,8 @@ struct Filling {
     machine: Machine,
     mount: Mount,
     files: Vec<File>,
+    /// The root of each, and its files.
+    snapshots: Vec<(InodeId, Vec<File>)>,
     next_name: u64,
     /// The operations that are left before another program takes every page that is or comes free.
     neighbour_in: Option<u32>,
@@ -60,7 +67,7 @@ pub fn simulate(seed: u64) -> Tally {
     let mut filling = Filling::new(seed);
     let free_at_first = filling.mount.volume.space.usage().free_bytes;
     for _ in 0..filling.random.u32(1..=2) {
-        filling.fill();
+        filling.fill(seed % 3 == 2);
         filling.churn();
         let share = filling.random.usize(2..8);
         filling.delete_one_in(share);
@@ -79,12 +86,13 @@ impl Filling {
         let members = k + m + usize::from(random.u32(..4) == 0);
         log::debug!("{k}+{m} on {members} drives of {mib} MiB; cannot punch: {cannot_punch}");
         let layout = layout(Family::Cauchy, k, m, 16 << 10);
-        let machine = Machine::formatted_on(random.u64(..), &layout, &vec![mib << 20; members]);
+        let machine = Machine::formatted_anyhow(&mut random, &layout, &vec![mib << 20; members]);
         (machine.hardware().drives.iter_mut()).for_each(|it| it.cannot_punch = cannot_punch);
         let mut filling = Self {
             mount: machine.mount(Options::default()).expect("the first mount"),
             machine,
             files: Vec::new(),
+            snapshots: Vec::new(),
             next_name: 0,
             neighbour_in: None,
             has_had_neighbour: false,
@@ -181,7 +189,7 @@ impl Filling {
         self.check_files();
     }
 
-    fn fill(&mut self) {
+    fn fill(&mut self, takes_snapshots: bool) {
         if self.random.u32(..3) == 0 {
             self.neighbour_in = Some(super::workload::any_scale(&mut self.random, 12));
         }
@@ -195,6 +203,9 @@ impl Filling {
         };
         while self.mount.volume.space.usage().free_bytes > left_bytes && self.add(bulk) {
             self.pass_time();
+        }
+        if takes_snapshots {
+            self.take_snapshot();
         }
         loop {
             let way = [main, other][usize::from(self.random.u32(..30) == 0)];
@@ -211,8 +222,37 @@ impl Filling {
         if self.mount.volume.mirror.used_bytes() > 3 * MARGIN_BYTES {
             self.count("metadata of three times the margin");
         }
+        if takes_snapshots {
+            self.take_snapshot();
+        }
         if self.random.u32(..4) == 0 {
             self.neighbour_in = Some(self.random.u32(..200));
+        }
+    }
+
+    fn take_snapshot(&mut self) {
+        let (fs, name) = (&self.mount.fs, self.snapshots.len().to_string());
+        match fs.take_snapshot(&name, SnapshotKind::Manual, 0) {
+            Ok(()) => {
+                let generation = snapshots::find(fs, &name).expect("a snapshot");
+                let root = node_id::in_snapshot(generation, InodeId::ROOT);
+                self.snapshots.push((root, self.files.clone()));
+            }
+            Err(error) => assert_eq!(error.refusal, Refusal::Full, "{error}"),
+        }
+    }
+
+    fn delete_snapshots(&mut self) {
+        let mut names = Vec::from_iter((0..self.snapshots.len()).map(|it| it.to_string()));
+        self.random.shuffle(&mut names);
+        self.snapshots.clear();
+        for name in names {
+            self.mount
+                .jobs
+                .delete_snapshots(&[name])
+                .expect("deleting a snapshot");
+            self.count("snapshots deleted on a full volume");
+            self.pass_time();
         }
     }
 
@@ -234,7 +274,14 @@ impl Filling {
         }
         for _ in 0..self.files.len().div_ceil(share) {
             let file = self.files.pop().expect("a file");
-            file.delete(&self.mount.fs).expect("deleting");
+            if let Err(errno) = file.delete(&self.mount.fs) {
+                assert!(
+                    errno == Errno(libc::ENOSPC) && !self.snapshots.is_empty(),
+                    "deleting: {errno}"
+                );
+                self.count("deletes refused for a snapshot");
+                return self.files.push(file);
+            }
             self.pass_time();
         }
     }
@@ -246,6 +293,7 @@ impl Filling {
         for drive in &mut self.machine.hardware().drives {
             drive.set_greedy_neighbour(stays && drive.has_greedy_neighbour());
         }
+        self.delete_snapshots();
         self.delete_one_in(1);
         // The worker's own changes wait for the timer too.
         for _ in 0..2 {
@@ -276,15 +324,17 @@ impl Filling {
             listed += 1;
             true
         };
-        (self
-            .mount
+        self.mount
             .fs
-            .list(crate::meta::format::InodeId::ROOT, 2, count))
-        .expect("listing");
+            .list(InodeId::ROOT, 2, count)
+            .expect("listing");
         assert_eq!(listed, self.files.len());
-        self.files
-            .iter()
-            .for_each(|file| file.check(&self.mount.fs));
+        let snapshots = self.snapshots.iter().map(|(root, files)| (*root, files));
+        for (root, files) in snapshots.chain([(InodeId::ROOT, &self.files)]) {
+            files
+                .iter()
+                .for_each(|file| file.check(&self.mount.fs, root));
+        }
         if !self.has_had_neighbour {
             let members = volume.members.all();
             let is_whole = |member: &std::sync::Arc<crate::member::Member>| {

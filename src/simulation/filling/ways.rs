@@ -82,7 +82,11 @@ impl Filling {
                 let has_data = self.files[file].blocks[first..][..count]
                     .iter()
                     .all(Option::is_some);
-                if !self.write(file, first, count) && has_data && !self.has_had_neighbour {
+                if !self.write(file, first, count)
+                    && has_data
+                    && !self.has_had_neighbour
+                    && self.snapshots.is_empty()
+                {
                     self.check_little_is_dead();
                 }
             }

@@ -39,7 +39,7 @@ fn put_everywhere(machine: &Machine, slot: u32, bytes: &[u8]) {
 
 fn edit_page_table(machine: &Machine, edits: &mut Edits<'_>) {
     let sealed = [0, 1].map(|slot| page(machine, 0, FileName::Meta, slot));
-    let roots = sealed.iter().filter_map(|page| Root::parse(page));
+    let roots = sealed.iter().filter_map(|page| Root::parse(page, None));
     let mut root = roots.max_by_key(|root| root.id).expect("a root");
     let depth = edits.below(TABLE_LEVELS);
     root.table.checksum = edit_node(machine, root.table.slot, depth, edits);

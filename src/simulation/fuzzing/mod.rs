@@ -5,10 +5,16 @@
 
 mod edits;
 mod headers;
+mod keys;
+mod records;
 mod shards;
-mod specimen;
+pub(super) mod specimen;
+mod streams;
 mod tables;
 
 pub use headers::headers;
+pub use keys::keys;
+pub use records::records;
 pub use shards::shards;
+pub use streams::streams;
 pub use tables::tables;

@@ -27,10 +27,15 @@ pub fn shards(input: &[u8]) -> bool {
     let (machine, store) = store_on(layout.width());
     let data = &NOISE[..=edits.below(LONGEST_DATA_BYTES)];
     let pieces = [Bytes::from_static(data)];
-    let Ok(appended) = Writer::default().append(&store, &layout, &pieces, Purpose::Store) else {
+    let Ok(appended) = Writer::default().append(
+        &store,
+        (&layout, Default::default()),
+        &pieces,
+        Purpose::Store,
+    ) else {
         return false;
     };
-    let (segment, address) = (Arc::new(appended.segments[0].clone()), appended.address(0));
+    let (segment, address) = (Arc::new(appended.segments[0].clone()), appended.locate(0).0);
 
     let file = segment.id.file();
     for _ in 0..edits.below(layout.m() + 3) {
@@ -58,7 +63,7 @@ pub fn shards(input: &[u8]) -> bool {
         runs: vec![other.run],
         segment,
     };
-    let _ = store.mend_all(&[repair], &mut || {});
+    let _ = store.mend_all(&[repair], 1, &mut || {});
     found.is_some()
 }
 
@@ -72,7 +77,7 @@ fn edited_layout(edits: &mut Edits<'_>) -> Option<Layout> {
     record::decode(&encoded).filter(Layout::is_bounded)
 }
 
-fn store_on(drives: usize) -> (Machine, Store) {
+pub fn store_on(drives: usize) -> (Machine, Store) {
     let (machine, host) = (Machine::new(0), Arc::new(Host::simulated(0)));
     let members = Arc::new(Members::default());
     for id in (0..drives as u32).map(MemberId) {
@@ -91,7 +96,12 @@ fn store_on(drives: usize) -> (Machine, Store) {
     (machine, Store::new(VOLUME, 1, members, host))
 }
 
-fn read(store: &Store, segment: &Arc<Segment>, address: Address, length: usize) -> Option<Vec<u8>> {
+pub fn read(
+    store: &Store,
+    segment: &Arc<Segment>,
+    address: Address,
+    length: usize,
+) -> Option<Vec<u8>> {
     let mut bytes = vec![0; length];
     let piece = Piece {
         segment: Arc::clone(segment),

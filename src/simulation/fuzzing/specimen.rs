@@ -6,14 +6,18 @@ use libc::{S_IFDIR, S_IFLNK, S_IFREG};
 
 use crate::base::{PAGE, record};
 use crate::codec::Family;
+use crate::fs::node_id::beside;
 use crate::fs::{Allocation, Filesystem, Owner, RenameMode, Seek, SetMode};
 use crate::jobs::Request;
 use crate::member::FileName;
-use crate::meta::format::InodeId;
+use crate::meta::format::{InodeId, SnapshotKind};
+use crate::simulation::compare::snapshot_roots;
+use crate::simulation::features::Features;
 use crate::simulation::machine::Machine;
 use crate::simulation::medium::{Change, Page};
-use crate::simulation::mount::layout;
+use crate::simulation::mount::{DRIVE_BYTES, layout};
 use crate::simulation::operation::Operation::{self, *};
+use crate::snapshots::{self, Parcel};
 use crate::store::Run;
 use crate::volume::Options;
 
@@ -24,9 +28,12 @@ const FILE: InodeId = InodeId(3);
 const CLONE: InodeId = InodeId(4);
 const UNNAMED: InodeId = InodeId(6);
 
+pub static SPECIMEN: LazyLock<Machine> = LazyLock::new(|| specimen(Features::default()));
+
 /// As a crash left it: with a job, an orphan and one journal record.
-pub static SPECIMEN: LazyLock<Machine> = LazyLock::new(|| {
-    let machine = Machine::formatted(0, &layout(Family::Cauchy, 2, 1, 4096), DRIVES);
+pub fn specimen(features: Features) -> Machine {
+    let layout = layout(Family::Cauchy, 2, 1, 4096);
+    let machine = Machine::formatted_on(0, (&layout, features), &[DRIVE_BYTES; DRIVES]);
     let mount = machine.mount(Options::default()).expect("mounting");
     let volume = &mount.volume;
     let play = |operation: Operation| drop(operation.play(&mount.fs).expect("filling"));
@@ -42,6 +49,21 @@ pub static SPECIMEN: LazyLock<Machine> = LazyLock::new(|| {
         volume.buffer.flush().expect("flushing");
     }
     play(Clone((FILE, 50), (CLONE, 7), 9000));
+    let take = |name| {
+        mount
+            .fs
+            .take_snapshot(name, SnapshotKind::Manual, 0)
+            .expect("a snapshot")
+    };
+    for (name, offset) in [("kept", 200), ("deleted", 300)] {
+        take(name);
+        play(Write((FILE, offset), 0..50));
+        play(make(DIRECTORY, name, S_IFREG));
+    }
+    mount
+        .jobs
+        .delete_snapshots(&["deleted".into()])
+        .expect("deleting");
     let run = Run {
         page: 0,
         bytes: 20_000,
@@ -55,7 +77,7 @@ pub static SPECIMEN: LazyLock<Machine> = LazyLock::new(|| {
     play(Write((CLONE, 500), 0..20));
     volume.committer.sync().expect("syncing");
     machine.copy()
-});
+}
 
 fn make(directory: InodeId, name: &'static str, kind: u32) -> Operation {
     Make {
@@ -116,6 +138,13 @@ pub fn exercise(machine: &Machine) -> bool {
     let fs = work(Request::Scrub);
     (ROOT.0..=UNNAMED.0).for_each(|id| use_inode(&fs, InodeId(id)));
     let _ = fs.sync();
+    for (_, root) in snapshot_roots(&fs).unwrap_or_default() {
+        (ROOT.0..=UNNAMED.0).for_each(|id| use_inode(&fs, beside(root, InodeId(id))));
+    }
+    let (name, since, token) = ("kept".into(), None, None);
+    let _ = snapshots::send(&fs, &Parcel { name, since, token }, std::io::sink());
+    let _ = snapshots::diff(&fs, ("kept", None), &mut |_| Ok(()));
+    let _ = snapshots::find(&fs, "kept").and_then(|it| fs.begin_rollback(it));
     work(Request::Compact);
     let _ = mount.unmount();
     true

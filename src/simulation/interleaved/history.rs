@@ -45,6 +45,16 @@ impl Clock {
     }
 }
 
+impl Moment {
+    /// For a snapshot that was asked for at this moment, and was there at the other.
+    pub fn until(self, later: Self) -> Self {
+        Self {
+            now: later.now,
+            synced: self.now,
+        }
+    }
+}
+
 impl History {
     pub fn new(first: Model) -> Self {
         let mut history = Self(Vec::new());

@@ -18,28 +18,32 @@ use fastrand::Rng;
 
 use super::compare::compare;
 use super::machine::Machine;
-use super::mount::layout;
+use super::mount::{DRIVE_BYTES, layout};
 use super::simulator::{SHAPES, Tally};
 use crate::base::sync::{self, scheduler};
 use crate::daemon::Service;
 use crate::fs::{Filesystem, NewNode};
-use crate::jobs::{Request, VolumeState};
+use crate::jobs::{Order, Request, Steering, VolumeState};
 use crate::meta::format::InodeId;
 use crate::volume::Options;
 use history::{Clock, History};
 use operator::Operator;
 use user::User;
 
-pub const REQUIRED_EVENTS: [&str; 9] = [
+pub const REQUIRED_EVENTS: [&str; 13] = [
     "power cuts",
     "power cuts that lost changes",
     "members lost",
     "jobs begun: Add",
     "jobs begun: Compact",
+    "jobs begun: DeleteSnapshots",
     "jobs begun: Remove",
     "jobs begun: Replace",
     "jobs begun: Reshape",
     "jobs begun: Scrub",
+    "jobs told to Cancel",
+    "jobs told to Pause",
+    "mounts that defragmented",
 ];
 const USER_COUNT: usize = 3;
 /// In the scheduler's time. Whatever takes longer will never end.
@@ -74,11 +78,13 @@ fn make_directory(fs: &Filesystem, name: &str) -> InodeId {
 fn run(mut random: Rng) -> (Tally, u64) {
     let (family, k, m) = SHAPES[random.usize(..SHAPES.len())];
     let layout = layout(family, k, m, [4 << 10, 128 << 10][random.usize(..2)]);
-    let machine = Machine::formatted(random.u64(..), &layout, k + m + random.usize(..2));
+    let drives = vec![DRIVE_BYTES; k + m + random.usize(..2)];
+    let machine = Machine::formatted_anyhow(&mut random, &layout, &drives);
     let service = machine.serve(Options {
         // With none, every operation has to let go of the lock and begin again.
         cache_bytes: [0, 1 << 20, 1 << 20][random.usize(..3)],
         commit_interval: Duration::from_millis([100, 2000][random.usize(..2)]),
+        rebuild_after: Some(Duration::from_secs(1)).filter(|_| random.bool()),
         ..Options::default()
     });
     let shared = make_directory(&service.fs, "shared");
@@ -96,9 +102,14 @@ fn run(mut random: Rng) -> (Tally, u64) {
     let operator = Operator::new(&machine, &service.jobs, &clock, random.fork());
     let operator = start(|| operator.work());
     let histories: Vec<_> = users.into_iter().map(finish).collect();
-    let (cuts, mut tally) = finish(operator);
+    let (cuts, snapshots, mut tally) = finish(operator);
 
     machine.cure();
+    // A drive that was pulled a moment ago counts as online until the next health check.
+    sync::sleep(Duration::from_secs(5));
+    await_health(&service);
+    // A rebuild that nobody asked for shows as a job only once its commit is over.
+    sync::sleep(Duration::from_secs(60));
     await_health(&service);
     let holds_every_model = |fs: &Filesystem| {
         for history in &histories {
@@ -107,6 +118,9 @@ fn run(mut random: Rng) -> (Tally, u64) {
         shared::check(fs, shared)
     };
     holds_every_model(&service.fs);
+    if service.status().counters.defragmented_bytes > 0 {
+        tally.insert("mounts that defragmented".into(), 1);
+    }
     service.stop().expect("the last commit");
     drop(ManuallyDrop::into_inner(service));
 
@@ -124,6 +138,11 @@ fn run(mut random: Rng) -> (Tally, u64) {
     let own: usize = histories.iter().map(|it| it.last().nodes.len()).sum();
     assert_eq!(mount.fs.inode_count(), Ok((2 + own + shared_count) as u64));
 
+    for (name, moment) in snapshots.into_iter().rev() {
+        mount.jobs.roll_back(&name).expect("rolling back");
+        shared::check(&mount.fs, shared);
+        History::check_recovery(&histories, &mount.fs, moment);
+    }
     for cut in cuts {
         cut.machine.hardware().most_latency = Duration::ZERO;
         let mount = cut.machine.mount(Options::default());
@@ -144,6 +163,9 @@ fn await_health(service: &Service) {
         assert_ne!(status.state, VolumeState::Damaged, "{status:#?}");
         if status.state == VolumeState::Healthy && status.jobs.is_empty() {
             return;
+        }
+        if status.jobs.iter().any(|job| job.paused) {
+            let _ = service.jobs.obey(Order::Steer(Steering::Resume, None));
         }
         assert!(began.elapsed() < PATIENCE, "it never heals: {status:#?}");
         sync::sleep(Duration::from_millis(500));

@@ -64,7 +64,10 @@ impl Head {
 
 impl Findings {
     pub fn of(machine: &Machine) -> Self {
-        let (host, members) = (Arc::new(Host::simulated(0)), Arc::new(Members::default()));
+        let (host, members) = (
+            Arc::new(Host::simulated(0)),
+            Arc::new(Members::new(machine.keys())),
+        );
         let drive_count = machine.hardware().drives.len();
         let (mut labels, mut rootless) = (BTreeMap::new(), Drives::new());
         let mut states = BTreeMap::<(RootId, u32), (Root, JournalCopy, Drives)>::new();
@@ -73,8 +76,8 @@ impl Findings {
             let Ok(label) = Label::read(&*disk) else {
                 continue;
             };
-            if let Some(root) = Roots::read(&*disk, label.volume).newest {
-                let journal = JournalCopy::read(&*disk).expect("a cured drive");
+            if let Some(root) = Roots::read(&*disk, label.volume, members.keys.as_deref()).newest {
+                let journal = JournalCopy::read(&*disk, machine.keys()).expect("a cured drive");
                 let key = (root.id, journal.summary(root.journal).records);
                 let state = states.entry(key).or_insert((root, journal, Drives::new()));
                 state.2.insert(drive);
@@ -213,7 +216,7 @@ impl Examiner {
                 runs: vec![run],
                 mending: Mending::Verify(1 << shard),
             };
-            let mended = self.store.mend_all(&[repair], &mut || {});
+            let mended = self.store.mend_all(&[repair], 1, &mut || {});
             mended.is_ok_and(|mended| mended[0].lost.is_empty())
         };
         let mut drives: Drives = labelled.map(|(&drive, _)| drive).collect();

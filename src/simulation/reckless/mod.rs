@@ -18,7 +18,7 @@ use fastrand::Rng;
 
 use super::content::NOISE;
 use super::machine::Machine;
-use super::mount::layout;
+use super::mount::{DRIVE_BYTES, layout};
 use super::simulator::Tally;
 use crate::base::record;
 use crate::codec::Family;
@@ -105,7 +105,7 @@ pub fn simulate(seed: u64) -> Tally {
     let members = k + m + usize::from(random.u32(..4) == 0);
     log::debug!("{k}+{m} on {members} members");
     let layout = layout(Family::Cauchy, k, m, 16 << 10);
-    let machine = Machine::formatted(random.u64(..), &layout, members);
+    let machine = Machine::formatted_anyhow(&mut random, &layout, &vec![DRIVE_BYTES; members]);
     let mut reckless = Reckless {
         oracle: Oracle::new(&machine),
         random,

@@ -1,6 +1,6 @@
 //! Holds each mount to the rule, by what the drives could yield before it and after it.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use super::Drives;
 use super::examiner::{Findings, Head, Names};
@@ -8,6 +8,7 @@ use crate::member::verdict::MountId;
 use crate::simulation::machine::Machine;
 
 pub struct Oracle {
+    deleted_before_any_copy: Names,
     /// As of the end of the last mount.
     findings: Findings,
     /// The files whose fsync has returned, and those that the user has deleted, in any history.
@@ -40,6 +41,7 @@ impl Oracle {
             findings: Findings::of(machine),
             acknowledged: Names::new(),
             deleted: Names::new(),
+            deleted_before_any_copy: Names::new(),
             served: BTreeMap::new(),
         }
     }
@@ -70,6 +72,10 @@ impl Oracle {
     pub fn check(&mut self, machine: &Machine, conduct: &Conduct) {
         let after = Findings::of(machine);
         self.deleted.extend(conduct.deleted.iter().cloned());
+        let tokens = BTreeSet::from_iter(after.labels.values().map(|label| label.token));
+        if tokens.len() == after.labels.len() {
+            self.deleted_before_any_copy.clone_from(&self.deleted);
+        }
         let follows_a_copy = self.follows_a_copy(machine, conduct, &after);
         let has_rootless = !self.findings.rootless.is_disjoint(&conduct.named);
         let known = self.findings.known_to(&conduct.voters);
@@ -77,7 +83,8 @@ impl Oracle {
             // Force takes pages that give errors to hold nothing, and lost roots to have held nothing.
             let is_unseen = conduct.had_io_errors || (has_rootless && !known.contains(name));
             let is_forced_out = conduct.force && is_unseen;
-            let was_deleted = self.deleted.contains(name) && !follows_a_copy;
+            let was_deleted = self.deleted_before_any_copy.contains(name)
+                || (self.deleted.contains(name) && !follows_a_copy);
             conduct.deleted.contains(name)
                 || ((was_deleted || is_forced_out) && !conduct.files_at_start.contains(name))
         };
@@ -86,7 +93,14 @@ impl Oracle {
             lost.cloned().collect()
         };
         let is_opened = |head: &Head| !head.drives.is_disjoint(&conduct.present);
-        let opened = self.findings.whole_in_newest(is_opened, None);
+        // With all of its journal records, which may say that a shard has moved.
+        let is_replayed = |head: &&Head| {
+            let is_alike = |it: &Head| it.root.journal == head.root.journal;
+            let newest = self.findings.heads.iter().rfind(|it| is_opened(it));
+            !head.drives.is_disjoint(&conduct.named) && newest.is_some_and(is_alike)
+        };
+        let opened = self.findings.heads.iter().rfind(is_replayed);
+        let opened = opened.map_or_else(Names::new, |head| head.whole_files(|_, _| true));
         // A stale member may still have such a file where it lay before, until it is caught up.
         let damaged = &conduct.files_at_start - &opened;
         let before = &self.findings.whole_where_known() & &self.acknowledged;

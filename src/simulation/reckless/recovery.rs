@@ -144,6 +144,7 @@ impl Reckless {
             }
             Step::Remove { member } => jobs.submit(remove(member, false)),
             Step::AcceptLoss { member, .. } => jobs.submit(remove(member, true)),
+            Step::DeleteSnapshots(_) => unreachable!("it takes none"),
             Step::Add => {
                 let drive = self.new_drive();
                 jobs.add(&[self.machine.directory(drive)])

@@ -306,6 +306,7 @@ impl Reckless {
                 k: Some(k),
                 m: Some(m),
                 code: Some("cauchy".into()),
+                recompress: false,
             },
             8 => Request::Compact,
             _ => Request::Scrub,

@@ -58,6 +58,7 @@ impl Reckless {
         if !self.settle().damaged_files.is_empty() {
             self.wait_long();
         }
+        self.session().mount.volume.store.age_prefetched(0);
         let before = self.session().unreadable_files();
         let status = self.settle();
         let unreadable = &before & &self.session().unreadable_files();

@@ -131,7 +131,12 @@ fn cold() {
 #[ignore = "a phase of scripts/bench-scale"]
 fn build() {
     let (size, began) = (Size::chosen(), Instant::now());
-    volume::create(&size.member_paths("files"), &Shape::default()).unwrap();
+    volume::create(
+        &size.member_paths("files"),
+        &Shape::default(),
+        &Default::default(),
+    )
+    .unwrap();
     let service = serve(open(size));
     for index in 0..file_count(size) {
         let id = make_numbered_file(&service.fs, index);

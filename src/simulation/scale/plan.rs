@@ -52,7 +52,7 @@ impl Plan {
     }
 
     fn run_pages(&self, index: u64) -> u32 {
-        Geometry::of(&self.layout).pages(self.run_bytes(index) as usize) as u32
+        Geometry::of(&self.layout, false).pages(self.run_bytes(index) as usize) as u32
     }
 
     /// Each with its offset in the file.
@@ -75,23 +75,23 @@ impl Plan {
             members.to_vec(),
         );
         members.rotate_right(index as usize % MEMBER_COUNT);
+        let id = SegmentId(self.ids().start + index);
         Segment {
-            id: SegmentId(self.ids().start + index),
-            layout: self.layout.clone(),
-            members,
-            owed: 0,
             pages,
             end_page: pages,
-            dead_bytes: 0,
             trimmed: true,
-            salt: fastrand::Rng::with_seed(index).u64(..),
-            donors: Vec::new(),
+            ..Segment::new(
+                id,
+                self.layout.clone(),
+                members,
+                fastrand::Rng::with_seed(index).u64(..),
+            )
         }
     }
 
     /// Gives a part of the shard file that the member at `position` holds.
     pub fn fill(&self, volume: VolumeId, index: u64, position: usize, offset: u64, out: &mut [u8]) {
-        let geometry = Geometry::of(&self.layout);
+        let geometry = Geometry::of(&self.layout, false);
         let segment = self.segment(index, &[MemberId(0); MEMBER_COUNT]);
         let shard = (position + index as usize) % MEMBER_COUNT;
         let wanted = offset..offset + out.len() as u64;

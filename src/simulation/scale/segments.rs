@@ -56,7 +56,7 @@ impl Site {
     pub fn close(&self, volume: &Volume) {
         assert!(volume.ledger.damaged_runs().unwrap().is_empty());
         for member in volume.members.all() {
-            assert_eq!(member.errors.checksum.load(Relaxed), 0);
+            assert_eq!(member.counts.checksum_errors.load(Relaxed), 0);
         }
         volume.committer.commit_finally().unwrap();
         volume.close();
@@ -122,7 +122,7 @@ fn fill_file(volume: &Volume, plan: &Plan, index: u64, id: InodeId, segment: &Se
 fn build() {
     let (size, began) = (Size::chosen(), Instant::now());
     let paths = size.member_paths("segments");
-    volume::create(&paths, &Shape::default()).unwrap();
+    volume::create(&paths, &Shape::default(), &Default::default()).unwrap();
     let shared = paths[0].join("meta");
     for path in &paths[1..] {
         std::fs::remove_file(path.join("meta")).unwrap();

@@ -159,7 +159,11 @@ fn an_fsync_waits_for_no_data_that_is_written_after_it_began() {
 
 #[test]
 fn overwrites_on_a_full_volume_do_not_keep_an_append_from_its_answer() {
-    let machine = Machine::formatted_on(0, &layout(Family::Cauchy, 2, 1, 16 << 10), &[16 << 20; 3]);
+    let machine = Machine::formatted_on(
+        0,
+        (&layout(Family::Cauchy, 2, 1, 16 << 10), Default::default()),
+        &[16 << 20; 3],
+    );
     let service = machine.serve(Options::default());
     let (fs, file, chunk) = (&service.fs, make(&service.fs, "file"), &NOISE[..128 << 10]);
     let write = move |fs: &Filesystem, index: usize| {

@@ -20,7 +20,11 @@ const FILE: InodeId = InodeId(2);
 
 /// One file, with a segment for each piece.
 static MACHINE: LazyLock<Machine> = LazyLock::new(|| {
-    let machine = Machine::formatted_on(0, &layout(Family::Cauchy, 1, 1, 4096), &[64 << 20; 3]);
+    let machine = Machine::formatted_on(
+        0,
+        (&layout(Family::Cauchy, 1, 1, 4096), Default::default()),
+        &[64 << 20; 3],
+    );
     let mount = machine.mounted();
     let ledger = &mount.volume.ledger;
     assert_eq!(mount.write_file("file"), Ok(FILE));
@@ -112,4 +116,24 @@ fn a_member_that_returns_has_every_length_checked_before_it_counts_as_online() {
     assert!(has_healed);
     check(&machine, 1);
     check(&machine, 2);
+}
+
+#[test]
+fn a_scrub_ends_although_the_audit_of_one_member_keeps_failing() {
+    let machine = MACHINE.copy();
+    let mut mount = machine.mounted();
+    assert!(mount.settle_until(|_| true));
+    // With no room for it, its label cannot be put back.
+    tamper(&machine, FileName::Label(1), Change::Remove);
+    machine.lose_reserves();
+    machine.hardware().drives[0].set_greedy_neighbour(true);
+    assert_eq!(mount.run(Request::Scrub).unwrap().damaged_files, [""; 0]);
+    let has_label = || {
+        machine.hardware().drives[0]
+            .file(FileName::Label(1))
+            .is_ok_and(|it| !it.pages().is_empty())
+    };
+    assert!(!has_label());
+    machine.cure();
+    assert!(mount.settle_until(|_| has_label()));
 }

@@ -1,8 +1,10 @@
 //! Members that leave, return or hold the others up.
 
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
 use super::support::machine;
+use crate::base::sync;
 use crate::jobs::{JobReport, MemberState, Request, VolumeState};
 use crate::member::FileName;
 use crate::simulation::drive::Fault;
@@ -160,4 +162,29 @@ fn a_full_member_does_not_hide_the_lost_files_of_another() {
     lose_for_good(&machine, 0, FileName::Label(0));
     lose_for_good(&machine, 1, shard);
     assert!(mount.settle_until(|mount| mount.jobs.status().members[1].owed_shards == 1));
+}
+
+#[test]
+fn a_member_that_loses_its_journal_while_it_catches_up_gets_another() {
+    for steps in 0..6 {
+        let machine = machine(2, 1, 3);
+        machine.strike(&[0], Fault::Unplugged);
+        let mut mount = machine.mounted();
+        mount.commit_file("missed");
+        machine.cure();
+        while mount.volume.members.sound_links().len() < 3 {
+            mount.volume.check_members();
+            sync::sleep(Duration::from_secs(1));
+        }
+        (0..steps).for_each(|_| _ = mount.worker.step());
+        let mut hardware = machine.hardware();
+        let drive = &mut hardware.drives[0];
+        drive.medium.tamper(FileName::Journal, &Change::Remove);
+        drive.disturbed = true;
+        drop(hardware);
+        mount.volume.store.refresh_members();
+        mount.await_health();
+        let has_journal = machine.hardware().drives[0].file(FileName::Journal).is_ok();
+        assert!(has_journal, "after {steps} steps");
+    }
 }

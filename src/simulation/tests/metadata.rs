@@ -21,7 +21,8 @@ fn the_newest_root_lost_on_all_members_at_once_loses_no_commit() {
     machine.restart(true);
     for drive in 0..3 {
         let meta = machine.hardware().drives[drive].medium.clone();
-        let root_in = |&slot: &usize| Root::parse(meta.file(FileName::Meta)?.page(slot).bytes());
+        let root_in =
+            |&slot: &usize| Root::parse(meta.file(FileName::Meta)?.page(slot).bytes(), None);
         let newest = (0..2).max_by_key(|slot| root_in(slot).unwrap().id).unwrap();
         let torn = Page::of(&[0xff; 4096]);
         let change = Change::Write(newest, torn);

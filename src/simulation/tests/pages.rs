@@ -94,7 +94,7 @@ impl Stored<'_> {
     }
 
     fn root(&self) -> Root {
-        let roots = (0..2).filter_map(|slot| Root::parse(&self.slot(slot)));
+        let roots = (0..2).filter_map(|slot| Root::parse(&self.slot(slot), None));
         roots.max_by_key(|root| root.id).unwrap()
     }
 
@@ -161,7 +161,7 @@ fn open_on_slow_drives(machine: &Machine) -> (Arc<Mirror>, Vec<Arc<AtomicUsize>>
     for directory in machine.copy().directories() {
         let disk = directory.open(Access::Read).unwrap();
         let label = Label::read(&*disk).unwrap();
-        let roots = Roots::read(&*disk, label.volume);
+        let roots = Roots::read(&*disk, label.volume, None);
         let (arm, count) = (sync::Mutex::new(()), Arc::new(AtomicUsize::new(0)));
         counts.push(Arc::clone(&count));
         let before = move |_| {

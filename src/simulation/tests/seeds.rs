@@ -6,7 +6,7 @@ use std::time::Instant;
 
 use crate::simulation::drive::Fault;
 use crate::simulation::simulator::{Scenario, Tally, simulate};
-use crate::simulation::{filling, interleaved, reckless};
+use crate::simulation::{filling, interleaved, reckless, snapshots};
 
 const MOST_FAILURES: usize = 12;
 /// A run of this many seeds is expected to meet every kind of fault.
@@ -69,9 +69,34 @@ fn random_operations_and_remounts_match_the_model() {
 
 #[test]
 fn faults_within_the_redundancy_lose_nothing() {
-    let required = Fault::ALL.map(|fault| format!("faults: {fault:?}"));
+    let mut required = Vec::from(Fault::ALL.map(|fault| format!("faults: {fault:?}")));
+    for job in ["Compact", "Remove", "Replace", "Reshape", "Scrub"] {
+        required.extend(["Pause", "Cancel"].map(|it| format!("jobs told to {it}: {job}")));
+    }
+    required.extend(["rebuilds with no command", "mounts that defragmented"].map(String::from));
+    required.extend(["changes of compression", "mounts with compressed data"].map(String::from));
+    for volumes in [
+        "plain",
+        "compressed",
+        "plain and encrypted",
+        "compressed and encrypted",
+    ] {
+        required.push(format!("volumes: {volumes}"));
+    }
     let faulty = |seed| simulate(seed, with_faults(seed)).0;
     run(seeds(0..LONG_RUN), faulty, &required, "scripts/simulate");
+}
+
+#[test]
+fn snapshots_and_replicas_stay_exact_and_give_their_space_back() {
+    let required = snapshots::REQUIRED_EVENTS.map(String::from);
+    let simulate = |seed| simulate(seed, Scenario::Snapshots).0;
+    run(
+        seeds(0..100),
+        simulate,
+        &required,
+        "scripts/simulate --snapshots",
+    );
 }
 
 #[test]

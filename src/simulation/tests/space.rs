@@ -79,7 +79,7 @@ fn let_neighbours_fill(machine: &Machine, mount: &mut Mount) {
 /// Makes files, deletes the first of them, and lets the neighbours take the pages that this frees.
 fn with_holes_in_the_metadata(made: usize, deleted: usize) -> (Machine, Mount) {
     let layout = layout(Family::Cauchy, 2, 1, 16 << 10);
-    let machine = Machine::formatted_on(0, &layout, &[256 << 20; 3]);
+    let machine = Machine::formatted_on(0, (&layout, Default::default()), &[256 << 20; 3]);
     let mut mount = machine.mounted();
     commit_empty_files(&mount, made);
     (0..deleted).for_each(|index| mount.unlink(&long_name(index)));
@@ -254,4 +254,25 @@ fn new_data_leaves_room_for_a_member_to_catch_up() {
         *mount = machine.mounted();
         mount.worker.step();
     });
+}
+
+#[test]
+fn a_compact_with_no_room_to_move_data_still_gives_back_the_metadata() {
+    let layout = layout(Family::Cauchy, 2, 1, 16 << 10);
+    let machine = Machine::formatted_on(0, (&layout, Default::default()), &[256 << 20; 3]);
+    let mut mount = machine.mounted();
+    let files = ["a", "b", "c", "d"].map(|name| mount.write_file(name).unwrap());
+    commit_empty_files(&mount, 20_000);
+    let_neighbours_fill(&machine, &mut mount);
+    mount.unlink("b");
+    mount.fs.forget(files[1], 1);
+    (0..20_000).for_each(|index| mount.unlink(&long_name(index)));
+    let before = mount.volume.mirror.used_bytes();
+    let failure = mount.run(Request::Compact).unwrap_err();
+    assert!(
+        failure.starts_with("some data could not be moved"),
+        "{failure}"
+    );
+    assert!(mount.volume.mirror.used_bytes() < before / 2);
+    assert_eq!(mount.files(), ["a", "c", "d"]);
 }

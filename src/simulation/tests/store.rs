@@ -18,7 +18,7 @@ use crate::simulation::medium::{Change, Page};
 use crate::simulation::mount::{Mount, layout};
 use crate::store::{
     Address, Donor, Error, Layout, Mended, Mending, Piece, Purpose, Repair, Run, Segment, Store,
-    Writer,
+    Stretch, Writer,
 };
 
 /// Large enough for segments of several full runs.
@@ -44,7 +44,11 @@ fn drive_of(segment: &Segment, shard: usize) -> usize {
 impl Bench {
     fn new(k: usize, m: usize, members: usize) -> Self {
         let layout = layout(Family::Cauchy, k, m, 16 << 10);
-        let machine = Machine::formatted_on(0, &layout, &vec![DRIVE_BYTES; members]);
+        let machine = Machine::formatted_on(
+            0,
+            (&layout, Default::default()),
+            &vec![DRIVE_BYTES; members],
+        );
         let mount = machine.mounted();
         Self {
             machine,
@@ -74,7 +78,12 @@ impl Bench {
                 bytes: RUN_BYTES as u32,
             };
             let pieces = [Bytes::from_static(data_of(run))];
-            let appended = writer.append(self.store(), &self.layout, &pieces, Purpose::Store);
+            let appended = writer.append(
+                self.store(),
+                (&self.layout, Default::default()),
+                &pieces,
+                Purpose::Store,
+            );
             last = appended.unwrap().segments.pop();
             runs.push(run);
         }
@@ -102,7 +111,7 @@ impl Bench {
     }
 
     fn mend_all(&self, repairs: &[Repair]) -> Vec<Mended> {
-        self.store().mend_all(repairs, &mut || {}).unwrap()
+        self.store().mend_all(repairs, 8, &mut || {}).unwrap()
     }
 
     /// Keeps all of a member's threads for this traffic busy for a while.
@@ -153,14 +162,18 @@ fn runs_encoded_in_any_order_are_stored_in_theirs() {
     let append = || {
         let bench = Bench::new(2, 1, 3);
         let pieces = Vec::from_iter((0..6).map(|it| Bytes::from_static(&NOISE[it..][..3 << 20])));
-        let appended =
-            Writer::default().append(bench.store(), &bench.layout, &pieces, Purpose::Store);
+        let appended = Writer::default().append(
+            bench.store(),
+            (&bench.layout, Default::default()),
+            &pieces,
+            Purpose::Store,
+        );
         let (appended, data) = (appended.unwrap(), pieces.concat());
         assert_eq!(appended.segments.len(), 2);
         bench.machine.strike(&[0], Fault::Unplugged);
         let mut position = 0;
         while position < data.len() {
-            let address = appended.address(position);
+            let address = appended.locate(position).0;
             let segment = appended.segments.iter().find(|it| it.id == address.segment);
             let (segment, length) = (
                 Arc::new(segment.unwrap().clone()),
@@ -182,7 +195,12 @@ fn an_append_that_fails_with_runs_encoded_ahead_leaves_nothing_behind() {
     let bench = Bench::new(2, 1, 3);
     bench.machine.hardware().drives[1].leave_free(400);
     let pieces = vec![Bytes::from_static(&NOISE); 3];
-    let appended = Writer::default().append(bench.store(), &bench.layout, &pieces, Purpose::Store);
+    let appended = Writer::default().append(
+        bench.store(),
+        (&bench.layout, Default::default()),
+        &pieces,
+        Purpose::Store,
+    );
     assert_eq!(appended.err(), Some(Error::Full));
     sync::sleep(STALL);
     assert!((0..3).all(|drive| bench.machine.shard_files(drive).is_empty()));
@@ -210,8 +228,8 @@ fn a_rebuild_reads_every_survivor_equally_with_few_decoders() {
         assert!(bench.mend_all(&repair)[0].lost.is_empty());
         let reads = bench
             .link(drive_of(segment, survivor))
-            .errors
-            .read
+            .counts
+            .read_errors
             .load(Relaxed);
         assert_eq!(reads, 10 * 3 / 5, "shard {survivor}");
     }
@@ -314,10 +332,10 @@ fn a_member_that_cannot_be_written_fails_its_own_repair_alone() {
 fn a_slow_create_holds_up_no_other_segment_and_piles_up_no_writes() {
     let bench = Bench::new(2, 1, 6);
     let repairs = two_rebuilds(&bench);
-    bench.stall(drive_of(&repairs[0].segment, 0), Traffic::Write);
+    bench.stall(drive_of(&repairs[0].segment, 0), Traffic::Append);
     let (began, mut prompt_runs) = (Instant::now(), 0);
     let pace = &mut || prompt_runs += usize::from(began.elapsed() < STALL);
-    let mended = bench.store().mend_all(&repairs, pace).unwrap();
+    let mended = bench.store().mend_all(&repairs, 8, pace).unwrap();
     assert!(mended.iter().all(|it| it.whole == 1));
     assert_eq!(prompt_runs, 12 + 6);
 }
@@ -332,7 +350,11 @@ fn a_reader_who_waits_for_one_shard_holds_up_no_reader_of_another() {
         offset: 0,
     };
     bench.stall(drive_of(&segment, 0), Traffic::Read);
-    bench.store().prefetch(&segment, runs[0]);
+    bench.store().prefetch(vec![Stretch {
+        segment: Arc::clone(&segment),
+        address: start,
+        length: runs[0].bytes,
+    }]);
     let (volume, shared) = (Arc::clone(&bench.mount.volume), Arc::clone(&segment));
     let (sender, waited) = std::sync::mpsc::channel();
     let wait = move || {

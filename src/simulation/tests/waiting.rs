@@ -175,7 +175,15 @@ fn a_read_only_mount_lists_the_unfinished_jobs_and_leaves_them_alone() {
     let mount = machine.mounted();
     mount.commit_file("file");
     let (k, m, code) = (Some(3), None, None);
-    mount.jobs.submit(Request::Reshape { k, m, code }).unwrap();
+    mount
+        .jobs
+        .submit(Request::Reshape {
+            k,
+            m,
+            code,
+            recompress: false,
+        })
+        .unwrap();
     mount.unmount().unwrap();
     let mut mount = machine.mount(read_only()).unwrap();
     assert!(mount.settle_until(|_| true));
@@ -239,7 +247,15 @@ fn a_reshape_outlives_a_member_that_dies_at_any_point() {
         let mut mount = machine.mounted();
         mount.commit_file("file");
         let (k, m, code) = (Some(5), Some(2), None);
-        let job = mount.jobs.submit(Request::Reshape { k, m, code }).unwrap();
+        let job = mount
+            .jobs
+            .submit(Request::Reshape {
+                k,
+                m,
+                code,
+                recompress: false,
+            })
+            .unwrap();
         machine.hardware().armed = vec![(requests, 3, Fault::Wiped)];
         assert!(mount.settle_until(|mount| mount.jobs.status().jobs.is_empty()));
         assert!(mount.jobs.job(job).unwrap().outcome.unwrap().is_ok());

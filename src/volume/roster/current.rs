@@ -9,10 +9,11 @@ use crate::base::sync::RwLock;
 use crate::member::verdict::{
     Confirmed, Lineage, MountId, Proof, Remains, Ruling, Standing, Support,
 };
-use crate::member::{Member, MemberId, Members, VolumeId};
+use crate::member::{Member, MemberId, Members, Naming, Notice, VolumeId};
 use crate::meta::format::{Config, MemberRecord};
 use crate::meta::{Mirror, Totals};
-use crate::store::Layout;
+use crate::store::{Compression, Layout};
+use crate::volume::Provenance;
 
 pub struct Roster {
     pub id: VolumeId,
@@ -22,7 +23,11 @@ pub struct Roster {
     pub mirror: Arc<Mirror>,
     pub lineage: Lineage,
     pub older_copy: OlderCopy,
+    pub provenance: Provenance,
+    /// All its directories are copies, and this mount leaves them so.
+    pub is_copy: bool,
     pub(in crate::volume) config: RwLock<Config>,
+    pub(in crate::volume) notice: RwLock<Notice>,
 }
 
 pub fn record_of(member: &Member) -> MemberRecord {
@@ -38,6 +43,19 @@ pub fn record_of(member: &Member) -> MemberRecord {
 impl Roster {
     pub fn config(&self) -> Config {
         self.config.read().clone()
+    }
+
+    pub fn naming(&self) -> Naming {
+        self.notice.read().naming
+    }
+
+    pub fn notice(&self) -> Notice {
+        *self.notice.read()
+    }
+
+    /// For new data.
+    pub fn compression(&self) -> Compression {
+        self.config.read().compression
     }
 
     /// For new segments.

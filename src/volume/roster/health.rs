@@ -39,7 +39,7 @@ struct Watch {
     last_excuse: Duration,
 }
 
-/// A directory that the user named. No other is ever opened.
+/// A directory that the user named, or a search has found. No other is ever opened.
 struct Place {
     directory: Arc<dyn Directory>,
     link: Option<Arc<Link>>,
@@ -126,6 +126,13 @@ impl Health {
             backoff: PROBE_INTERVAL,
             occupant: None,
         });
+    }
+
+    /// For a place at which a search has seen a member, or expects one.
+    pub fn watch_too(&self, directory: &Arc<dyn Directory>) {
+        if self.occupancy(directory.path()) == Occupancy::Unknown {
+            self.watch_directory(directory, None);
+        }
     }
 
     pub fn unwatch(&self, link: &Arc<Link>) {

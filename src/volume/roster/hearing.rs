@@ -7,6 +7,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
+use super::notes;
 use super::older_copy::OlderCopy;
 use super::survey::{Found, Survey};
 use crate::base::Host;
@@ -16,18 +17,19 @@ use crate::member::verdict::{
 use crate::member::{Link, Member, MemberId, Members};
 use crate::meta::format::{Config, MemberRecord};
 use crate::meta::{Mirror, Root};
+use crate::text;
 use crate::volume::{Error, Options, Refusal};
 
 /// Links to all that was found, so that any of them can supply the metadata. None can be written yet.
 pub fn attach_found(survey: &Survey, epoch: u32, host: &Arc<Host>) -> Arc<Members> {
-    let members = Arc::new(Members::default());
+    let members = Arc::new(Members::new(survey.keys.clone()));
     for found in &survey.found {
         let member = Member::new(found.label.member, found.label.token, found.path().into());
         member.attach(Link::new(
             Arc::clone(&found.disk),
             found.label.promising(epoch),
             found.presence,
-            Arc::clone(&member.errors),
+            Arc::clone(&member.counts),
             host,
         ));
         members.insert(member);
@@ -70,30 +72,18 @@ pub fn apply_config(
     }
     let remembered = |record: &MemberRecord| PathBuf::from(OsStr::from_bytes(&record.path));
     let absent = |record: &MemberRecord| Member::new(record.id, record.token, remembered(record));
-    let mut unused: Vec<_> = survey.unusable.iter().map(|(path, _)| path).collect();
-    let mut unplaced = Vec::new();
     for record in &config.members {
-        let member = members.get(record.id).unwrap_or_else(|| {
-            let member = absent(record);
-            if survey.unusable.iter().any(|it| it.0 == remembered(record)) {
-                unused.retain(|path| **path != remembered(record));
-            } else {
-                unplaced.push(Arc::clone(&member));
-            }
-            member
-        });
+        let member = members.get(record.id).unwrap_or_else(|| absent(record));
         member.leaving.store(record.leaving, Relaxed);
         members.insert(member);
     }
     for record in &config.former_members {
         members.insert_former(members.get(record.id).unwrap_or_else(|| absent(record)));
     }
-    // The volume has been moved or copied, and the user knows its missing members by the new names.
-    if unplaced.len() == unused.len() {
-        for (member, path) in unplaced.iter().zip(unused) {
-            member.path.lock().clone_from(path);
-        }
-    }
+    config
+        .notes
+        .iter()
+        .for_each(|it| notes::recall(it, members));
     strangers
 }
 
@@ -194,9 +184,14 @@ impl<'a> Hearing<'a> {
         for (found, standing) in &self.strangers {
             let path = found.path().display();
             if standing.is_kin() {
-                log::warn!(
-                    "{path} is no longer a member of this volume and is ignored; take it out of the list of members"
-                );
+                let remedy = match options.provenance.is_named(found.path()) {
+                    true => "take it out of the list of members".into(),
+                    false => format!(
+                        "to free it: twillfs destroy {}",
+                        text::source([found.path()])
+                    ),
+                };
+                log::warn!("{path} is no longer a member of this volume and is ignored; {remedy}");
             } else {
                 log::warn!(
                     "{path} is not a member of what is mounted, and is left as it is: {standing}; look at it alone with `-o salvage` before you reuse it"
@@ -282,7 +277,7 @@ impl<'a> Hearing<'a> {
         let message = format!(
             "{} members are missing, and the volume survives the loss of {parity}: {}{reasons}; bring them back, or get what is left with `-o salvage` or `twillfs extract`",
             missing.len(),
-            missing.join(", ")
+            text::some_of(&missing, ", ")
         );
         Error::new(Refusal::TooFewMembers, message)
     }

@@ -19,6 +19,11 @@ use crate::volume::{Error, Refusal};
 pub const MOST_MEMBERS: usize = 256;
 const FREEING_WAIT: Duration = Duration::from_secs(2);
 
+/// That page also holds the key slots.
+pub fn most_members(is_encrypted: bool) -> usize {
+    if is_encrypted { 200 } else { MOST_MEMBERS }
+}
+
 /// An empty, locked directory that is about to become a member.
 pub struct Newcomer {
     pub directory: Arc<dyn Directory>,
@@ -35,7 +40,8 @@ impl Newcomer {
     /// As `examine`, and takes what an unfinished `add` to this volume has left.
     pub fn examine_for(roster: &Roster, directory: &Arc<dyn Directory>) -> Result<Self, Error> {
         let as_leftover = |disk: &Arc<dyn Disk>| {
-            let found = Found::on(directory, Arc::clone(disk)).ok()?;
+            let found =
+                Found::on(directory, Arc::clone(disk), roster.members.keys.as_ref()).ok()?;
             let member = roster.members.present_or_former(found.label.member);
             let is_stranger = member.is_none_or(|member| member.token != found.label.token);
             let has_shards = !disk.list_shards(ALL_GROUPS).ok()?.is_empty();
@@ -65,13 +71,19 @@ impl Newcomer {
                 Refusal::Busy,
                 format!("{name} is a member of a volume that is in use; give an empty directory"),
             ),
+            io::ErrorKind::NotADirectory => Error::other(format!(
+                "{name} is not a directory; to use a disk, give it a filesystem, mount that, and name a directory on it"
+            )),
+            io::ErrorKind::PermissionDenied => Error::other(format!(
+                "cannot use {name} as a member: {error}; run the command as its owner, or with sudo"
+            )),
             _ => Error::other(format!("cannot use {name} as a member: {error}")),
         };
         let disk = directory.open(Access::Write).map_err(failed)?;
         let erasure = match Label::read(&*disk) {
             Ok(label) => as_leftover(&disk).ok_or_else(|| {
                 Error::other(format!(
-                    "{name} is not empty: it is already labelled as member {} of volume {}; give an empty directory",
+                    "{name} is not empty: it is already labelled as member {} of volume {}; give an empty directory. If nothing on it is wanted, `twillfs destroy` empties it",
                     label.member, label.volume
                 ))
             })?,
@@ -113,6 +125,8 @@ impl Newcomer {
     pub fn enlist(&self, label: Label, host: &Arc<Host>) -> Result<Arc<Member>, Error> {
         let path = self.directory.path();
         let ruling = Ruling::of_newcomer(self.erasure);
+        let home = Some(self.disk.home());
+        let label = Label { home, ..label };
         let labelled = self.erase().and_then(|()| label.write(&*self.disk, ruling));
         labelled.map_err(|error| {
             Error::other(format!("cannot write to {}: {error}", path.display()))
@@ -122,8 +136,8 @@ impl Newcomer {
             label.token,
             std::path::absolute(path).unwrap_or_else(|_| path.into()),
         );
-        let (disk, errors) = (Arc::clone(&self.disk), Arc::clone(&member.errors));
-        let link = Link::new(disk, label, self.space, errors, host);
+        let (disk, counts) = (Arc::clone(&self.disk), Arc::clone(&member.counts));
+        let link = Link::new(disk, label, self.space, counts, host);
         link.rule(ruling);
         member.attach(link);
         Ok(member)

@@ -63,7 +63,7 @@ impl Roster {
         if known.is_some() && known == before {
             return (Sighting::NoNews, basis);
         }
-        let sighting = match Found::at(directory, access) {
+        let sighting = match Found::at(directory, access, self.members.keys.as_ref()) {
             Ok(found) if found.disk.is_settled() => {
                 let (evidence, tip) = (&found.evidence, found.evidence.tip);
                 basis.is_conclusive = !evidence.has_unread_roots
@@ -97,6 +97,10 @@ impl Roster {
             _ if found.label.volume != self.id => {
                 return occupied("it belongs to another volume");
             }
+            _ if let Some(doubt) = self.doubt_about(&found) => return occupied(&doubt),
+            _ if found.has_impossible_epoch(self.epoch) => {
+                return occupied(&LabelError::ImpossibleEpoch.to_string());
+            }
             None if standing == Standing::Ahead => return Sighting::Nobody(Occupancy::Newer),
             None if !standing.is_kin() => return occupied(&standing.to_string()),
             None => return occupied("it is no longer a member"),
@@ -108,10 +112,11 @@ impl Roster {
             Some(_) => (self.support_beside(&OlderCopy::default())).rule(standing, quorum),
         };
         let mut write_error = None;
+        found.settle(self.provenance.adoption);
         if let Some(mount) = self.lineage.writer().filter(|_| ruling.is_accepted()) {
             found.label = Label {
                 claim: Some(mount),
-                ..found.label.promising(self.epoch)
+                ..found.label.promising(self.epoch).with_notice(self.notice())
             };
             write_error = match found.label.write(&*found.disk, ruling) {
                 Err(error) if is_shortage(&error) => return Sighting::NoNews,
@@ -126,6 +131,17 @@ impl Roster {
             ruling,
             write_error,
         }))
+    }
+
+    /// Why a directory that the user has not named cannot be taken for the member itself.
+    fn doubt_about(&self, found: &Found) -> Option<String> {
+        Some(match found.is_at_home {
+            _ if self.provenance.is_named(found.path()) => return None,
+            None => LabelError::MaybeCopied.to_string(),
+            Some(false) => LabelError::Copied.to_string(),
+            Some(true) if found.label.naming.fork == self.naming().fork => return None,
+            Some(true) => "it belongs to another copy of this volume".into(),
+        })
     }
 
     pub(super) fn seats(&self) -> Vec<Seat> {
@@ -154,15 +170,19 @@ impl Roster {
             return None;
         }
         *member.path.lock() = found.path().into();
-        let errors = Arc::clone(&member.errors);
-        let link = Link::new(found.disk, found.label, found.presence, errors, &self.host);
+        let counts = Arc::clone(&member.counts);
+        let link = Link::new(found.disk, found.label, found.presence, counts, &self.host);
         link.rule(ruling);
         match returned.write_error {
             Some(problem) => link.fail(problem),
             None if is_usable => log::info!("{} is back", member.describe()),
             None => log::warn!("{} is back, and {}", member.describe(), ruling.standing),
         }
+        // Under the lock, so that a change of the notice finds the link or has been made.
+        let notice = self.notice.read();
+        link.post(*notice);
         member.attach(Arc::clone(&link));
+        drop(notice);
         self.warn_if_overwritten(&member);
         Some(link)
     }

@@ -8,17 +8,21 @@ use std::time::Duration;
 
 use crate::base::Host;
 use crate::base::sync::{self, Instant};
+use crate::crypto::Keys;
 use crate::member::label::LabelError;
 use crate::member::verdict::{Evidence, Tip};
 use crate::member::{
     ALL_GROUPS, Access, Directory, Disk, Label, Presence, is_absence, is_shortage,
 };
 use crate::meta::{JournalCopy, Root, Roots};
-use crate::volume::{Error, Refusal};
+use crate::text;
+use crate::volume::{Adoption, Error, Lock, Options, Provenance, Refusal, key_error};
 
 /// `umount` returns before the old daemon has finished its last commit.
 pub const LOCK_WAIT: Duration = Duration::from_secs(5);
 pub const LOCK_POLL: Duration = Duration::from_millis(20);
+/// That a label may know of, beyond the newest root.
+const MOST_UNSEEN_MOUNTS: u32 = 1 << 16;
 
 /// A locked directory with a label.
 pub struct Found {
@@ -29,6 +33,8 @@ pub struct Found {
     pub journal: JournalCopy,
     pub evidence: Evidence,
     pub presence: Presence,
+    /// `None` if its label does not say.
+    pub is_at_home: Option<bool>,
 }
 
 /// Why a directory holds no usable member.
@@ -41,6 +47,7 @@ pub struct Unusable {
 pub struct Survey {
     pub found: Vec<Found>,
     pub unusable: Vec<(PathBuf, Unusable)>,
+    pub keys: Option<Arc<Keys>>,
 }
 
 impl<E: Into<LabelError>> From<E> for Unusable {
@@ -62,11 +69,19 @@ impl Unusable {
 }
 
 impl Found {
-    pub fn at(directory: &Arc<dyn Directory>, access: Access) -> Result<Self, Unusable> {
-        Self::on(directory, directory.open(access)?)
+    pub fn at(
+        directory: &Arc<dyn Directory>,
+        access: Access,
+        keys: Option<&Arc<Keys>>,
+    ) -> Result<Self, Unusable> {
+        Self::on(directory, directory.open(access)?, keys)
     }
 
-    pub fn on(directory: &Arc<dyn Directory>, disk: Arc<dyn Disk>) -> Result<Self, Unusable> {
+    pub fn on(
+        directory: &Arc<dyn Directory>,
+        disk: Arc<dyn Disk>,
+        keys: Option<&Arc<Keys>>,
+    ) -> Result<Self, Unusable> {
         let label = Label::read(&*disk).map_err(|error| Unusable {
             // A directory that `rm` is still at will be empty in a moment.
             is_vacant: matches!(error, LabelError::Absent)
@@ -74,8 +89,8 @@ impl Found {
             error,
         })?;
         let (roots, journal) = (
-            Roots::read(&*disk, label.volume),
-            JournalCopy::read(&*disk)?,
+            Roots::read(&*disk, label.volume, keys.map(Arc::as_ref)),
+            JournalCopy::read(&*disk, keys.cloned())?,
         );
         let tip = roots.newest.as_ref().map(|root| Tip {
             id: root.id,
@@ -97,12 +112,24 @@ impl Found {
         Ok(Self {
             directory: Arc::clone(directory),
             presence: disk.check()?,
+            is_at_home: label.is_at_home(disk.home()),
             disk,
             label,
             roots,
             journal,
             evidence,
         })
+    }
+
+    /// Makes the directory its home, for when the label is next written.
+    pub fn settle(&mut self, adoption: Adoption) {
+        if adoption != Adoption::Never || self.is_at_home == Some(true) {
+            self.label.home = Some(self.disk.home());
+        }
+    }
+
+    pub fn has_impossible_epoch(&self, last_known: u32) -> bool {
+        self.label.epoch > last_known.saturating_add(MOST_UNSEEN_MOUNTS)
     }
 
     pub fn path(&self) -> &Path {
@@ -115,17 +142,75 @@ impl Found {
 }
 
 impl Survey {
+    /// As `take`, and of an encrypted volume it believes only what is authentic.
+    pub fn unlocking(
+        directories: &[Arc<dyn Directory>],
+        (access, options): (Access, &Options),
+        host: &Host,
+    ) -> Result<Self, Error> {
+        let take = |keys| Self::take(directories, (access, &options.provenance), keys, host);
+        let keeper = options.keeper.as_deref();
+        if let Some(unlocked) = keeper.and_then(|it| it.unlocked()) {
+            return take(Some(unlocked.keys));
+        }
+        let survey = take(None)?;
+        if !survey.is_encrypted() {
+            return match keeper.is_some_and(|it| it.is_named) {
+                true => Err(key_error(
+                    "a key was given, but this volume is not encrypted. If it should be, these are not its members; if not, leave the key out",
+                )),
+                false => Ok(survey),
+            };
+        }
+        // No member stays locked while someone types.
+        survey.release();
+        let keeper = keeper.ok_or_else(|| key_error("the volume is encrypted; give its key"))?;
+        take(Some(keeper.unlock(&survey.lock()?)?.keys))
+    }
+
+    pub fn lock(&self) -> Result<Lock, Error> {
+        let mut roots = Vec::from_iter(self.found.iter().filter_map(|it| it.roots.newest.as_ref()));
+        roots.sort_by_key(|root| Reverse(root.id));
+        Ok(Lock {
+            volume: self.newest_root()?.volume,
+            name: Label::latest_naming(self.labels()).name,
+            tables: roots
+                .iter()
+                .filter_map(|root| root.key_table.as_deref().copied())
+                .collect(),
+        })
+    }
+
+    pub fn labels(&self) -> impl Iterator<Item = Label> {
+        self.found.iter().map(|found| found.label)
+    }
+
+    pub fn is_encrypted(&self) -> bool {
+        let has_keys = |it: &Found| {
+            it.roots
+                .newest
+                .as_ref()
+                .is_some_and(|it| it.key_table.is_some())
+        };
+        (self.found.iter()).any(|found| found.label.is_encrypted() || has_keys(found))
+    }
+
+    pub fn release(&self) {
+        self.found.iter().for_each(|found| found.disk.release());
+    }
+
     /// Opens every directory at once. Refuses a mix of volumes, and two copies of one member.
     pub fn take(
         directories: &[Arc<dyn Directory>],
-        access: Access,
+        (access, provenance): (Access, &Provenance),
+        keys: Option<Arc<Keys>>,
         host: &Host,
     ) -> Result<Self, Error> {
         let start = |directory: &Arc<dyn Directory>| {
-            let (directory, began) = (Arc::clone(directory), Instant::now());
+            let (directory, keys, began) = (Arc::clone(directory), keys.clone(), Instant::now());
             host.spawn(move || {
                 loop {
-                    match Found::at(&directory, access) {
+                    match Found::at(&directory, access, keys.as_ref()) {
                         Err(unusable) if unusable.is_locked() && began.elapsed() < LOCK_WAIT => {
                             sync::sleep(LOCK_POLL)
                         }
@@ -140,6 +225,7 @@ impl Survey {
         let mut survey = Self {
             found: Vec::new(),
             unusable: Vec::new(),
+            keys,
         };
         for (answer, directory) in answers.iter().zip(directories) {
             let name = directory.path().display();
@@ -158,8 +244,12 @@ impl Survey {
                 Err(unusable) => survey.unusable.push((directory.path().into(), unusable)),
             }
         }
+        survey.pass_over_copies(provenance);
         survey.require_one_volume()?;
+        survey.pass_over_impossible_epochs();
+        survey.require_one_fork(provenance)?;
         survey.require_one_of_each()?;
+        (survey.found.iter_mut()).for_each(|it| it.settle(provenance.adoption));
         Ok(survey)
     }
 
@@ -168,8 +258,7 @@ impl Survey {
         let complaint = |(path, unusable): &(PathBuf, Unusable)| {
             format!("{}: {}", path.display(), unusable.error)
         };
-        let complaints: Vec<_> = self.unusable.iter().map(complaint).collect();
-        complaints.join("; ")
+        text::some_of(self.unusable.iter().map(complaint), "; ")
     }
 
     pub fn newest_root(&self) -> Result<&Root, Error> {
@@ -180,6 +269,52 @@ impl Survey {
         })
     }
 
+    fn pass_over_copies(&mut self, provenance: &Provenance) {
+        let has_homes = self.found.iter().any(|it| it.is_at_home == Some(true));
+        let is_doubted = |it: &mut Found| {
+            !it.is_at_home.unwrap_or(!has_homes) && !provenance.is_named(it.path())
+        };
+        for found in self.found.extract_if(.., is_doubted) {
+            let error = found
+                .is_at_home
+                .map_or(LabelError::MaybeCopied, |_| LabelError::Copied);
+            self.unusable.push((found.path().into(), error.into()));
+        }
+    }
+
+    /// The next mount would take a higher epoch, and so one label could use them all up.
+    fn pass_over_impossible_epochs(&mut self) {
+        let Ok(last) = self.newest_root().map(|root| root.id.epoch) else {
+            return;
+        };
+        let is_impossible = |it: &mut Found| it.has_impossible_epoch(last);
+        for found in self.found.extract_if(.., is_impossible) {
+            (self.unusable).push((found.path().into(), LabelError::ImpossibleEpoch.into()));
+        }
+    }
+
+    /// Only the user may put a copy that has become a volume of its own beside its original.
+    fn require_one_fork(&self, provenance: &Provenance) -> Result<(), Error> {
+        for one in self
+            .found
+            .iter()
+            .filter(|it| !provenance.is_named(it.path()))
+        {
+            if let Some(other) = self
+                .found
+                .iter()
+                .find(|it| it.label.naming.fork != one.label.naming.fork)
+            {
+                return Err(Error::other(format!(
+                    "{} and {} are of two copies of the volume; name the directories of one",
+                    one.name(),
+                    other.name()
+                )));
+            }
+        }
+        Ok(())
+    }
+
     fn require_one_volume(&self) -> Result<(), Error> {
         let found = &self.found;
         let votes = |volume| found.iter().filter(|it| it.label.volume == volume).count();
@@ -188,10 +323,10 @@ impl Survey {
             .min_by_key(|it| Reverse(votes(it.label.volume)))
         else {
             let message = format!(
-                "no member of a twillfs volume was found ({}); check the paths and that the disks are mounted, or run `twillfs create`",
+                "no member of a twillfs volume was found ({}); check the paths and that the disks are mounted. `twillfs list` shows the volumes that can be found",
                 self.complaints()
             );
-            return Err(Error::new(Refusal::TooFewMembers, message));
+            return Err(Error::new(Refusal::NoMember, message));
         };
         match found
             .iter()

@@ -280,7 +280,8 @@ fn when_newer_members_return_to_a_stale_one_the_advice_is_to_remount() {
             (1..3).all(|index| status()["members"][index]["state"] != "missing")
         });
         (1..3).for_each(|index| assert_set_aside(index, "ahead"));
-        let advice = exits(3, "twillfs status mnt").stdout.to_lowercase();
+        let report = exits(3, "twillfs status mnt").stdout;
+        let advice = report.to_lowercase();
         assert!(advice.contains("remount"), "{advice}");
         for harmful in ["empty", "twillfs replace", "force"] {
             assert!(!advice.contains(harmful), "{advice}");
@@ -288,7 +289,7 @@ fn when_newer_members_return_to_a_stale_one_the_advice_is_to_remount() {
         assert!(!log().contains("empty"));
         assert_eq!(fingerprint("d1/* d2/*"), before);
 
-        volume.remount();
+        sh(&offered(&report).join("\n"));
         await_healthy();
         assert_noise("mnt/newer", MIB, 1);
     });

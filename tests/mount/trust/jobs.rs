@@ -123,6 +123,23 @@ fn a_replace_waits_across_mounts_for_the_member_that_it_needs() {
 }
 
 #[test]
+fn the_advice_to_accept_a_loss_ends_the_job() {
+    sandbox::run(|| {
+        volume_that_needs_d0();
+        exits(4, "twillfs remove mnt d0");
+        let advice = offered(&exits(4, "twillfs status mnt").stdout);
+        exits(
+            4,
+            advice
+                .iter()
+                .find(|it| it.contains("--accept-loss"))
+                .unwrap(),
+        );
+        assert!(jobs_of("remove").is_empty());
+    });
+}
+
+#[test]
 fn a_remove_waits_across_mounts_for_the_member_that_it_needs() {
     sandbox::run(|| assert_job_waits_for_d0("remove", "d0", &["d1", "d2", "d3"]));
 }

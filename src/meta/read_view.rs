@@ -16,7 +16,7 @@ use super::key::Key;
 /// A scan that has gone this far is read ahead of, or it would start again for each page.
 const LONG_SCAN_RECORDS: usize = 128;
 
-pub struct Snapshot {
+pub struct ReadView {
     pub(super) table: ReadOnlyTable<&'static [u8], &'static [u8]>,
     pub(super) backend: Backend,
     /// Higher for each that is taken.
@@ -31,7 +31,7 @@ pub enum Interruption {
 }
 
 pub struct Miss {
-    snapshot: Arc<Snapshot>,
+    view: Arc<ReadView>,
     pages: Range<u64>,
     /// Where a scan began, and how many records it got.
     scan: Option<(Key, usize)>,
@@ -39,7 +39,7 @@ pub struct Miss {
 
 type Outcome<T> = Result<T, Interruption>;
 
-impl Snapshot {
+impl ReadView {
     pub fn is_live(&self) -> bool {
         self.backend.live.load(Relaxed)
     }
@@ -90,7 +90,7 @@ impl Snapshot {
             Ok(Ok(value)) => Ok(value),
             Ok(Err(Lack::Failed(error))) => Err(Interruption::Failed(error)),
             Ok(Err(Lack::Pages(pages))) => Err(Interruption::Miss(Miss {
-                snapshot: Arc::clone(self),
+                view: Arc::clone(self),
                 pages,
                 scan: None,
             })),
@@ -105,7 +105,7 @@ impl Snapshot {
 impl Miss {
     /// Waits for the pages, and for a long scan as many more as it has had.
     pub fn fetch(self, fetched: &mut Fetched) {
-        let mirror = &self.snapshot.backend.mirror;
+        let mirror = &self.view.backend.mirror;
         fetched.fetch(mirror, self.pages);
         let Some((mut start, count)) = self.scan else {
             return;
@@ -113,7 +113,7 @@ impl Miss {
         let mut left = 2 * count;
         loop {
             let from = start.clone();
-            let scanned = self.snapshot.scan(&from, fetched, |key, _| {
+            let scanned = self.view.scan(&from, fetched, |key, _| {
                 (start, left) = (Key::from_bytes(key).bytes(&[0]), left - 1);
                 left > 0
             });

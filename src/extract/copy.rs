@@ -1,7 +1,7 @@
-//! Copies out all that can be read, with no mount and however many members are lost.
+//! Walks the volume, and makes each file again.
 
 use std::collections::{HashMap, HashSet};
-use std::ffi::OsStr;
+use std::ffi::{OsStr, OsString};
 use std::fs::File;
 use std::io;
 use std::os::fd::OwnedFd;
@@ -14,11 +14,13 @@ use rustix::fs::{
     self as sys, AtFlags, FileType, Gid, Mode, OFlags, Timespec, Timestamps, Uid, XattrFlags,
 };
 
+use super::marks::LostRanges;
 use crate::base::{Buffer, PAGE};
-use crate::fs::{Errno, Filesystem, Node, Seek};
+use crate::fs::{Errno, Filesystem, Node, Seek, node_id};
 use crate::member::is_full;
 use crate::meta::FIRST_COOKIE;
 use crate::meta::format::{InodeId, Listed, Time};
+use crate::snapshots;
 use crate::volume::{Error, Options, Volume};
 
 const CHUNK_BYTES: usize = 1 << 20;
@@ -38,6 +40,7 @@ pub struct Extracted {
     /// Names that the destination refused. Each has a warning.
     pub unwritten: u64,
     pub warnings: Vec<String>,
+    pub snapshot_count: usize,
 }
 
 enum Failure {
@@ -69,13 +72,21 @@ struct Extraction<'a> {
     fs: &'a Filesystem,
     root: &'a OwnedFd,
     to: &'a Path,
-    /// The first copy of each file with several names, and whether it is whole.
-    linked: HashMap<InodeId, (PathBuf, bool)>,
+    /// The first copy of each file with several names, and what it lacks.
+    linked: HashMap<InodeId, (PathBuf, LostRanges)>,
+    /// The damaged files of the folders that are being copied.
+    unmarked: Vec<(OsString, LostRanges)>,
     ancestors: HashSet<InodeId>,
     report: Extracted,
 }
 
-pub fn extract(directories: &[PathBuf], to: &Path) -> Result<Extracted, Error> {
+/// With no snapshot, the live files.
+pub fn extract(
+    directories: &[PathBuf],
+    options: Options,
+    snapshot: Option<&str>,
+    to: &Path,
+) -> Result<Extracted, Error> {
     let unusable =
         |error: io::Error| Error::other(format!("cannot extract to {}: {error}", to.display()));
     if std::fs::read_dir(to).is_ok_and(|mut entries| {
@@ -105,20 +116,32 @@ pub fn extract(directories: &[PathBuf], to: &Path) -> Result<Extracted, Error> {
         directories,
         Options {
             salvage: true,
-            ..Options::default()
+            ..options
         },
     )?;
+    let fs = &Filesystem::new(Arc::clone(&volume));
+    let top = match snapshot {
+        Some(name) => node_id::in_snapshot(
+            snapshots::find(fs, name).inspect_err(|_| volume.close())?,
+            InodeId::ROOT,
+        ),
+        None => InodeId::ROOT,
+    };
     let root = std::fs::create_dir_all(to).and_then(|()| Ok(sys::open(to, FOLDER, Mode::empty())?));
     let extracted = root.and_then(|root| {
         let mut extraction = Extraction {
-            fs: &Filesystem::new(Arc::clone(&volume)),
+            fs,
             root: &root,
             to,
             linked: HashMap::new(),
+            unmarked: Vec::new(),
             ancestors: HashSet::new(),
-            report: Extracted::default(),
+            report: Extracted {
+                snapshot_count: fs.with_timeline(|it| it.count()),
+                ..Extracted::default()
+            },
         };
-        let outcome = extraction.copy_children(InodeId::ROOT, &root, Path::new(""));
+        let outcome = extraction.copy_children(top, &root, Path::new(""));
         extraction.note(Path::new("."), outcome)?;
         sys::syncfs(&root)?;
         Ok(extraction.report)
@@ -147,6 +170,27 @@ impl Extraction<'_> {
     }
 
     fn copy_children(&mut self, directory: InodeId, folder: &OwnedFd, path: &Path) -> Outcome {
+        let of_outer_folders = self.unmarked.len();
+        let outcome = self.copy_entries(directory, folder, path);
+        for (name, lost) in self.unmarked.split_off(of_outer_folders) {
+            self.note(
+                &path.join(&name),
+                lost.mark(folder, &name).map_err(Into::into),
+            )?;
+        }
+        outcome
+    }
+
+    /// Fails if any bytes are lost.
+    fn note_loss(&mut self, name: &OsStr, lost: LostRanges) -> Outcome {
+        if lost.is_empty() {
+            return Ok(());
+        }
+        self.unmarked.push((name.into(), lost));
+        Err(Failure::Reading)
+    }
+
+    fn copy_entries(&mut self, directory: InodeId, folder: &OwnedFd, path: &Path) -> Outcome {
         let mut after = FIRST_COOKIE - 1;
         loop {
             let mut entries: Vec<Listed> = Vec::new();
@@ -168,14 +212,11 @@ impl Extraction<'_> {
     }
 
     fn copy_node(&mut self, id: InodeId, folder: &OwnedFd, name: &OsStr, path: &Path) -> Outcome {
-        if let Some((first, whole)) = self.linked.get(&id) {
+        if let Some((first, lost)) = self.linked.get(&id) {
             sys::linkat(self.root, first, folder, name, AtFlags::empty())?;
-            return if *whole {
-                Ok(())
-            } else {
-                Err(Failure::Reading)
-            };
+            return self.note_loss(name, lost.clone());
         }
+        let mut lost = LostRanges::default();
         let node = self.fs.attributes(id)?;
         let private = Mode::RUSR | Mode::WUSR;
         let filled = match FileType::from_raw_mode(node.inode.mode) {
@@ -189,7 +230,8 @@ impl Extraction<'_> {
                     private,
                 )?;
                 self.report.files += 1;
-                self.copy_data(&node, &file.into())
+                (self.copy_data(&node, &file.into(), &mut lost))
+                    .and_then(|()| self.note_loss(name, lost.clone()))
             }
             special => Ok(sys::mknodat(
                 folder,
@@ -199,9 +241,10 @@ impl Extraction<'_> {
                 node.inode.device.into(),
             )?),
         };
-        let is_copied = !matches!(filled, Err(Failure::Writing(_)));
+        let is_copied =
+            filled.is_ok() || (matches!(filled, Err(Failure::Reading)) && !lost.is_empty());
         if is_copied && node.inode.links > 1 && !node.inode.is_directory() {
-            self.linked.insert(id, (path.into(), filled.is_ok()));
+            self.linked.insert(id, (path.into(), lost));
         }
         if let Err(Failure::Writing(error)) = self.copy_attributes(&node, folder, name, path) {
             self.report.warnings.push(format!(
@@ -238,23 +281,28 @@ impl Extraction<'_> {
         outcome
     }
 
-    fn copy_data(&mut self, node: &Node, file: &File) -> Outcome {
-        let mut buffer = Buffer::dirty(CHUNK_BYTES);
-        let (mut position, mut whole) = (0, true);
+    fn copy_data(&mut self, node: &Node, file: &File, lost: &mut LostRanges) -> Outcome {
+        let (fs, mut buffer, mut position) = (self.fs, Buffer::dirty(CHUNK_BYTES), 0);
         file.set_len(node.inode.size)?;
         loop {
-            let start = match self.fs.seek(node.id, position, Seek::Data) {
-                Err(Errno(libc::ENXIO)) => {
-                    return if whole { Ok(()) } else { Err(Failure::Reading) };
+            let start = fs.seek(node.id, position, Seek::Data);
+            let data = match start.and_then(|start| Ok(start..fs.seek(node.id, start, Seek::Hole)?))
+            {
+                Ok(data) => data,
+                Err(Errno(libc::ENXIO)) => return Ok(()),
+                Err(_) => {
+                    lost.push(position..node.inode.size.max(position));
+                    return Ok(());
                 }
-                found => found?,
             };
-            position = self.fs.seek(node.id, start, Seek::Hole)?;
-            for offset in (start..position).step_by(CHUNK_BYTES) {
+            position = data.end;
+            for offset in data.step_by(CHUNK_BYTES) {
                 let chunk = &mut buffer[..CHUNK_BYTES.min((position - offset) as usize)];
                 if !self.copy_range(node.id, offset, chunk, file)? {
                     for (page, offset) in chunk.chunks_mut(PAGE).zip((offset..).step_by(PAGE)) {
-                        whole &= self.copy_range(node.id, offset, page, file)?;
+                        if !self.copy_range(node.id, offset, page, file)? {
+                            lost.push(offset..offset + page.len() as u64);
+                        }
                     }
                 }
             }
