@@ -156,6 +156,11 @@ impl Which {
 impl Subject {
     fn list(self, is_json: bool) -> Result<(), Failure> {
         let table = &self.table;
+        if self.lock.tables.iter().any(|other| other != table) {
+            output::warn(
+                "the members differ in their keys, since one was away or a change was cut short. Keep all keys until the volume has been mounted with every member",
+            );
+        }
         if is_json {
             let entry = |(number, it): (usize, &Slot)| serde_json::json!({ "slot": number, "kind": it.kind, "created_unix_seconds": it.created_unix_seconds });
             let slots = Vec::from_iter(table.used_slots().map(entry));
@@ -221,6 +226,7 @@ impl Subject {
                 .is_some()
         };
         if let Some((twin, _)) = table.used_slots().filter(|_| !is_recovery).find(is_opened) {
+            self.settle()?;
             return Err(Failure::failed(format!(
                 "that key is in slot {twin} already"
             )));
@@ -248,6 +254,7 @@ impl Subject {
         let (own, table) = (self.unlock()?.1, self.table);
         let number = wanted.unwrap_or(own);
         if table.slots.get(number).is_none_or(Option::is_none) {
+            self.settle()?;
             return Err(Failure::failed(
                 "that slot holds no key; `twillfs key list` shows those that do",
             ));
@@ -273,6 +280,15 @@ impl Subject {
             "Slot {number} is empty. The slots in use: {}.",
             text::some_of(left, ", ")
         ))
+    }
+
+    /// Finishes a change that a crash has left on some members only, before anyone relies on it.
+    fn settle(&mut self) -> Result<(), Failure> {
+        if self.lock.tables.iter().any(|other| *other != self.table) {
+            let status = self.set_slot(0, self.table.slots[0])?;
+            warn_of_members_behind(&status, "it has the earlier keys");
+        }
+        Ok(())
     }
 
     fn set_slot(&mut self, number: usize, slot: Option<Slot>) -> Result<Status, Failure> {

@@ -105,6 +105,13 @@ impl Slot {
         is_right.then(|| wrapping.with_master(master))
     }
 
+    /// If so, `open` has refused a secret without trying it.
+    pub fn lacks_memory(&self) -> bool {
+        let blocks = self.cost.memory_kib as usize;
+        self.cost.memory_kib <= MOST_MEMORY_KIB
+            && Vec::<Block>::new().try_reserve_exact(blocks).is_err()
+    }
+
     fn wrapping_key(&self, secret: &Secret) -> Option<Key> {
         match self.kind {
             SlotKind::Recovery => self.cost.derive(&secret.as_recovery_key()?, &self.salt),

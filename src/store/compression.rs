@@ -10,8 +10,9 @@ use zstd::bulk::{Compressor, Decompressor};
 /// One core keeps up with a hard disk or two at this level.
 const DEFAULT_LEVEL: u8 = 1;
 const HIGHEST_LEVEL: u8 = 19;
-const SAMPLES: usize = 64;
-const SAMPLE_BYTES: usize = 32;
+/// Each costs a cache miss or two.
+const SAMPLES: usize = 16;
+const SAMPLE_BYTES: usize = 64;
 /// Noise has 100, and data of seven bits a byte 200.
 const MOST_SKEW_OF_NOISE: usize = 160;
 
@@ -32,7 +33,7 @@ pub enum Compression {
 pub struct Shrinker {
     compression: Compression,
     /// That of the last record, if it did not shrink. The next is tried only if it looks better.
-    vain_skew: Option<usize>,
+    pub vain_skew: Option<usize>,
     zstd: Option<Compressor<'static>>,
     output: Vec<u8>,
 }
@@ -85,7 +86,7 @@ impl Compression {
 
 /// How often two bytes of a sample are equal, as a percentage of how often they are in noise.
 fn skew(record: &[u8]) -> usize {
-    let mut counts = [0usize; 256];
+    let mut counts = [0u16; 256];
     let step = record.len().div_ceil(SAMPLES).max(SAMPLE_BYTES);
     for &byte in record
         .chunks(step)
@@ -93,16 +94,17 @@ fn skew(record: &[u8]) -> usize {
     {
         counts[usize::from(byte)] += 1;
     }
-    let total: usize = counts.iter().sum();
-    let equal_pairs: usize = counts.iter().map(|&it| it * it.saturating_sub(1)).sum();
+    let counts = counts.map(u32::from);
+    let total = counts.iter().sum::<u32>() as usize;
+    let equal_pairs = counts.iter().map(|&it| it * it).sum::<u32>() as usize - total;
     100 * counts.len() * equal_pairs / (total * total).max(1)
 }
 
 impl Shrinker {
-    pub fn new(compression: Compression) -> Self {
+    pub fn new(compression: Compression, vain_skew: Option<usize>) -> Self {
         Self {
             compression,
-            vain_skew: None,
+            vain_skew,
             zstd: None,
             output: Vec::new(),
         }
@@ -155,7 +157,7 @@ mod tests {
 
     #[test]
     fn the_probe_passes_over_noise_alone() {
-        let mut zstd = Shrinker::new(Compression::Zstd(3));
+        let mut zstd = Shrinker::new(Compression::Zstd(3), None);
         assert_eq!(zstd.shrink(&noise(128 << 10, 256)), None);
         assert!(zstd.zstd.is_none());
         assert!(zstd.shrink(&noise(128 << 10, 64)).is_some());
@@ -164,7 +166,10 @@ mod tests {
 
     #[test]
     fn after_a_vain_try_only_a_record_that_looks_better_is_tried() {
-        let (mut lz4, repeats) = (Shrinker::new(Compression::Lz4), noise(4099, 256).repeat(30));
+        let (mut lz4, repeats) = (
+            Shrinker::new(Compression::Lz4, None),
+            noise(4099, 256).repeat(30),
+        );
         assert!(lz4.shrink(&repeats).is_some());
         assert_eq!(lz4.shrink(&noise(128 << 10, 256)), None);
         assert_eq!(lz4.shrink(&repeats), None);
@@ -176,7 +181,10 @@ mod tests {
     fn a_record_expands_only_to_its_own_length() {
         let record = b"twill ".repeat(1000);
         for compression in [Compression::Lz4, Compression::Zstd(19)] {
-            let stored = Shrinker::new(compression).shrink(&record).unwrap().to_vec();
+            let stored = Shrinker::new(compression, None)
+                .shrink(&record)
+                .unwrap()
+                .to_vec();
             let expanded = |length| {
                 let mut out = vec![0; length];
                 compression.expand(&stored, &mut out).then_some(out)

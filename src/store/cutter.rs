@@ -17,6 +17,8 @@ use crate::base::{Buffer, Pending, Pool};
 const RECORD: usize = RECORD_BYTES as usize;
 const BYTES_PER_TASK: usize = 8 * RECORD;
 const TASKS_PER_THREAD: usize = 3;
+/// Of data that does not shrink, one record in so many tasks is tried however it looks.
+const TASKS_PER_RETRY: usize = 8;
 /// The mover holds a run's content in memory.
 const MOST_RECORDS_PER_RUN: usize = 128;
 pub const FULL_PACKED_RUN_BYTES: u64 = (MOST_RECORDS_PER_RUN * RECORD) as u64;
@@ -31,8 +33,10 @@ pub struct Cutter<'a> {
     /// What has gone into runs, and what has gone into tasks.
     cut_to: usize,
     asked_to: usize,
-    started: VecDeque<Pending<Shrunk>>,
+    started: VecDeque<Pending<(Shrunk, Option<usize>)>>,
     ready: Shrunk,
+    /// As the last task has left it.
+    vain_skew: Option<usize>,
 }
 
 /// The data of one run.
@@ -43,8 +47,12 @@ pub struct Cut {
     pub lengths: Vec<u32>,
 }
 
-fn shrink(source: &Source, range: Range<usize>, compression: Compression) -> Shrunk {
-    let (mut shrinker, mut spare) = (Shrinker::new(compression), Vec::new());
+fn shrink(
+    source: &Source,
+    range: Range<usize>,
+    (compression, vain_skew): (Compression, Option<usize>),
+) -> (Shrunk, Option<usize>) {
+    let (mut shrinker, mut spare) = (Shrinker::new(compression, vain_skew), Vec::new());
     let record = |start: usize| {
         let content = source.joined(start..range.end.min(start + RECORD), &mut spare);
         shrinker.shrink(content).map(|stored| match stored {
@@ -52,7 +60,8 @@ fn shrink(source: &Source, range: Range<usize>, compression: Compression) -> Shr
             _ => Bytes::from_owner(Buffer::copy_of(stored)),
         })
     };
-    range.clone().step_by(RECORD).map(record).collect()
+    let shrunk = range.clone().step_by(RECORD).map(record).collect();
+    (shrunk, shrinker.vain_skew)
 }
 
 impl<'a> Cutter<'a> {
@@ -65,6 +74,7 @@ impl<'a> Cutter<'a> {
             asked_to: 0,
             started: VecDeque::new(),
             ready: Shrunk::new(),
+            vain_skew: None,
         }
     }
 
@@ -109,7 +119,8 @@ impl<'a> Cutter<'a> {
         let (length, compression) = (self.source.length(), self.compression);
         if length <= RECORD && self.asked_to == 0 {
             // A hand-over would only add to the wait.
-            (self.ready, self.asked_to) = (shrink(&self.source, 0..length, compression), length);
+            self.ready = shrink(&self.source, 0..length, (compression, None)).0;
+            self.asked_to = length;
         }
         while self.asked_to < length
             && self.started.len() < TASKS_PER_THREAD * self.pool.most_threads()
@@ -117,11 +128,13 @@ impl<'a> Cutter<'a> {
             let range = self.asked_to..length.min(self.asked_to + BYTES_PER_TASK);
             let source = Arc::clone(&self.source);
             self.asked_to = range.end;
-            let task = move || shrink(&source, range, compression);
+            let is_retry = (range.start / BYTES_PER_TASK).is_multiple_of(TASKS_PER_RETRY);
+            let vain_skew = self.vain_skew.filter(|_| !is_retry);
+            let task = move || shrink(&source, range, (compression, vain_skew));
             self.started.push_back(self.pool.compute(task));
         }
         if self.ready.is_empty() {
-            self.ready = self.started.pop_front()?.wait();
+            (self.ready, self.vain_skew) = self.started.pop_front()?.wait();
         }
         self.ready.pop_front()?
     }

@@ -98,19 +98,23 @@ impl Lot {
     pub fn copy(&self, offset: u32, mut out: &mut [u8], on_damage: impl Fn()) -> Result<(), Error> {
         let (segment, run) = (&self.stretch.segment, self.stretch.address.run);
         let data = offset as usize..offset as usize + out.len();
+        let mut frames = None;
         for span in segment.geometry().spans(run.bytes as usize, data) {
             let mut fetches = self.fetches.iter();
             let (_, fetch) = fetches
                 .find(|(shards, _)| has_shard(*shards, span.shard))
                 .ok_or(Error::Lost)?;
             let (now, later) = out.split_at_mut(span.range.len());
-            let mut reader = Reader::new(fetch);
+            let mut reader = match frames {
+                Some(frames) => Reader::with_frames(fetch, frames),
+                None => Reader::new(fetch),
+            };
             let outcome = reader.copy(span.shard, span.range, now);
             if outcome.is_err() || reader.bad & !segment.owed != 0 {
                 on_damage();
             }
             outcome?;
-            out = later;
+            (out, frames) = (later, Some(reader.frames));
         }
         Ok(())
     }

@@ -29,9 +29,14 @@ pub struct Reader<'a> {
 
 impl<'a> Reader<'a> {
     pub fn new(fetch: &'a Fetch) -> Self {
+        Self::with_frames(fetch, fetch.origin.frames(&fetch.segment, fetch.run))
+    }
+
+    /// Takes those of an earlier reader of the run, which have derived its key already.
+    pub fn with_frames(fetch: &'a Fetch, frames: Frames) -> Self {
         Self {
             fetch,
-            frames: fetch.origin.frames(&fetch.segment, fetch.run),
+            frames,
             arrived: fetch.arrived(),
             donated: None,
             decoder: None,

@@ -68,6 +68,12 @@ impl Keeper {
                 if let Some(unlocked) = lock.open(&secret) {
                     return Ok(unlocked);
                 }
+                let mut slots = lock.tables.iter().flat_map(KeyTable::used_slots);
+                if slots.any(|it| it.1.lacks_memory()) {
+                    return Err(Error::other(
+                        "there is too little memory to try the key; free some, and repeat the command",
+                    ));
+                }
             }
             Err(key_error(format!(
                 "the key is wrong: it opens no slot of volume {name}, and nothing has been changed. Give another of its keys, or its recovery key. A member that was away when a key was added knows only the earlier ones"
@@ -108,7 +114,7 @@ impl Unlocked {
     pub fn require_slot_in(&self, table: Option<&KeyTable>) -> Result<usize, Error> {
         let number = table.and_then(|it| it.slots.iter().position(|it| *it == Some(self.slot)));
         number.ok_or_else(|| {
-            key_error("the key has been removed from this volume, and nothing has been changed; give one of its present keys")
+            key_error("the key has been removed from this volume, and nothing has been changed; give one of its present keys. If some of these members are copies, leave those out")
         })
     }
 }

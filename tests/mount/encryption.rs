@@ -190,8 +190,34 @@ fn a_mount_waits_for_members_that_know_a_new_key_and_a_stale_one_loses_the_old()
         );
         refuses(
             5,
-            "twillfs extract --key-file key d2 out",
+            "twillfs extract --key-file key d2 --to out",
             &["key is wrong"],
+        );
+    });
+}
+
+#[test]
+fn repeating_a_key_change_that_some_members_lack_finishes_it() {
+    sandbox::run(|| {
+        encrypted("");
+        let add = "twillfs key add --key-file key --new-key-file wrong d0 d1";
+        sh(add);
+        refuses(0, "twillfs key list d0 d1 d2", &["differ in their keys"]);
+        refuses(1, &format!("{add} d2"), &["slot 1 already"]);
+        sh("twillfs extract --key-file wrong d2 --to out");
+    });
+}
+
+#[test]
+fn too_little_memory_is_not_taken_for_a_wrong_key() {
+    sandbox::run(|| {
+        encrypted("");
+        let status = "for kib in {240..360..20}000; do
+            (ulimit -c 0 -d $kib; twillfs status --key-file key d0 d1 d2 || true); done";
+        let errors = exits(0, status).stderr;
+        assert!(
+            errors.contains("too little memory") && !errors.contains("is wrong"),
+            "{errors}"
         );
     });
 }
