@@ -2,6 +2,7 @@
 
 use std::path::PathBuf;
 
+use super::buckets::SizeFlag;
 use super::target::Daemon;
 use super::{Exit, Failure, members, paths, text};
 use crate::jobs::Request;
@@ -11,9 +12,11 @@ pub struct Arguments {
     /// Use a directory even if it looks like the bare mountpoint of an absent disk
     #[arg(long)]
     force: bool,
+    #[command(flatten)]
+    size: SizeFlag,
     /// Where the volume is mounted, or @NAME
     mountpoint: PathBuf,
-    /// Empty or new directories, one per disk
+    /// Empty or new directories, one per disk, or URLs of buckets
     #[arg(required = true, value_name = "DIR")]
     directories: Vec<PathBuf>,
 }
@@ -34,6 +37,16 @@ impl Arguments {
             text::shell_word(self.mountpoint.display()),
         );
         let force = self.force;
-        members::change(&mut daemon, Request::Add { directories, force }, &done)
+        let is_encrypted = daemon.status()?.encryption.is_some();
+        let buckets = self.size.for_daemon(&self.directories, is_encrypted);
+        members::change(
+            &mut daemon,
+            Request::Add {
+                directories,
+                force,
+                buckets,
+            },
+            &done,
+        )
     }
 }

@@ -12,6 +12,7 @@ use super::settings::{self, Settings};
 use super::shape::{self, Shape};
 use super::{Failure, paths, size, text};
 use crate::member::Name;
+use crate::member::bucket::Address;
 use crate::store::Compression;
 use crate::volume::MOST_MEMBERS;
 
@@ -138,6 +139,15 @@ impl Config {
             "code" => self.shape.code = Some(shape::parse_code(&scalar(value)?)?),
             "strip_size" => self.strip_bytes = Some(size::parse(&scalar(value)?)?),
             "compression" => self.compression = Some(scalar(value)?.parse()?),
+            "credentials" if let Some(files) = value.as_table() => {
+                for (url, file) in files {
+                    let url = Address::parse(url.as_ref()).map_err(|problem| {
+                        format!(r#"{problem}. Each line is a member's URL and a file, as in "s3://bucket/tank" = "/etc/twillfs/keys""#)
+                    })?;
+                    (self.settings.credentials)
+                        .push((url.to_string().into(), path(scalar(file)?)?));
+                }
+            }
             _ if settings::NAMES.contains(&key) => {
                 self.settings.set(key, scalar(value)?.as_ref(), folder)?
             }

@@ -3,6 +3,7 @@
 use std::io::{self, IsTerminal};
 use std::path::{Path, PathBuf};
 
+use super::buckets::{self, SizeFlag};
 use super::config::Config;
 use super::secret::{self, KeyFlag};
 use super::shape::{CodeChoice, Shape};
@@ -42,7 +43,9 @@ pub struct Arguments {
     /// aes-256-gcm or chacha20-poly1305 [default: the faster on this machine]
     #[arg(long, requires = "encrypt", value_parser = parse_cipher)]
     cipher: Option<Cipher>,
-    /// Empty or new directories, one per disk, or a .toml config file
+    #[command(flatten)]
+    size: SizeFlag,
+    /// Empty or new directories, one per disk, URLs such as s3://BUCKET/PREFIX, or a .toml config file
     #[arg(required = true)]
     source: Vec<PathBuf>,
 }
@@ -72,11 +75,14 @@ impl Arguments {
             name,
             compression: self.compression.or(config.compression).unwrap_or_default(),
             encryption: self.encryption(&config)?,
+            bucket_bytes: self.size.bucket_size.or(config.settings.bucket_bytes),
         };
+        config.settings.name_credentials();
         let has_recovery_key = (blueprint.encryption.iter()).any(|it| it.secrets.len() > 1);
         let created = volume::create(&members, &shape, &blueprint)
             .map_err(|error| secret::void_recovery_key(error.into(), has_recovery_key))?;
         created.warnings.iter().for_each(output::warn);
+        buckets::warn_if_readable(&members, blueprint.encryption.is_some());
         if let Some(asked) = shape
             .strip_bytes
             .filter(|it| it.abs_diff(created.strip_bytes) > it / 4)

@@ -6,6 +6,7 @@ use super::secret::KeyFlag;
 use super::slips::Retry;
 use super::{Exit, Failure, output, paths, source, text};
 use crate::extract::{MARK_SUFFIX, extract};
+use crate::member::bucket::is_url;
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -26,6 +27,9 @@ impl Arguments {
     pub fn run(self) -> Result<Exit, Failure> {
         let mut config = source::read(&self.source)?;
         self.key.apply(&mut config.settings.key)?;
+        if is_url(&self.to) {
+            return Err(Failure::usage("--to takes a directory, and not a URL"));
+        }
         let (to, (members, options)) = (paths::absolute(&self.to)?, source::locate(&config, None)?);
         let retry = Retry {
             after: format!(" --to {}", text::shell_word(self.to.display())),

@@ -5,6 +5,8 @@ use std::path::{Component, Path, PathBuf};
 
 use glob::{MatchOptions, Pattern};
 
+use crate::member::bucket::is_url;
+
 /// More than any volume has. It keeps `/*/*/*/*` from taking all memory.
 const MOST_MATCHES: usize = 4096;
 
@@ -16,7 +18,7 @@ pub fn expand(members: &[PathBuf], mountpoint: Option<&Path>) -> (Vec<PathBuf>, 
     let (mut all, mut matched) = (Vec::new(), Vec::new());
     for member in members {
         let mut found = member.components().fold(vec![PathBuf::new()], descend);
-        if found.is_empty() || found == [member.clone()] {
+        if is_url(member) || found.is_empty() || found == [member.clone()] {
             all.push(member.clone());
             continue;
         }

@@ -3,6 +3,7 @@
 mod add;
 mod advice;
 mod bench;
+mod buckets;
 mod code;
 mod compact;
 mod config;

@@ -22,11 +22,14 @@ Mount options:
   allow_other           Let other users in
   salvage               Serve what is left after more than m losses
   force                 Write without a majority of the members
+  takeover              Fence a daemon that still holds members in buckets
   direct_io             Keep file data out of the page cache
   wait=TIME             Wait this long for late disks
   rebuild_after=TIME    Rebuild a member that is lost this long on the others
   key_file=FILE         The key of an encrypted volume
   key_command=PROGRAM   Prints that key; with neither, it is asked for
+  credentials=FILE      The keys to the servers of members in buckets
+  bucket_size=SIZE      What each of those may hold from now on
   hook=PROGRAM          Gets a JSON event when health changes
   log=FILE              Log here instead of to syslog
   cache_size=SIZE       Memory for cached metadata
@@ -190,7 +193,10 @@ fn open(
     hook: &Hook,
     retry: &Retry,
 ) -> Result<Service, Failure> {
-    if let Some(other) = Daemon::serving(config)? {
+    // A daemon that has to be fenced may not answer.
+    if !config.settings.takeover
+        && let Some(other) = Daemon::serving(config)?
+    {
         let place = other.entry.mountpoint.display();
         return Err(Failure::failed(format!(
             "the volume is in use: it is already mounted at {place}"

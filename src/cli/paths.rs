@@ -3,11 +3,17 @@
 use std::path::{Component, Path, PathBuf};
 use std::{env, io};
 
+use crate::member::bucket::{Address, is_url};
+
 /// `path` as seen from `base`, with no `.`, `..` or trailing slash. Symbolic links are kept where
-/// they can be: one may be the stable name of a disk that is absent now.
+/// they can be: one may be the stable name of a disk that is absent now. A URL gets its one spelling.
 pub fn resolve(base: &Path, path: &Path) -> io::Result<PathBuf> {
     if path.as_os_str().is_empty() {
         return Err(io::Error::other("a path is empty"));
+    }
+    if is_url(path) {
+        let address = Address::parse(path).map_err(io::Error::other)?;
+        return Ok(address.to_string().into());
     }
     let mut resolved = PathBuf::new();
     for component in std::path::absolute(base.join(path))?.components() {

@@ -6,12 +6,13 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use super::secret::{KeySetting, Origin};
-use super::{duration, paths, size};
+use super::{buckets, duration, paths, size};
 use crate::fuse::{Access, Flags};
+use crate::member::bucket::{Terms, name_credentials_file};
 use crate::volume;
 
 /// The names that `set` takes.
-pub const NAMES: [&str; 10] = [
+pub const NAMES: [&str; 12] = [
     "cache_size",
     "commit_interval",
     "slow_deadline",
@@ -22,6 +23,8 @@ pub const NAMES: [&str; 10] = [
     "log",
     "key_file",
     "key_command",
+    "credentials",
+    "bucket_size",
 ];
 
 /// Meant for mount(8) or systemd, or true of every twillfs mount.
@@ -49,6 +52,10 @@ pub struct Settings {
     pub hook: Option<PathBuf>,
     pub log: Option<PathBuf>,
     pub key: KeySetting,
+    /// Each file, after the start of the URLs that it is for.
+    pub credentials: Vec<(PathBuf, PathBuf)>,
+    pub bucket_bytes: Option<u64>,
+    pub takeover: bool,
 }
 
 impl Settings {
@@ -72,6 +79,8 @@ impl Settings {
             "log" => self.log = Some(path()?),
             "key_file" => self.key.origin = Some(Origin::File(path()?)),
             "key_command" => self.key.origin = Some(Origin::Program(path()?)),
+            "credentials" => self.credentials.push((PathBuf::new(), path()?)),
+            "bucket_size" => self.bucket_bytes = Some(buckets::parse_size(&text)?),
             _ if SELINUX_OPTIONS.contains(&name) => {
                 let context = parse_context(&text)?;
                 self.flags.contexts.insert(name.into(), context);
@@ -135,6 +144,7 @@ impl Settings {
             "allow_root" => flags.access = Access::OwnerAndRoot,
             "salvage" => self.salvage = true,
             "force" => self.force = true,
+            "takeover" => self.takeover = true,
             "remount" => {
                 return Err("not supported; unmount, then mount with the new options".into());
             }
@@ -144,6 +154,10 @@ impl Settings {
             _ => return Err("no such option; `twillfs mount --help` lists them".into()),
         }
         Ok(())
+    }
+
+    pub fn name_credentials(&self) {
+        (self.credentials.iter()).for_each(|(url, file)| name_credentials_file(url, file));
     }
 
     pub fn volume_options(&self) -> volume::Options {
@@ -161,6 +175,10 @@ impl Settings {
             fail_deadline: self.fail_deadline.unwrap_or(defaults.fail_deadline),
             rebuild_after: self.rebuild_after,
             member_delay: member_delay.unwrap_or(defaults.member_delay),
+            terms: Terms {
+                takeover: self.takeover,
+                size_bytes: self.bucket_bytes,
+            },
             ..defaults
         }
     }

@@ -9,6 +9,7 @@ use super::config::{Config, require_few};
 use super::{Failure, globs, paths, text};
 use crate::daemon::Located;
 use crate::jobs::Status;
+use crate::member::bucket::is_url;
 use crate::volume::{self, Keeper, Provenance, finding};
 
 /// systemd takes a source in fstab that starts with `/` for one path, and requires its disk.
@@ -29,7 +30,7 @@ pub fn read(words: &[PathBuf]) -> Result<Config, Failure> {
             if is_config(path(word)) {
                 return Config::load(path(word));
             }
-            word.split(|&byte| byte == b':').map(path).collect()
+            split(word).into_iter().map(path).collect()
         }
         _ => words.iter().map(PathBuf::as_path).collect(),
     };
@@ -51,6 +52,39 @@ pub fn read(words: &[PathBuf]) -> Result<Config, Failure> {
         members: members.map_err(Failure::usage)?,
         ..Config::default()
     })
+}
+
+/// Splits at the colons that are not part of a URL.
+fn split(mut list: &[u8]) -> Vec<&[u8]> {
+    let position = |bytes: &[u8], wanted| bytes.iter().position(|&it| it == wanted);
+    let starts_url = |bytes: &[u8]| {
+        let word = Path::new(OsStr::from_bytes(bytes));
+        // `s3:/a` is a slip, unless it is two directories.
+        let has_slashes = position(bytes, b':').is_some_and(|at| bytes[at..].starts_with(b"://"));
+        is_url(word) && (has_slashes || !Path::new("s3").is_dir())
+    };
+    let mut members = Vec::new();
+    loop {
+        let mut end = position(list, b':');
+        if let Some(scheme) = end.filter(|_| starts_url(list)) {
+            let host = (scheme + 3).min(list.len());
+            let path = host + position(&list[host..], b'/').unwrap_or(list.len() - host);
+            // Before the path, a colon starts a port or a secret, unless a member plainly follows.
+            let ends_here = |&at: &usize| {
+                let next = &list[at + 1..];
+                list[at] == b':' && (at > path || starts_url(next) || next.starts_with(b"/"))
+            };
+            end = (host..list.len()).find(ends_here);
+            // Whatever may be a secret stays in the URL, whose refusal does not repeat it.
+            end = end.filter(|_| !list.contains(&b'@'));
+        }
+        let Some(end) = end else {
+            members.push(list);
+            return members;
+        };
+        members.push(&list[..end]);
+        list = &list[end + 1..];
+    }
 }
 
 /// What follows the `@`, unless a path of that spelling exists or it could only be a path.
@@ -76,6 +110,7 @@ pub fn locate_with(
     mountpoint: Option<&Path>,
     keeper: Option<Arc<Keeper>>,
 ) -> Result<Located, volume::Error> {
+    config.settings.name_credentials();
     let (directories, matched) = match &config.searched_for {
         Some(word) => (
             finding::locate(word, mountpoint, keeper.as_ref())?,
@@ -101,6 +136,7 @@ pub fn is_config(word: &Path) -> bool {
     word.extension()
         .is_some_and(|extension| extension.eq_ignore_ascii_case("toml"))
         && !word.is_dir()
+        && !is_url(word)
 }
 
 /// The directories that a list should name.
@@ -128,5 +164,31 @@ pub fn for_fstab(paths: &[String]) -> Option<String> {
         false => it.into(),
     };
     let list = String::from_iter(paths.join(":").chars().map(spell));
-    (!paths.iter().any(|path| path.contains(':'))).then(|| format!("{FSTAB_PREFIX}{list}"))
+    let joined = paths.join(":");
+    let is_read_back = split(joined.as_bytes())
+        .into_iter()
+        .eq(paths.iter().map(String::as_bytes));
+    is_read_back.then(|| format!("{FSTAB_PREFIX}{list}"))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_list_is_split_between_its_urls_and_not_within_them() {
+        for members in [
+            &["a", "/b", "c"][..],
+            &["s3://b", "s3://b/p", "/d", "s3://c", "/e"],
+            &["d", "s3+http://h:9000/b/p", "s3+https://[::1]:1/b", "e"],
+            &["s3://key:se/cr:et@b/p"],
+            &["s3:/b/p"],
+        ] {
+            let list = members.join(":");
+            let found = split(list.as_bytes())
+                .into_iter()
+                .map(String::from_utf8_lossy);
+            assert_eq!(Vec::from_iter(found), members);
+        }
+    }
 }

@@ -169,7 +169,7 @@ enum Json<'a> {
 
 fn of_daemon(mut daemon: Daemon) -> Result<Shown, Failure> {
     Ok(Shown {
-        status: daemon.status()?,
+        status: daemon.confirmed_status()?,
         pid: daemon.pid(),
         mountpoint: Some(daemon.entry.mountpoint),
     })

@@ -11,6 +11,7 @@ use crate::daemon::{Located, Service};
 use crate::fuse::MountEntry;
 use crate::jobs::{MemberState, MemberStatus, Order, Status};
 use crate::member::LocalDirectory;
+use crate::member::bucket::is_url;
 use crate::volume::{Adoption, finding};
 
 pub enum Target {
@@ -22,6 +23,7 @@ impl Target {
     /// Takes a mountpoint or a SOURCE. The SOURCE of a mounted volume stands for its mount.
     pub fn find(words: &[PathBuf], key: &KeyFlag) -> Result<Self, Failure> {
         if let [word] = words
+            && !is_url(word)
             && let Some(entry) = mount_at(word)?
         {
             return Daemon::connect(entry).map(Self::Mounted);
@@ -190,6 +192,15 @@ impl Daemon {
 
     pub fn status(&mut self) -> Result<Status, Failure> {
         self.ask(Client::status)
+    }
+
+    /// Asks the members' servers too, which the daemon seldom does by itself.
+    pub fn confirmed_status(&mut self) -> Result<Status, Failure> {
+        let status = self.status()?;
+        match status.members.iter().any(|it| it.requests.is_some()) {
+            true => self.ask(Client::confirmed_status),
+            false => Ok(status),
+        }
     }
 
     pub fn ask<T>(

@@ -125,6 +125,10 @@ impl Client {
         self.call(&Call::Status, Some(ANSWER_TIMEOUT))
     }
 
+    pub fn confirmed_status(&mut self) -> Result<Status, Error> {
+        self.call(&Call::ConfirmedStatus, Some(ANSWER_TIMEOUT))
+    }
+
     /// Has no time limit: giving up would leave it unknown whether the job had started.
     pub fn submit(&mut self, request: Request) -> Result<u64, Error> {
         self.call(&Call::Submit(request), None)

@@ -16,6 +16,8 @@ pub const REPLY_LIMIT_BYTES: u64 = 1 << 30;
 #[derive(Serialize, Deserialize)]
 pub enum Call {
     Status,
+    /// The status, after asking each server whether its member is there.
+    ConfirmedStatus,
     Submit(Request),
     Job(u64),
     Obey(Order),

@@ -4,6 +4,7 @@ use std::fmt::Display;
 use std::path::Path;
 
 use crate::jobs::{JobStatus, MemberState, MemberStatus, Status, VolumeState};
+use crate::member::bucket::Requests;
 use crate::text;
 
 pub fn render(status: &Status, mountpoint: &Path) -> String {
@@ -155,6 +156,33 @@ impl Page {
             ("member_checksum_errors_total", "Blocks that failed their checksum.", |member| member.checksum_errors),
         ];
         self.table(&columns, members, labels);
+
+        let remote = Vec::from_iter(
+            members
+                .iter()
+                .filter_map(|it| Some((labels(it), it.requests?))),
+        );
+        let by_kind = remote.iter().flat_map(|(labels, it)| {
+            let counts = [
+                ("get", it.get),
+                ("put", it.put),
+                ("list", it.list),
+                ("delete", it.delete),
+            ];
+            counts.map(|(kind, count)| (format!("{labels},{}", label("kind", kind)), count))
+        });
+        self.metric(
+            "member_requests_total",
+            "Requests to the member's server, repeats included.",
+            by_kind,
+        );
+        #[rustfmt::skip]
+        let columns: [Column<(String, Requests)>; _] = [
+            ("member_failed_requests_total", "Those that got no answer, or a passing error.", |it| it.1.failed),
+            ("member_sent_bytes_total", "Bytes of objects sent to the server.", |it| it.1.sent_bytes),
+            ("member_received_bytes_total", "Bytes of objects received from it.", |it| it.1.received_bytes),
+        ];
+        self.table(&columns, &remote, |it| it.0.clone());
     }
 
     fn jobs(&mut self, jobs: &[JobStatus]) {

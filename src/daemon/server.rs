@@ -122,6 +122,10 @@ impl Server {
         loop {
             match receive(&mut reader, CALL_LIMIT_BYTES)? {
                 Call::Status => send(stream, &Reply::Ok(self.service.status())),
+                Call::ConfirmedStatus => {
+                    self.service.jobs.volume.store.confirm_members();
+                    send(stream, &Reply::Ok(self.service.status()))
+                }
                 Call::Job(id) => send(stream, &Reply::Ok(self.service.job(id))),
                 Call::Submit(request) => answer(stream, self.service.submit(request)),
                 Call::Obey(order) => answer(stream, self.service.jobs.obey(order)),

@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use crate::jobs::Jobs;
 use crate::member::{MemberId, MountTable};
-use crate::volume::{Volume, finding, local_directory};
+use crate::volume::{Volume, directory_found_at, finding};
 
 const TICK: Duration = Duration::from_millis(500);
 
@@ -77,7 +77,7 @@ impl Tracker {
         let watch = |path: &PathBuf| {
             volume
                 .health
-                .watch_too(&local_directory(path, &volume.options))
+                .watch_too(&directory_found_at(path, &volume.options, None))
         };
         last_seen.iter().for_each(watch);
         for sighted in

@@ -7,6 +7,7 @@ use std::fs;
 use std::path::{Path, PathBuf};
 
 use super::Result;
+use crate::member::bucket::is_url;
 use crate::member::{Member, Members, MountTable, fstab_mountpoints};
 use crate::volume::Error;
 
@@ -45,7 +46,7 @@ impl Surroundings {
 
     pub fn refuse_bare_mountpoint(&self, path: &Path) -> Result<()> {
         // One that holds something is refused for that.
-        if !holds_at_most(path, None) {
+        if is_url(path) || !holds_at_most(path, None) {
             return Ok(());
         }
         let real = resolve(path);

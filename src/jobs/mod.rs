@@ -40,7 +40,7 @@ pub use report::{
     Counters, Event, EventKind, Holdup, JobKind, JobReport, JobStatus, LastScrub, LayoutShare,
     MemberState, MemberStatus, MountStanding, SetAside, SnapshotStatus, Status, VolumeState,
 };
-pub use request::Request;
+pub use request::{NewBuckets, Request};
 pub use worker::{Jobs, Worker};
 
 type Result<T> = std::result::Result<T, crate::volume::Error>;

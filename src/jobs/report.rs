@@ -3,6 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use crate::crypto::Cipher;
+use crate::member::bucket::Requests;
 use crate::snapshots::{Relief, Unfinished};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -188,6 +189,9 @@ pub struct MemberStatus {
     pub bytes_read: u64,
     #[serde(default)]
     pub bytes_written: u64,
+    /// Only for a member in a bucket that has been reached. Since the daemon started.
+    #[serde(default)]
+    pub requests: Option<Requests>,
 }
 
 impl MemberStatus {

@@ -12,12 +12,13 @@ use super::board::{describe, kind, new_job};
 use super::{Jobs, Result};
 use crate::base::sync::MutexGuard;
 use crate::codec::Family;
+use crate::member::bucket::{Credentials, trying_credentials};
 use crate::member::{Directory, Member, MemberId};
 use crate::meta::format::{Config, Job, Task, Topic};
 use crate::store::SegmentId;
 use crate::text;
 use crate::volume::{
-    Error, MadeDirectories, Occupancy, Refusal, Shape, check_apart, local_directory,
+    Error, MadeDirectories, Occupancy, Refusal, Shape, check_apart, directory_found_at,
 };
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -34,11 +35,15 @@ pub enum Request {
         /// Takes a directory that looks like a bare mountpoint.
         #[serde(default)]
         force: bool,
+        #[serde(default)]
+        buckets: NewBuckets,
     },
     Add {
         directories: Vec<OsString>,
         #[serde(default)]
         force: bool,
+        #[serde(default)]
+        buckets: NewBuckets,
     },
     Remove {
         member: String,
@@ -54,6 +59,13 @@ pub enum Request {
     },
 }
 
+/// For the new members that are in buckets. Where it is silent, the mount's own settings apply.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct NewBuckets {
+    pub credentials: Option<Credentials>,
+    pub size_bytes: Option<u64>,
+}
+
 /// Makes a directory at a path, and has the job begun on it.
 type Provide<'a> = &'a dyn Fn(&Path, &dyn Fn(&Arc<dyn Directory>) -> Result<u64>) -> Result<u64>;
 
@@ -66,16 +78,20 @@ impl Jobs {
 
     fn take_on(&self, request: Request) -> Result<u64> {
         // A script may have removed a member a moment ago.
-        self.volume.store.refresh_members();
+        self.volume.store.confirm_members();
         if !matches!(request, Request::Scrub) {
             self.require_writable()?;
         }
         match request {
             Request::Scrub => self.sweep(Task::Scrub),
             Request::Compact => self.sweep(Task::Compact),
-            Request::Add { directories, force } => {
+            Request::Add {
+                directories,
+                force,
+                buckets,
+            } => {
                 let paths: Vec<_> = directories.into_iter().map(PathBuf::from).collect();
-                self.with_new_directories(&paths, force, |directories| {
+                self.with_new_directories(&paths, (force, &buckets), |directories| {
                     paths
                         .iter()
                         .try_for_each(|it| self.refuse_place_of_lost(it))?;
@@ -100,8 +116,9 @@ impl Jobs {
                 new,
                 accept_loss,
                 force,
+                buckets,
             } => self.replace_at(&old, new.map(PathBuf::from), accept_loss, &|path, begin| {
-                self.with_new_directories(&[path.into()], force, |new| begin(&new[0]))
+                self.with_new_directories(&[path.into()], (force, &buckets), |new| begin(&new[0]))
             }),
         }
     }
@@ -211,7 +228,7 @@ impl Jobs {
     fn with_new_directories(
         &self,
         paths: &[PathBuf],
-        force: bool,
+        (force, buckets): (bool, &NewBuckets),
         begin: impl FnOnce(&[Arc<dyn Directory>]) -> Result<u64>,
     ) -> Result<u64> {
         let volume = &self.volume;
@@ -242,9 +259,10 @@ impl Jobs {
         paths.iter().try_for_each(|path| made.make(path))?;
         let directories: Vec<_> = paths
             .iter()
-            .map(|path| local_directory(path, &volume.options))
+            .map(|path| directory_found_at(path, &volume.options, buckets.size_bytes))
             .collect();
-        begin(&directories).inspect(|_| made.keep())
+        let begin = || begin(&directories).inspect(|_| made.keep());
+        trying_credentials(paths, buckets.credentials.as_ref(), begin)
     }
 
     /// Starts a scrub or a compaction, or joins the one under way.

@@ -310,6 +310,7 @@ fn member_status(volume: &Volume, member: &Member, census: &Census) -> MemberSta
         leaving: member.is_leaving() && !joining,
         joining,
         used_bytes: member.used_bytes.load(Relaxed),
+        requests: (link.as_ref()).and_then(|link| Some(link.meter.as_ref()?.requests())),
         free_bytes: link
             .filter(|link| link.is_readable())
             .map_or(0, |link| link.presence().free_bytes),

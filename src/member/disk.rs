@@ -5,12 +5,15 @@ use std::ops::Range;
 use std::path::Path;
 use std::sync::Arc;
 
+use serde::{Deserialize, Serialize};
+
+use super::bucket::Meter;
 use super::{Backing, Home};
 
 /// With less free than this, a filesystem that has refused a write will refuse the next.
 const USEFUL_ROOM_BYTES: u64 = 2 << 20;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub enum FileName {
     Label(u8),
     Meta,
@@ -138,6 +141,14 @@ pub trait Disk: Send + Sync {
 
     /// Fails with [`vanished`] once the directory has been moved, removed or unlabelled.
     fn check(&self) -> io::Result<Presence>;
+
+    /// Asks the server, for a member whose `check` goes by what it has last heard.
+    fn confirm(&self) {}
+
+    /// Only a member on a server has one. Such a member keeps its own deadlines.
+    fn meter(&self) -> Option<Arc<Meter>> {
+        None
+    }
 
     /// The sizes alone, which an unlabelled directory has too.
     fn space(&self) -> io::Result<Presence>;

@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use parking_lot::FairMutex;
 
+use super::bucket::Meter;
 use super::{Access, Caching, Directory, Disk, FileName, Glance, Home, Presence};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -140,6 +141,14 @@ where
 
     fn space(&self) -> io::Result<Presence> {
         self.other().space()
+    }
+
+    fn confirm(&self) {
+        self.other().confirm();
+    }
+
+    fn meter(&self) -> Option<Arc<Meter>> {
+        self.disk.meter()
     }
 
     fn home(&self) -> Home {

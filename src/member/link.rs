@@ -9,6 +9,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
+use super::bucket::Meter;
 use super::disk::Cached;
 use super::intercept::{Intercepted, Request};
 use super::lane::Lane;
@@ -24,12 +25,15 @@ use crate::base::{Buffer, Host, PAGE, unless_it_panics};
 const SLOW_MEMORY: Duration = Duration::from_secs(2);
 
 const THREADS_PER_LANE: usize = 4;
+/// A server takes long over each read, and can take many at once.
+const REMOTE_READERS: usize = 16;
 const LONGEST_POLL: Duration = Duration::from_micros(400);
 /// After this many polls in a row have timed out, there are no more for the rest of the cycle.
 const MOST_VAIN_POLLS: u64 = 4;
 const POLL_CYCLE: u64 = 128;
 const LEAST_SEEK: Duration = Duration::from_millis(2);
 const TELLING_SEEKS: u64 = 4;
+const NOTABLE_DISTANCE: Duration = Duration::from_millis(15);
 
 /// Reads have threads of their own, so that they never queue behind a sync.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -68,6 +72,8 @@ pub struct Link {
     pub is_suspect: AtomicBool,
     /// The size last given to its reserve file.
     pub reserve_bytes: AtomicU64,
+    /// Only a member on a server has one.
+    pub meter: Option<Arc<Meter>>,
     pub(super) host: Arc<Host>,
     ruling: OnceLock<Ruling>,
     claim: OnceLock<MountId>,
@@ -103,6 +109,8 @@ impl Link {
         counts: Arc<Counts>,
         host: &Arc<Host>,
     ) -> Arc<Self> {
+        let meter = disk.meter();
+        let readers = |on_disk| meter.as_ref().map_or(on_disk, |_| REMOTE_READERS);
         Arc::new(Self {
             label,
             counts,
@@ -125,11 +133,12 @@ impl Link {
                 presence,
                 last_late_answer: None,
             }),
-            reads: Lane::new(THREADS_PER_LANE),
+            reads: Lane::new(readers(THREADS_PER_LANE)),
             writes: Lane::new(THREADS_PER_LANE),
             // Threads that raced would make a hard disk seek back and forth.
-            reads_ahead: Lane::new(1),
+            reads_ahead: Lane::new(readers(1)),
             appends: Lane::new(1),
+            meter,
         })
     }
 
@@ -212,7 +221,25 @@ impl Link {
             .lock()
             .last_late_answer
             .is_some_and(|time| time.elapsed() < SLOW_MEMORY)
-            || self.longest_read_wait() > self.host.slow_deadline
+            || self.longest_read_wait() > self.slow_deadline()
+    }
+
+    /// Past this, a read is also sent to other members.
+    pub fn slow_deadline(&self) -> Duration {
+        let usual = (self.meter.as_ref()).map_or(Duration::ZERO, |it| it.read_time());
+        self.host.slow_deadline.max(4 * usual)
+    }
+
+    /// Zero for a disk of this machine.
+    pub fn distance(&self) -> Duration {
+        let round_trip = |it: &Arc<Meter>| it.round_trip().max(Duration::from_micros(1));
+        self.meter.as_ref().map_or(Duration::ZERO, round_trip)
+    }
+
+    /// Whether it is worth some work to read from a member at that distance instead.
+    pub fn is_far_beside(&self, other: Duration) -> bool {
+        let margin = NOTABLE_DISTANCE * u32::from(!other.is_zero());
+        self.distance() > 2 * other + margin
     }
 
     /// Has reads avoid the member for a while.
@@ -228,8 +255,12 @@ impl Link {
         (self.wait_on(&self.reads)).max(self.wait_on(&self.reads_ahead))
     }
 
+    /// Zero for a member on a server, which can tell a slow line from a dead one by itself.
     pub fn longest_wait(&self) -> Duration {
-        self.longest_read_wait().max(self.longest_write_wait())
+        match self.meter {
+            Some(_) => Duration::ZERO,
+            None => self.longest_read_wait().max(self.longest_write_wait()),
+        }
     }
 
     fn longest_write_wait(&self) -> Duration {
@@ -426,8 +457,18 @@ impl Link {
             .lock()
             .problem
             .get_or_insert_with(|| "closed".into());
-        let dropped = self.host.spawn(move || drop(disk));
-        let _ = sync::receive(&dropped, self.host.slow_deadline);
+        // A server that is not told would refuse the next machine.
+        let is_remote = self.meter.is_some();
+        let patience = match is_remote {
+            true => self.host.last_deadline(),
+            false => self.host.slow_deadline,
+        };
+        let give_up = move || {
+            disk.filter(|_| is_remote)
+                .inspect(|it| it.release())
+                .is_some()
+        };
+        let _ = sync::receive(&self.host.spawn(give_up), patience);
     }
 
     /// Closing a descriptor can hang too.
@@ -491,7 +532,7 @@ impl Link {
         // Whoever waits for the answer has to get one.
         let outcome = unless_it_panics(|| work(self, &Intercepted { disk, before }))
             .unwrap_or_else(|| Err(io::Error::other("an internal error; see the log")));
-        if !traffic.is_write() && began.elapsed() > self.host.slow_deadline {
+        if !traffic.is_write() && began.elapsed() > self.slow_deadline() {
             self.note_late();
         }
         outcome.inspect_err(|error| self.judge(traffic, error))

@@ -1,7 +1,8 @@
-//! One backing directory behind a trait: label, I/O and health.
-//! This is the only layer that touches backing files.
+//! One backing directory or bucket behind a trait: label, I/O and health.
+//! This is the only layer that touches backing files or a server.
 
 mod backing;
+pub mod bucket;
 mod disk;
 mod groups;
 mod home;

@@ -61,10 +61,24 @@ impl Mirror {
         let turn = (slot_offset(slot) / REGION_BYTES) as usize % links.len().max(1);
         links.rotate_left(turn);
         links.extend((self.members.former().iter()).filter_map(|it| it.readable_link()));
+        let nearest = links
+            .iter()
+            .map(|it| it.distance())
+            .min()
+            .unwrap_or_default();
         let ranked = links.into_iter().enumerate().map(|(place, link)| {
-            let is_holder = self.is_holder(link.label.member);
-            let rank = (link.is_slow(), !is_holder, !link.is_sound());
-            (rank, link.reads_in_flight(), place, link)
+            let (member, is_far) = (link.label.member, link.is_far_beside(nearest));
+            let rank = (
+                link.is_slow(),
+                !self.is_holder(member),
+                !link.is_sound(),
+                is_far,
+            );
+            // One server supplies all, since its blocks are cached and do not line up with regions.
+            match link.meter {
+                Some(_) => (rank, 0, member.0 as usize, link),
+                None => (rank, link.reads_in_flight(), place, link),
+            }
         });
         let mut ranked: Vec<_> = ranked.collect();
         ranked.sort_by_key(|&(rank, reads, place, _)| (rank, reads, place));
@@ -110,7 +124,7 @@ impl Mirror {
         loop {
             let deadline = unasked.next().map(|(index, link)| {
                 ask(&mut round, index, link, pointer.slot);
-                Instant::now() + self.host.slow_deadline
+                Instant::now() + link.slow_deadline()
             });
             match round.wait_until(deadline) {
                 Some((index, answer)) => match answer.ok().and_then(|it| accept(it.first_chunk()?))

@@ -2,11 +2,14 @@
 //!
 //! In `simulator` faults stay within the redundancy, so any loss is a bug. In `reckless` they do
 //! not, and the bug is a loss that twillfs causes. In `filling` the disks run out of room.
-//! Those three do one thing at a time. In `interleaved` the seed also says which thread runs next.
+//! Those three do one thing at a time. In `interleaved` the seed also says which thread runs next,
+//! and so it does in `buckets`, where the members are on servers and daemons supersede each other.
 
 // The fuzz targets need only the fake machine.
 #![cfg_attr(not(test), allow(dead_code))]
 
+#[cfg(test)]
+mod buckets;
 mod budget;
 mod compare;
 mod content;

@@ -41,7 +41,6 @@ pub struct Origin {
     pub volume: VolumeId,
     pub members: Arc<Members>,
     pub counters: Arc<Counters>,
-    pub slow_deadline: Duration,
     /// The memory that all live fetches have, or will have once they are answered.
     pub asked_bytes: AtomicUsize,
 }
@@ -248,7 +247,16 @@ impl Fetch {
     fn reluctance(&self, shard: usize) -> Option<u8> {
         let link = self.link(shard)?;
         let owed = self.segment.owes(shard);
-        Some(u8::from(!link.is_sound()) + 2 * u8::from(link.is_slow()) + 4 * u8::from(owed))
+        let flaws = [owed, link.is_slow(), !link.is_sound(), self.is_far(&link)];
+        Some(flaws.into_iter().fold(0, |sum, it| 2 * sum + u8::from(it)))
+    }
+
+    /// Whether k other shards are much nearer, so that decoding is sooner than reading this one.
+    fn is_far(&self, link: &Link) -> bool {
+        let others = shards_in(self.segment.all_shards() & !self.segment.owed);
+        let others = others.filter_map(|shard| self.link(shard));
+        let nearer = others.filter(|it| it.is_sound() && link.is_far_beside(it.distance()));
+        link.meter.is_some() && nearer.count() >= self.coder.geometry.k
     }
 
     fn ask_best(&self, state: &mut State, count: usize, wanted: u64) {
@@ -270,8 +278,8 @@ impl Fetch {
         if let Some(link) = self.link(shard).filter(|_| !has_shard(state.asked, shard)) {
             state.asked |= 1 << shard;
             (self.origin.asked_bytes).fetch_add(self.pages.len(), Relaxed);
+            let late = Instant::now() + link.slow_deadline();
             state.unsent.push((shard, link));
-            let late = Instant::now() + self.origin.slow_deadline;
             state.awaited.push((shard, late));
         }
     }

@@ -41,7 +41,6 @@ impl Store {
             volume,
             members: Arc::clone(&members),
             counters: Arc::clone(&counters),
-            slow_deadline: host.slow_deadline,
             asked_bytes: Default::default(),
         });
         let first = SegmentId::first(epoch, host.random());

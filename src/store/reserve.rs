@@ -16,6 +16,7 @@ use crate::member::verdict::Disposal;
 use crate::member::{Disk, FileName, Link, Round, Traffic, is_absence, is_full, on_each};
 
 const REFRESH_WAIT: Duration = Duration::from_millis(200);
+const CONFIRMATION_WAIT: Duration = Duration::from_secs(1);
 const REFRESH_TICK: Duration = Duration::from_millis(10);
 /// Appends that fail use up ids, so folders are made for this many ahead.
 const PREPARED_SEGMENTS: u64 = 16;
@@ -102,7 +103,26 @@ impl Store {
         self.refresh_prompt_members(REFRESH_WAIT);
     }
 
-    /// The same, without waiting for a member whose disk has kept a read waiting this long.
+    /// The same with a request to each server, which is not made unasked.
+    pub fn confirm_members(&self) {
+        let mut round = Round::default();
+        for link in self
+            .members
+            .sound_links()
+            .iter()
+            .filter(|it| it.meter.is_some())
+        {
+            round.start(0, link, Traffic::Read, |link, disk| {
+                disk.confirm();
+                link.refresh(disk)
+            });
+        }
+        let deadline = Instant::now() + CONFIRMATION_WAIT;
+        while round.wait_until(Some(deadline)).is_some() {}
+        self.refresh_members();
+    }
+
+    /// As `refresh_members`, without waiting for a member whose disk has kept a read waiting this long.
     pub fn refresh_prompt_members(&self, patience: Duration) {
         let mut awaited: BTreeMap<_, _> =
             self.members.sound_links().into_iter().enumerate().collect();

@@ -6,7 +6,7 @@ use std::time::UNIX_EPOCH;
 
 use super::history;
 use super::roster::{Newcomer, most_members, notes_of, record_of};
-use super::{Error, MadeDirectories, Options, Refusal, check_apart, local_directory};
+use super::{Error, MadeDirectories, Options, Refusal, check_apart, directory_found_at};
 use crate::base::Host;
 use crate::codec::{Code, Family};
 use crate::crypto::{Cipher, Cost, KeyTable, Keys, Secret, Slot, SlotKind};
@@ -41,6 +41,8 @@ pub struct Blueprint {
     pub name: Name,
     pub compression: Compression,
     pub encryption: Option<Encryption>,
+    /// What each member in a bucket may hold.
+    pub bucket_bytes: Option<u64>,
 }
 
 #[derive(Clone)]
@@ -136,7 +138,7 @@ pub fn create(paths: &[PathBuf], shape: &Shape, blueprint: &Blueprint) -> Result
     paths.iter().try_for_each(|path| made.make(path))?;
     let directories: Vec<_> = paths
         .iter()
-        .map(|path| local_directory(path, &options))
+        .map(|path| directory_found_at(path, &options, blueprint.bucket_bytes))
         .collect();
     let spaces = format(&directories, (&layout, blueprint), &host)?;
     made.keep();

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use super::roster::{Found, Survey};
-use super::{Error, Options, check_apart, local_directory};
+use super::{Error, Options, check_apart, directory_at};
 use crate::base::Host;
 use crate::member::label::erase_member;
 use crate::member::verdict::Erasure;
@@ -17,7 +17,7 @@ impl Doomed {
     pub fn lock(paths: &[PathBuf], options: &Options) -> Result<Self, Error> {
         let host = Arc::new(Host::real(options.slow_deadline, options.fail_deadline));
         check_apart(paths, None, &host)?;
-        let directories = Vec::from_iter(paths.iter().map(|it| local_directory(it, options)));
+        let directories = Vec::from_iter(paths.iter().map(|it| directory_at(it, options)));
         let survey = Survey::take(
             &directories,
             (Access::Write, &options.provenance),

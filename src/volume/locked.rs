@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use super::roster::{Found, Survey};
-use super::{Error, Lock, Options, check_apart, local_directory};
+use super::{Error, Lock, Options, check_apart, directory_at};
 use crate::base::Host;
 use crate::member::{Access, MemberId, Presence};
 
@@ -30,7 +30,7 @@ impl Locked {
     pub fn look(paths: &[PathBuf], options: &Options) -> Result<Option<Self>, Error> {
         let host = Arc::new(Host::real(options.slow_deadline, options.fail_deadline));
         check_apart(paths, None, &host)?;
-        let directories = Vec::from_iter(paths.iter().map(|it| local_directory(it, options)));
+        let directories = Vec::from_iter(paths.iter().map(|it| directory_at(it, options)));
         let survey = Survey::take(
             &directories,
             (Access::Read, &options.provenance),

@@ -44,7 +44,7 @@ pub use ledger::Ledger;
 pub use locked::{Glimpse, Locked};
 pub use options::{Adoption, Options, Provenance};
 pub use parts::Volume;
-pub use paths::{MadeDirectories, check_apart, local_directory};
+pub use paths::{MadeDirectories, check_apart, directory_at, directory_found_at};
 pub use reserves::memory_beside;
 pub use roster::{MOST_MEMBERS, Newcomer, Occupancy};
 pub use shrink::{Density, Eagerness, Shrinking};

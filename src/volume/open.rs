@@ -7,7 +7,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::catalog::Catalog;
 use super::newest::Newest;
 use super::roster::{Hearing, Kinship, Roster, Survey, apply_config};
-use super::{Error, Options, Volume, check_apart, local_directory};
+use super::{Error, Options, Volume, check_apart, directory_at};
 use crate::base::Host;
 use crate::base::sync::RwLock;
 use crate::member::label::{ENCRYPTION, FORMAT_VERSION};
@@ -28,7 +28,7 @@ impl Volume {
         check_apart(paths, options.mountpoint.as_deref(), &host)?;
         let directories = paths
             .iter()
-            .map(|path| local_directory(path, &options))
+            .map(|path| directory_at(path, &options))
             .collect();
         Self::open_on(directories, options, host)
     }

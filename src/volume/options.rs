@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::Keeper;
+use crate::member::bucket::Terms;
 use crate::member::verdict::Quorum;
 
 /// How the directories of a mount were arrived at. Only one that the user has named may be a copy.
@@ -61,6 +62,8 @@ pub struct Options {
     pub rebuild_after: Option<Duration>,
     /// Without one, an encrypted volume is refused.
     pub keeper: Option<Arc<Keeper>>,
+    /// For the members that are in buckets.
+    pub terms: Terms,
 }
 
 impl Options {
@@ -91,6 +94,7 @@ impl Default for Options {
             provenance: Provenance::default(),
             rebuild_after: None,
             keeper: None,
+            terms: Terms::default(),
         }
     }
 }

@@ -10,12 +10,34 @@ use std::time::Duration;
 use super::{Error, Options};
 use crate::base::Host;
 use crate::base::sync::{self, Instant};
+use crate::member::bucket::{Terms, bucket_at, is_url};
 use crate::member::{Delayed, Directory, LocalDirectory};
 
 /// A directory on a hung disk is compared by its name alone after this long.
 const RESOLVE_DEADLINE: Duration = Duration::from_secs(2);
 
-pub fn local_directory(path: &Path, options: &Options) -> Arc<dyn Directory> {
+pub fn directory_at(path: &Path, options: &Options) -> Arc<dyn Directory> {
+    directory_on(path, options, options.terms)
+}
+
+/// As `directory_at`, for a place that the mount was not given: nobody is fenced there.
+pub fn directory_found_at(
+    path: &Path,
+    options: &Options,
+    size_bytes: Option<u64>,
+) -> Arc<dyn Directory> {
+    let terms = Terms {
+        takeover: false,
+        size_bytes: size_bytes.or(options.terms.size_bytes),
+    };
+    directory_on(path, options, terms)
+}
+
+fn directory_on(path: &Path, options: &Options, terms: Terms) -> Arc<dyn Directory> {
+    if is_url(path) {
+        let host = Host::real(options.slow_deadline, options.fail_deadline);
+        return Arc::new(bucket_at(path, terms, Arc::new(host)));
+    }
     let directory = LocalDirectory(path.to_owned());
     match options.member_delay {
         Duration::ZERO => Arc::new(directory),
@@ -31,6 +53,10 @@ struct Resolved {
 
 /// Follows symlinks as far as the path exists.
 fn resolve(path: &Path) -> Resolved {
+    if is_url(path) {
+        let (path, identity) = (path.into(), None);
+        return Resolved { path, identity };
+    }
     let mut resolved = PathBuf::new();
     for component in std::path::absolute(path)
         .unwrap_or_else(|_| path.into())
@@ -111,6 +137,9 @@ pub struct MadeDirectories {
 
 impl MadeDirectories {
     pub fn make(&mut self, path: &Path) -> Result<(), Error> {
+        if is_url(path) {
+            return Ok(());
+        }
         let failed = |error: io::Error| {
             let remedy = match error.kind() {
                 io::ErrorKind::PermissionDenied => "; run the command with sudo",

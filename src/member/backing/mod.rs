@@ -64,6 +64,23 @@ impl Backing {
         })
     }
 
+    /// A bucket's space is its own, and its server stands for its disk.
+    pub(super) fn of_bucket(url: &Path, server: String) -> Self {
+        let disk = PhysicalDisk {
+            id: DiskId::Found(fingerprint(&server)),
+            device: server,
+            serial: None,
+        };
+        let site = Site {
+            mountpoint: None,
+            disks: BTreeSet::from([disk]),
+        };
+        Self {
+            filesystem: fingerprint(url),
+            site: Some(site.intern()),
+        }
+    }
+
     /// One filesystem on a disk of its own.
     #[cfg(any(test, fuzzing))]
     pub fn simulated(disk: u64) -> Self {

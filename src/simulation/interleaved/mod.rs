@@ -54,17 +54,17 @@ pub fn simulate(seed: u64) -> (Tally, u64) {
     scheduler::interleave(seed, || run(Rng::with_seed(seed)))
 }
 
-fn start<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> Receiver<T> {
+pub(super) fn start<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> Receiver<T> {
     let (sender, receiver) = channel();
     sync::spawn("user", move || drop(sender.send(work()))).expect("a thread");
     receiver
 }
 
-fn finish<T>(thread: Receiver<T>) -> T {
+pub(super) fn finish<T>(thread: Receiver<T>) -> T {
     sync::receive(&thread, PATIENCE).expect("a thread is stuck")
 }
 
-fn make_directory(fs: &Filesystem, name: &str) -> InodeId {
+pub(super) fn make_directory(fs: &Filesystem, name: &str) -> InodeId {
     let root = fs.attributes(InodeId::ROOT).expect("the root").inode;
     let mut new = NewNode {
         mode: root.mode,
@@ -156,7 +156,7 @@ fn run(mut random: Rng) -> (Tally, u64) {
     (tally, digest)
 }
 
-fn await_health(service: &Service) {
+pub(super) fn await_health(service: &Service) {
     let began = sync::Instant::now();
     loop {
         let status = service.status();

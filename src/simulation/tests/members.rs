@@ -101,6 +101,7 @@ fn replace_around_a_write(machine: &Machine, mount: &mut Mount) -> Result<JobRep
     mount.commit_file("between");
     mount.volume.members.all()[0].leaving.store(true, Relaxed);
     mount.run(Request::Replace {
+        buckets: Default::default(),
         old: "0".into(),
         new: Some(new.path().into()),
         accept_loss: false,

@@ -6,7 +6,7 @@ use std::time::Instant;
 
 use crate::simulation::drive::Fault;
 use crate::simulation::simulator::{Scenario, Tally, simulate};
-use crate::simulation::{filling, interleaved, reckless, snapshots};
+use crate::simulation::{buckets, filling, interleaved, reckless, snapshots};
 
 const MOST_FAILURES: usize = 12;
 /// A run of this many seeds is expected to meet every kind of fault.
@@ -125,6 +125,13 @@ fn no_interleaving_of_the_threads_breaks_a_promise() {
         "scripts/simulate --interleaved",
     );
     run(seeds(0..LONG_RUN), simulate, &required, replay);
+}
+
+#[test]
+fn members_in_buckets_keep_the_promises_through_faults_and_takeovers() {
+    let required = buckets::REQUIRED_EVENTS.map(String::from);
+    let replay = "scripts/simulate --buckets";
+    run(seeds(0..100), buckets::simulate, &required, replay);
 }
 
 #[test]

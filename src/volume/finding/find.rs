@@ -6,13 +6,14 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use super::scan::Sighted;
+use super::scan::{LOOKING, Sighted};
 use crate::base::Host;
+use crate::member::bucket::is_url;
 use crate::member::{Access, Label, MemberId, Name, VolumeId};
 use crate::meta::format::MemberRecord;
 use crate::volume::newest::Newest;
 use crate::volume::roster::Survey;
-use crate::volume::{Error, Keeper, Locked, Options, local_directory};
+use crate::volume::{Error, Keeper, Locked, Options, directory_at};
 
 const CACHE_BYTES: usize = 1 << 20;
 
@@ -100,6 +101,7 @@ impl Find {
     pub(super) fn read_muster(&self, keeper: Option<&Arc<Keeper>>) -> Result<Muster, Error> {
         let options = Options {
             keeper: keeper.cloned(),
+            terms: LOOKING,
             ..Options::default()
         };
         let host = Arc::new(Host::real(options.slow_deadline, options.fail_deadline));
@@ -107,7 +109,7 @@ impl Find {
         one_of_each.dedup_by_key(|it| it.label.member);
         let directories = one_of_each
             .iter()
-            .map(|it| local_directory(&it.path, &options));
+            .map(|it| directory_at(&it.path, &options));
         let directories = Vec::from_iter(directories);
         let survey = match keeper {
             Some(_) => Survey::unlocking(&directories, (Access::Read, &options), &host),
@@ -162,6 +164,8 @@ impl Find {
         everyone
             .filter(|it| !it.path.is_empty())
             .map(path_of)
+            // Another user's label must not make us sign a request to a server of their choice.
+            .filter(|path| !is_url(path) || self.originals.iter().any(|it| it.is_trusted))
             .collect()
     }
 

@@ -7,6 +7,8 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::DirBuilderExt;
 use std::path::PathBuf;
 
+use crate::member::bucket::is_url;
+
 const MOST_HINTS: usize = 512;
 const LONGEST_FILE_BYTES: u64 = 4 << 20;
 /// Each path ends with a zero byte. The latest come first.
@@ -29,7 +31,7 @@ pub(super) fn read() -> Vec<PathBuf> {
         .map(OsStr::from_bytes)
         .map(PathBuf::from);
     paths
-        .filter(|path| path.is_absolute())
+        .filter(|path| path.is_absolute() || is_url(path))
         .take(MOST_HINTS)
         .collect()
 }

@@ -9,8 +9,11 @@ use std::sync::mpsc::{Receiver, Sender, channel};
 use std::time::Instant;
 
 use super::hints;
+use crate::member::Access;
+use crate::member::bucket::{Terms, is_url};
 use crate::member::label::LabelError;
 use crate::member::{Label, LocalDirectory, Mount, MountTable, is_absence};
+use crate::volume::{Options, directory_at};
 
 /// Below the top of a filesystem.
 const LEVELS: usize = 2;
@@ -20,6 +23,12 @@ const MOST_ENTRIES: usize = 20_000;
 const PASSED_OVER: &str = "autofs binfmt_misc bpf cgroup cgroup2 configfs debugfs devpts devtmpfs \
     efivarfs erofs fusectl hugetlbfs mqueue nfsd nsfs proc pstore rpc_pipefs securityfs selinuxfs \
     squashfs sysfs tracefs 9p afs ceph cifs glusterfs lustre nfs nfs4 smb3";
+
+/// For reading a bucket whoever holds it. Only an opening for writing would fence them.
+pub(super) const LOOKING: Terms = Terms {
+    takeover: true,
+    size_bytes: None,
+};
 
 /// A directory with a label.
 #[derive(Clone, Debug)]
@@ -58,6 +67,9 @@ pub struct Scan {
 
 impl Sighted {
     pub fn at(path: &Path) -> Result<Self, LabelError> {
+        if is_url(path) {
+            return Self::in_bucket(path);
+        }
         let directory = LocalDirectory(path.into());
         let disk = directory.open_unlocked()?;
         let (label, about) = (Label::read(&*disk)?, fs::metadata(path)?);
@@ -71,6 +83,24 @@ impl Sighted {
             is_in_use: directory.is_in_use(),
             identity: (about.dev(), about.ino()),
             rank: (is_elsewhere, is_read_only, path.as_os_str().len()),
+        })
+    }
+
+    fn in_bucket(url: &Path) -> Result<Self, LabelError> {
+        let options = Options {
+            terms: LOOKING,
+            ..Options::default()
+        };
+        let disk = directory_at(url, &options).open(Access::Read)?;
+        let label = Label::read(&*disk)?;
+        Ok(Self {
+            path: url.into(),
+            label,
+            is_at_home: label.is_at_home(disk.home()),
+            is_trusted: true,
+            is_in_use: false,
+            identity: (u64::MAX, disk.home().path),
+            rank: (false, false, 0),
         })
     }
 
@@ -145,7 +175,10 @@ impl Scan {
     /// Returns whether any of them is new.
     pub fn ask(&mut self, paths: impl IntoIterator<Item = PathBuf>) -> bool {
         let known = self.asked.len();
-        for path in paths.into_iter().filter(|path| path.is_absolute()) {
+        for path in paths
+            .into_iter()
+            .filter(|path| path.is_absolute() || is_url(path))
+        {
             if self.asked.insert(path.clone()) {
                 self.start(move |news| drop(news.send(look_at(&path))));
             }

@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 use super::find::Find;
 use super::scan::{Scan, Sighted};
 use crate::member::VolumeId;
+use crate::member::bucket::is_url;
 use crate::text;
 use crate::volume::{Error, Keeper, Refusal};
 
@@ -99,11 +100,12 @@ pub fn locate(
         let finds = search(&mut scan, is_it, (IfInUse::Wait, keeper))?;
         find = choose(word, finds, &scan)?;
     }
-    let mut paths = find.paths();
+    let (mut paths, is_trusted) = (find.paths(), find.originals.iter().any(|it| it.is_trusted));
     for (_, path) in find.missing() {
         let mut taken = paths.iter().map(PathBuf::as_path).chain(mountpoint);
         let is_apart = taken.all(|other| !path.starts_with(other) && !other.starts_with(&path));
-        paths.extend((is_apart && scan.vacant.contains(&path)).then_some(path));
+        let is_worth_watching = scan.vacant.contains(&path) || (is_url(&path) && is_trusted);
+        paths.extend((is_apart && is_worth_watching).then_some(path));
     }
     Ok(paths)
 }

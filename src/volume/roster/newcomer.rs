@@ -8,6 +8,7 @@ use super::current::Roster;
 use super::survey::{Found, LOCK_POLL, LOCK_WAIT};
 use crate::base::Host;
 use crate::base::sync::{self, Instant};
+use crate::member::bucket::is_url;
 use crate::member::label::{LabelError, erase_member};
 use crate::member::verdict::{Erasure, Ruling};
 use crate::member::{
@@ -87,7 +88,9 @@ impl Newcomer {
                     label.member, label.volume
                 ))
             })?,
-            Err(LabelError::Io(error)) if is_shortage(&error) => return Err(failed(error)),
+            Err(LabelError::Io(error)) if is_shortage(&error) || disk.meter().is_some() => {
+                return Err(failed(error));
+            }
             Err(error) => {
                 let is_empty = matches!(error, LabelError::Absent) && disk.is_empty().map_err(failed)?;
                 Erasure::of_empty_directory(is_empty).ok_or_else(|| {
@@ -131,10 +134,11 @@ impl Newcomer {
         labelled.map_err(|error| {
             Error::other(format!("cannot write to {}: {error}", path.display()))
         })?;
+        let absolute = std::path::absolute(path).ok().filter(|_| !is_url(path));
         let member = Member::new(
             label.member,
             label.token,
-            std::path::absolute(path).unwrap_or_else(|_| path.into()),
+            absolute.unwrap_or_else(|| path.into()),
         );
         let (disk, counts) = (Arc::clone(&self.disk), Arc::clone(&member.counts));
         let link = Link::new(disk, label, self.space, counts, host);

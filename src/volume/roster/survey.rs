@@ -63,6 +63,15 @@ impl Unusable {
         matches!(&self.error, LabelError::Io(error) if error.kind() == io::ErrorKind::WouldBlock)
     }
 
+    /// Only a server can say who has the member.
+    fn tenancy(&self) -> Option<String> {
+        let LabelError::Io(error) = &self.error else {
+            return None;
+        };
+        let is_held = self.is_locked() || error.kind() == io::ErrorKind::ResourceBusy;
+        error.get_ref().filter(|_| is_held).map(ToString::to_string)
+    }
+
     pub fn is_our_shortage(&self) -> bool {
         matches!(&self.error, LabelError::Io(error) if is_shortage(error))
     }
@@ -148,17 +157,25 @@ impl Survey {
         (access, options): (Access, &Options),
         host: &Host,
     ) -> Result<Self, Error> {
-        let take = |keys| Self::take(directories, (access, &options.provenance), keys, host);
+        let take_for =
+            |access, keys| Self::take(directories, (access, &options.provenance), keys, host);
+        let take = |keys| take_for(access, keys);
         let keeper = options.keeper.as_deref();
         if let Some(unlocked) = keeper.and_then(|it| it.unlocked()) {
             return take(Some(unlocked.keys));
         }
-        let survey = take(None)?;
+        // A wrong key or a wrong member must fence nobody.
+        let is_cautious = options.terms.takeover && access == Access::Write;
+        let survey = take_for(if is_cautious { Access::Read } else { access }, None)?;
         if !survey.is_encrypted() {
             return match keeper.is_some_and(|it| it.is_named) {
                 true => Err(key_error(
                     "a key was given, but this volume is not encrypted. If it should be, these are not its members; if not, leave the key out",
                 )),
+                false if is_cautious => {
+                    survey.release();
+                    take(None)
+                }
                 false => Ok(survey),
             };
         }
@@ -232,6 +249,13 @@ impl Survey {
             let silent = || Err(io::Error::other("it does not answer").into());
             match host.await_answer(answer, deadline).unwrap_or_else(silent) {
                 Ok(member) => survey.found.push(member),
+                Err(unusable) if let Some(tenancy) = unusable.tenancy() => {
+                    let message = format!("{name}: {tenancy}");
+                    return Err(match unusable.is_locked() {
+                        true => Error::new(Refusal::Busy, message),
+                        false => Error::other(message),
+                    });
+                }
                 Err(unusable) if unusable.is_locked() => {
                     let message = format!(
                         "{name} is in use by another twillfs process: the volume is already mounted; use that mount, or unmount it first"

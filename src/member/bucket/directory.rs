@@ -1,0 +1,205 @@
+//! Opens a prefix, and decides whether whoever had it last is in the way.
+
+use std::io;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Duration;
+
+use bytes::Bytes;
+
+use super::client::Client;
+use super::disk::BucketDisk;
+use super::format::{Folder, Header, Record};
+use super::load::{Contents, Tip, read_contents, read_marker, read_tip};
+use super::log::{Session, claim_after, size_by};
+use super::meter::Meter;
+use super::objects::{Fault, Objects, Putting};
+use super::tenancy::{Life, Tenancy};
+use crate::base::sync::{self, Instant, Mutex};
+use crate::base::{Host, Pool};
+use crate::member::{Access, Backing, Directory, Disk, Glance};
+
+const MOST_FETCHERS: usize = 16;
+/// Whoever waits for a daemon to exit asks again at once.
+const BUSY_PAUSE: Duration = Duration::from_millis(300);
+/// A writer that is ahead of this many claims in a row is asked to stop.
+const CLAIMS_BEFORE_KNOCKING: usize = 3;
+/// Between looks at a prefix that has no usable member. Requests that arrive are paid for.
+const SHORTEST_REST: Duration = Duration::from_secs(2);
+const LONGEST_REST: Duration = Duration::from_secs(480);
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Terms {
+    /// Fence a daemon that still holds the member.
+    pub takeover: bool,
+    /// What the member may hold from now on.
+    pub size_bytes: Option<u64>,
+}
+
+pub struct BucketDirectory {
+    path: PathBuf,
+    backing: Backing,
+    pub(super) client: Client,
+    tenancy: Arc<Tenancy>,
+    terms: Terms,
+    has_tried: AtomicBool,
+    rest: Mutex<Rest>,
+}
+
+struct Rest {
+    /// Rises when another look is due.
+    round: u64,
+    since: Instant,
+    length: Duration,
+}
+
+impl BucketDirectory {
+    pub fn new(
+        (path, backing): (PathBuf, Backing),
+        (objects, meter): (Arc<dyn Objects>, Arc<Meter>),
+        (tenancy, host): (Arc<Tenancy>, Arc<Host>),
+        terms: Terms,
+    ) -> Self {
+        Self {
+            path,
+            backing,
+            client: Client {
+                objects,
+                meter,
+                host,
+            },
+            tenancy,
+            terms,
+            has_tried: AtomicBool::new(false),
+            rest: Mutex::new(Rest {
+                round: 0,
+                since: Instant::now(),
+                length: SHORTEST_REST,
+            }),
+        }
+    }
+
+    /// The error, if the last tenant is in the way.
+    fn refusal(&self, last: &Header, access: Access) -> Option<io::Error> {
+        let tenant = last.tenant.as_ref()?;
+        let refuse =
+            |kind, remedy| io::Error::new(kind, format!("it is in use by {tenant}; {remedy}"));
+        match (self.tenancy.life_of(tenant), access) {
+            (Life::Ended | Life::Rebooted, _) => None,
+            (_, Access::Read) if self.terms.takeover => None,
+            (Life::Running, _) => Some(refuse(
+                io::ErrorKind::WouldBlock,
+                "use that mount, unmount it first, or fence it with `mount -o takeover`",
+            )),
+            (Life::Elsewhere, Access::Write) => Some(refuse(
+                io::ErrorKind::ResourceBusy,
+                "unmount it there, or fence it with `mount -o takeover`, which loses what it has not committed",
+            )),
+            (Life::Elsewhere, Access::Read) => {
+                let path = self.path.display();
+                log::warn!("{path} is in use by {tenant}, so what is read may be out of date");
+                None
+            }
+        }
+    }
+
+    /// Races the last tenant for the next record, and returns the one that has won.
+    fn take_over(&self, mut last: Header) -> Result<Record, Fault> {
+        let (client, folder, began) = (&self.client, last.folder, Instant::now());
+        for count in 1.. {
+            let (size_bytes, token) = (size_by(&self.terms, Some(&last)), client.host.random());
+            let mut claim = claim_after((folder, Some(&last)), &self.tenancy, size_bytes, token);
+            if client.put_record(&mut claim)?.is_ok() {
+                return Ok(claim);
+            }
+            if count == CLAIMS_BEFORE_KNOCKING {
+                client.put(&folder.knock(last.session), &Bytes::new(), Putting::Always)?;
+            }
+            match read_tip(client, folder)? {
+                Some(tip) if began.elapsed() < client.host.fail_deadline => last = tip.last.header,
+                _ => break,
+            }
+        }
+        Err(Fault::Refused(
+            "the daemon that has it goes on writing; stop that daemon, or try again".into(),
+        ))
+    }
+
+    fn load(&self, access: Access) -> Result<io::Result<Arc<Session>>, Fault> {
+        let (client, fetchers) = (&self.client, Pool::new("fetch", MOST_FETCHERS));
+        let is_first = !self.has_tried.fetch_or(access == Access::Write, Relaxed);
+        let folder = read_marker(client)?;
+        let mut tip = folder.map_or(Ok(None), |it| read_tip(client, it))?;
+        let mut claim = None;
+        let last = tip.as_ref().map(|it| it.last.header.clone());
+        if let Some((last, refusal)) =
+            last.and_then(|it| Some(it.clone()).zip(self.refusal(&it, access)))
+        {
+            // For a member that comes back later, it is not meant for a daemon that came after us.
+            let ours = self.tenancy.us.since_unix_milliseconds;
+            let is_earlier =
+                (last.tenant.as_ref()).is_some_and(|it| it.since_unix_milliseconds < ours);
+            if !self.terms.takeover || !(is_first || is_earlier) {
+                return Ok(Err(refusal));
+            }
+            log::warn!("{}: taking it over", self.path.display());
+            let won = self.take_over(last)?;
+            tip = Some(self.tip_at(won.header.folder, &won)?);
+            claim = Some(won);
+        }
+        let contents = tip.map(|tip| read_contents(client, &fetchers, tip));
+        let session = Session::new(
+            (self.path.to_string_lossy().into(), self.backing),
+            (client.clone(), Arc::clone(&self.tenancy), fetchers),
+            &self.terms,
+            (
+                folder,
+                contents.transpose()?.unwrap_or_else(Contents::default),
+            ),
+        );
+        let taken = claim.map_or(Ok(()), |it| session.take_up(&mut session.log.lock(), it));
+        Ok(taken.map(|()| session).map_err(Into::into))
+    }
+
+    fn tip_at(&self, folder: Folder, claim: &Record) -> Result<Tip, Fault> {
+        let tip = read_tip(&self.client, folder)?.filter(|it| it.last.header == claim.header);
+        tip.ok_or_else(|| Fault::Refused("another daemon has taken it over meanwhile".into()))
+    }
+}
+
+impl Directory for BucketDirectory {
+    fn path(&self) -> &Path {
+        &self.path
+    }
+
+    fn open(&self, access: Access) -> io::Result<Arc<dyn Disk>> {
+        let loaded = self.load(access);
+        if matches!(loaded, Err(Fault::Unreachable(_))) {
+            self.rest.lock().length = SHORTEST_REST;
+        }
+        let session = loaded.map_err(io::Error::other)?.inspect_err(|error| {
+            if error.kind() == io::ErrorKind::WouldBlock {
+                sync::sleep(BUSY_PAUSE);
+            }
+        })?;
+        Ok(Arc::new(BucketDisk::new(session, access)))
+    }
+
+    /// Nothing can be told without a request, so it seems to change, ever more rarely.
+    fn glance(&self, _: Access) -> Option<Glance> {
+        let mut rest = self.rest.lock();
+        let passed = rest.since.elapsed();
+        if passed >= rest.length {
+            // Nobody glances at a member while it is sound, so a long gap is a new loss.
+            let is_new = passed > rest.length + 8 * SHORTEST_REST;
+            let next = (rest.length + rest.length / 2).min(LONGEST_REST);
+            rest.length = if is_new { SHORTEST_REST } else { next };
+            (rest.round, rest.since) = (rest.round + 1, Instant::now());
+        }
+        Some(Glance {
+            contents: rest.round,
+            is_writable: true,
+        })
+    }
+}

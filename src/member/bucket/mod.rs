@@ -1,0 +1,40 @@
+//! A member that is a prefix in an S3 bucket.
+//!
+//! Objects cannot be changed, so its files are kept as a log. Bytes go into data objects, and each
+//! sync adds a numbered record that says where they are. A record is put only if its number is
+//! free, which is what fences a daemon that has been superseded. No name is ever used twice, and an
+//! object is deleted only once a record has made it needless, so a late delete harms nobody.
+
+mod address;
+mod cache;
+mod client;
+mod credentials;
+mod directory;
+mod disk;
+mod exchange;
+mod format;
+mod index;
+mod load;
+mod log;
+mod meter;
+mod objects;
+mod read;
+mod s3;
+mod servers;
+mod state;
+mod tenancy;
+#[cfg(test)]
+mod tests;
+mod upkeep;
+
+pub use address::{Address, is_url};
+pub use credentials::Credentials;
+#[cfg(test)]
+pub use directory::BucketDirectory;
+pub use directory::Terms;
+pub use meter::{Meter, Requests};
+#[cfg(test)]
+pub use objects::{Fault, Listing, Objects, Putting};
+pub use servers::{bucket_at, name_credentials_file, trying_credentials};
+#[cfg(test)]
+pub use tenancy::{Sizes, Tenancy};

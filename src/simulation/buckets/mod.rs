@@ -1,0 +1,346 @@
+//! A volume in buckets passes from daemon to daemon. Each is unmounted, killed, paused or left
+//! running when the next takes over, while requests fail and one server comes and goes.
+
+mod server;
+mod user;
+
+use std::mem::ManuallyDrop;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::mpsc::Receiver;
+use std::time::Duration;
+
+use fastrand::Rng;
+use parking_lot::Mutex;
+
+use super::compare::compare;
+use super::features::{Features, PASSPHRASE, keeper};
+use super::interleaved::{await_health, finish, make_directory, start};
+use super::model::Model;
+use super::mount::{layout, read_only};
+use super::simulator::Tally;
+use super::workload::any_scale;
+use crate::base::Host;
+use crate::base::sync::{self, scheduler};
+use crate::codec::Family;
+use crate::daemon::Service;
+use crate::fs::Filesystem;
+use crate::jobs::Request;
+use crate::member::bucket::{BucketDirectory, Sizes, Tenancy, Terms};
+use crate::member::{Backing, Directory};
+use crate::volume::{self, Error, Options, Volume};
+use server::{Fate, Line, Server, World};
+use user::Diary;
+
+pub const REQUIRED_EVENTS: [&str; 12] = [
+    "daemons: Unmounted",
+    "daemons: Killed",
+    "daemons: Paused",
+    "daemons: Overrun",
+    "mounts refused",
+    "outages",
+    "requests: Refusal",
+    "requests: LostAnswer",
+    "requests: Stall",
+    "requests: Conflict",
+    "requests: Tear",
+    "takeovers that lost changes",
+];
+const SMALL: Sizes = Sizes {
+    object_bytes: 64 << 10,
+    inline_bytes: 16 << 10,
+    tail_records: 6,
+    tail_bytes: 64 << 10,
+    dead_bytes: 16 << 10,
+};
+const ACTIONS: usize = 14;
+const IDLE_MINUTES: u64 = 3;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum End {
+    Unmounted,
+    Killed,
+    Paused,
+    /// It runs on while the next takes over.
+    Overrun,
+}
+
+struct Run {
+    world: Arc<Mutex<World>>,
+    random: Rng,
+    features: Features,
+    sizes: Sizes,
+    /// The one server that is ever down.
+    victim: usize,
+}
+
+struct Daemon {
+    number: usize,
+    /// Dropping it would wait for its threads, which a failing test must not.
+    service: Arc<ManuallyDrop<Service>>,
+    diary: Arc<Diary>,
+    user: Receiver<()>,
+}
+
+pub fn simulate(seed: u64) -> Tally {
+    scheduler::interleave(seed, || Run::new(Rng::with_seed(seed)).play())
+}
+
+impl Run {
+    fn new(mut random: Rng) -> Self {
+        let (k, m) = [(2, 1), (2, 1), (1, 2), (2, 2)][random.usize(..4)];
+        let world = World {
+            servers: (0..k + m).map(|_| Server::default()).collect(),
+            fates: Vec::new(),
+            mishap_odds: [10, 60, 1000][random.usize(..3)],
+            most_latency: Duration::from_millis([1, 30][random.usize(..2)]),
+            names_per_page: [3, 1000][random.usize(..2)],
+            random: random.fork(),
+            tally: Tally::new(),
+            next_stall: Duration::ZERO,
+        };
+        let mut run = Self {
+            world: Arc::new(Mutex::new(world)),
+            features: Features::any(&mut random),
+            sizes: [SMALL, SMALL, Sizes::USUAL][random.usize(..3)],
+            victim: random.usize(..k + m),
+            random,
+        };
+        let shape = (
+            &layout(Family::Cauchy, k, m, 4 << 10),
+            &run.features.blueprint(),
+        );
+        let (directories, host) = run.boot(1, false);
+        volume::format(&erased(directories), shape, &host).expect("formatting");
+        run
+    }
+
+    /// The members as a new process sees them.
+    fn boot(&mut self, machine: u64, takeover: bool) -> (Vec<Arc<BucketDirectory>>, Arc<Host>) {
+        let mut world = self.world.lock();
+        let (daemon, count) = (world.fates.len(), world.servers.len());
+        world.fates.push(Fate::Running);
+        drop(world);
+        let tenancy = Arc::new(Tenancy::simulated(machine, daemon as u64, self.sizes));
+        let host = Arc::new(Host::simulated(self.random.u64(..)));
+        let directory = |server: usize| {
+            let world = Arc::clone(&self.world);
+            let line = Arc::new(Line {
+                world,
+                daemon,
+                server,
+            });
+            let place = (
+                format!("s3://{server}").into(),
+                Backing::simulated(server as u64),
+            );
+            let shared = (Arc::clone(&tenancy), Arc::clone(&host));
+            let size_bytes = Some(1 << 30);
+            Arc::new(BucketDirectory::new(
+                place,
+                (line, Arc::default()),
+                shared,
+                Terms {
+                    takeover,
+                    size_bytes,
+                },
+            ))
+        };
+        ((0..count).map(directory).collect(), host)
+    }
+
+    fn open(
+        &mut self,
+        machine: u64,
+        takeover: bool,
+        mut options: Options,
+    ) -> Result<Arc<Volume>, Error> {
+        let (directories, host) = self.boot(machine, takeover);
+        options.keeper = self.features.cipher.map(|_| keeper(PASSPHRASE));
+        options.terms.takeover = takeover;
+        Volume::open_on(erased(directories), options, host)
+    }
+
+    fn serve(&mut self, machine: u64, takeover: bool) -> Arc<ManuallyDrop<Service>> {
+        let options = Options {
+            commit_interval: Duration::from_millis([300, 2000][self.random.usize(..2)]),
+            ..Options::default()
+        };
+        let volume = self.open(machine, takeover, options).expect("mounting");
+        assert!(volume.space.is_writable(), "the mount is read-only");
+        let service = Service::run(volume, Box::new(drop)).expect("starting");
+        Arc::new(ManuallyDrop::new(service))
+    }
+
+    fn put_to_work(&mut self, service: Arc<ManuallyDrop<Service>>, model: Model) -> Daemon {
+        let (diary, random, fs) = (
+            Diary::new(model),
+            self.random.fork(),
+            Arc::clone(&service.fs),
+        );
+        let (own, actions) = (Arc::clone(&diary), ACTIONS * self.random.usize(1..3));
+        let number = self.world.lock().fates.len() - 1;
+        Daemon {
+            number,
+            user: start(move || own.work(&fs, random, actions)),
+            service,
+            diary,
+        }
+    }
+
+    fn pause(&mut self) {
+        sync::sleep(Duration::from_millis(
+            any_scale(&mut self.random, 13).into(),
+        ));
+    }
+
+    fn maybe_flip_the_victim(&mut self) {
+        let mut world = self.world.lock();
+        if self.random.u32(..4) == 0 {
+            world.servers[self.victim].is_down ^= true;
+            world.count("outages");
+        }
+    }
+
+    fn play(mut self) -> Tally {
+        let service = self.serve(1, false);
+        let home = make_directory(&service.fs, "home");
+        service.fs.sync().expect("syncing");
+        let mut daemon = self.put_to_work(service, Model::below(home));
+        for machine in 2..self.random.u64(3..5) {
+            for _ in 0..2 {
+                self.pause();
+                self.maybe_flip_the_victim();
+            }
+            daemon = self.hand_over(daemon, machine);
+        }
+        finish(daemon.user);
+        self.examine(&daemon.service, &daemon.diary.last());
+        std::mem::take(&mut self.world.lock().tally)
+    }
+
+    fn hand_over(&mut self, old: Daemon, machine: u64) -> Daemon {
+        let ends = [
+            End::Unmounted,
+            End::Killed,
+            End::Paused,
+            End::Paused,
+            End::Overrun,
+        ];
+        let (end, mut user) = (ends[self.random.usize(..ends.len())], Some(old.user));
+        log::debug!("daemon {}: {end:?}", old.number);
+        self.world.lock().count(&format!("daemons: {end:?}"));
+        if end == End::Unmounted {
+            user.take().into_iter().for_each(finish);
+            old.service.stop().expect("the last commit");
+            old.diary.note_durable();
+        } else if self.random.u32(..4) == 0 {
+            let refusal = self.open(machine, false, Options::default()).err();
+            let refusal = refusal
+                .expect("a second daemon has been let in")
+                .to_string();
+            assert!(
+                refusal.contains("in use by process 1 on machine"),
+                "{refusal}"
+            );
+            self.world.lock().count("mounts refused");
+        }
+        old.diary.is_doomed.store(true, Relaxed);
+        self.world.lock().fates[old.number] = match end {
+            End::Killed => Fate::Killed,
+            End::Paused => Fate::Paused,
+            End::Unmounted | End::Overrun => Fate::Running,
+        };
+        let has_had_outage = self.world.lock().tally.contains_key("outages");
+        let service = self.serve(machine, end != End::Unmounted || has_had_outage);
+        let (recovered, model) = old.diary.recovered(&service.fs);
+        if compare(&service.fs, &old.diary.last().remounted()).is_err() {
+            self.world.lock().count("takeovers that lost changes");
+        }
+        let new = self.put_to_work(service, model);
+
+        // The old one wakes when the new one has written, and has perhaps deleted its last records.
+        self.pause();
+        if end == End::Paused {
+            self.world.lock().fates[old.number] = Fate::Running;
+        }
+        user.into_iter().for_each(finish);
+        self.pause();
+        let _ = old.service.stop();
+        let synced = old.diary.synced();
+        assert!(
+            synced <= recovered,
+            "a superseded daemon has said that a change is durable"
+        );
+        new
+    }
+
+    /// All heals, nothing is left over, and any one server can be lost.
+    fn examine(&mut self, service: &Service, model: &Model) {
+        let mut world = self.world.lock();
+        (world.servers[self.victim].is_down, world.mishap_odds) = (false, u32::MAX);
+        drop(world);
+        assert_eq!(compare(&service.fs, model), Ok(()));
+        service.stop().expect("the last commit");
+        // A request that has stalled may still arrive.
+        let last_arrival = self
+            .world
+            .lock()
+            .next_stall
+            .saturating_sub(Duration::from_secs(30));
+        sync::sleep(last_arrival.saturating_sub(scheduler::now()));
+
+        let service = self.serve(9, true);
+        await_health(&service);
+        let scrub = service.submit(Request::Scrub).expect("a scrub");
+        await_health(&service);
+        let report = service
+            .job(scrub)
+            .and_then(|it| it.outcome)
+            .expect("its end");
+        assert_eq!(report.map(|it| it.damaged_files), Ok(vec![]));
+        sync::sleep(Duration::from_secs(10));
+        if self.random.u32(..16) == 0 {
+            self.stay_idle();
+        }
+        service.stop().expect("the last commit");
+        for directory in self.boot(9, false).0 {
+            let (orphans, dead_bytes, live_bytes) = directory.waste();
+            assert_eq!(orphans, [""; 0]);
+            let allowance = self.sizes.dead_bytes + 2 * self.sizes.tail_bytes as u64;
+            assert!(
+                dead_bytes <= live_bytes / 3 + allowance,
+                "{dead_bytes} bytes are dead"
+            );
+        }
+
+        let mut world = self.world.lock();
+        let lost = self.random.usize(..world.servers.len());
+        world.servers[lost].is_down = true;
+        drop(world);
+        let volume = self.open(10, false, read_only()).expect("mounting");
+        assert_eq!(
+            compare(&Filesystem::new(Arc::clone(&volume)), &model.remounted()),
+            Ok(())
+        );
+        volume.close();
+    }
+
+    fn stay_idle(&self) {
+        let requests = || Vec::from_iter(self.world.lock().servers.iter().map(|it| it.requests));
+        sync::sleep(Duration::from_secs(20));
+        let before = requests();
+        sync::sleep(Duration::from_secs(60 * IDLE_MINUTES));
+        for (before, after) in before.into_iter().zip(requests()) {
+            assert!(
+                after - before <= IDLE_MINUTES,
+                "an idle mount makes requests"
+            );
+        }
+        self.world.lock().count("idle spells");
+    }
+}
+
+fn erased(directories: Vec<Arc<BucketDirectory>>) -> Vec<Arc<dyn Directory>> {
+    directories.into_iter().map(|it| it as _).collect()
+}
