@@ -3,6 +3,7 @@
 set -euo pipefail
 cd "$(dirname "${BASH_SOURCE[0]}")/.."
 
+checkout=$PWD
 target=$(realpath -m "${CARGO_TARGET_DIR:-target}")
 # Outside programs that Debian does not package, kept between runs.
 tools=${XDG_CACHE_HOME:-$HOME/.cache}/twillfs-tools
@@ -46,6 +47,7 @@ leave_scratch() {
     if findmnt "$scratch/mnt" > /dev/null; then
         twillfs unmount "$scratch/mnt" || fusermount3 -uz "$scratch/mnt"
     fi
+    [[ ! -e $scratch/server/pid ]] || kill -9 "$(< "$scratch/server/pid")"
     rm -rf --one-file-system "$scratch"
 }
 
@@ -64,10 +66,22 @@ cargo_test_as_root() {
     cargo --config "target.'cfg(unix)'.runner = [$runner]" test --locked "$@"
 }
 
-# Sets the arrays `creating` and `opening` to the flags for one of plain, compressed, encrypted, both.
+# For one of plain, compressed, encrypted, both and buckets, sets the arrays `creating` and `opening`
+# to the flags, and `disk` to what the members' names start with.
+# shellcheck disable=SC2034
 choose_features() {
-    creating=() opening=()
-    [[ $1 =~ ^(plain|compressed|encrypted|both)$ ]] || fail "$1 is not plain, compressed, encrypted or both"
+    creating=() opening=() disk=disk
+    [[ $1 =~ ^(plain|compressed|encrypted|both|buckets)$ ]] || fail "$1 is not plain, compressed, encrypted, both or buckets"
+    if [[ $1 == buckets ]]; then
+        "$checkout/scripts/s3-server" server 9700 &> /dev/null &
+        until [[ -e server/pid ]]; do
+            kill -0 $! || fail "the S3 server has ended; run scripts/install-tools, and free the ports from 9700 on"
+            sleep 0.2
+        done
+        disown
+        export AWS_ACCESS_KEY_ID=twill AWS_SECRET_ACCESS_KEY=not-a-secret
+        disk=s3+http://127.0.0.1:9700/tank/disk
+    fi
     if [[ $1 == compressed || $1 == both ]]; then
         creating+=(--compression zstd)
     fi

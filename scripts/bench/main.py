@@ -5,6 +5,7 @@ import statistics
 import tempfile
 from pathlib import Path
 
+import buckets
 import compressed
 import concurrency
 import hard_disks
@@ -33,6 +34,8 @@ def measure(suite: str, scratch: Path, round_count: int) -> str:
     if suite in TABLES:
         names, on_hard_disks, groups = TABLES[suite]
         return compare(names, scratch, round_count, on_hard_disks, groups)
+    if suite in buckets.SUITES:
+        return "".join(f"{name}: {it:,.2f}\n" for name, it in buckets.SUITES[suite](scratch, round_count).items())
     rounds = []
     for _ in range(round_count):
         with mounted("twillfs", scratch, suite in ON_HARD_DISKS) as site:
@@ -41,7 +44,7 @@ def measure(suite: str, scratch: Path, round_count: int) -> str:
 
 
 def main() -> None:
-    known = [*TABLES, *SUITES]
+    known = [*TABLES, *SUITES, *buckets.SUITES]
     parser = argparse.ArgumentParser(prog="scripts/bench-mount", description=__doc__)
     parser.add_argument("suites", nargs="*", metavar="SUITE", help=f"{', '.join(known)}; by default the first two")
     parser.add_argument("--rounds", type=int, default=3)

@@ -8,6 +8,7 @@ use super::config::Config;
 use super::{Failure, globs, paths, text};
 use crate::fuse::MountEntry;
 use crate::member::LocalDirectory;
+use crate::member::bucket::is_url;
 use crate::volume::{self, Refusal, finding};
 
 /// The user's command with another SOURCE.
@@ -47,7 +48,7 @@ impl Retry {
             .map(|it| finding::left_out(it));
         let others = others.filter(|others| !others.is_empty())?;
         let places = text::some_of(others.iter().map(|it| it.display()), ", ");
-        named.retain(|path| LocalDirectory(path.clone()).has_label());
+        named.retain(|path| is_url(path) || LocalDirectory(path.clone()).has_label());
         Some(format!(
             "the other members of this volume were not named, and a list of directories means only those. They are at {places}. To use them all: {}",
             self.with(text::source(named.iter().chain(&others)))

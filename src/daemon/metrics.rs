@@ -4,7 +4,7 @@ use std::fmt::Display;
 use std::path::Path;
 
 use crate::jobs::{JobStatus, MemberState, MemberStatus, Status, VolumeState};
-use crate::member::bucket::Requests;
+use crate::member::Requests;
 use crate::text;
 
 pub fn render(status: &Status, mountpoint: &Path) -> String {

@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use crate::crypto::Cipher;
-use crate::member::bucket::Requests;
+use crate::member::Requests;
 use crate::snapshots::{Relief, Unfinished};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]

@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::bucket::Meter;
+use super::Meter;
 use super::{Backing, Home};
 
 /// With less free than this, a filesystem that has refused a write will refuse the next.

@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use parking_lot::FairMutex;
 
-use super::bucket::Meter;
+use super::Meter;
 use super::{Access, Caching, Directory, Disk, FileName, Glance, Home, Presence};
 
 #[derive(Clone, Copy, PartialEq, Eq)]

@@ -9,7 +9,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
-use super::bucket::Meter;
+use super::Meter;
 use super::disk::Cached;
 use super::intercept::{Intercepted, Request};
 use super::lane::Lane;
@@ -549,6 +549,10 @@ impl Link {
 
     fn judge(&self, traffic: Traffic, error: &io::Error) {
         match (error.kind(), traffic) {
+            (io::ErrorKind::NotConnected, _) if self.meter.is_some() => {
+                self.state.lock().missing = true;
+                self.detach(error.to_string());
+            }
             (io::ErrorKind::NotConnected, _) => self.note_vanished(),
             (io::ErrorKind::NotFound, _) => self.needs_audit.store(true, Relaxed),
             // A full member is not a failed member.

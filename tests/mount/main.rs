@@ -5,6 +5,7 @@
 
 mod advice;
 mod boot;
+mod buckets;
 mod commands;
 mod compression;
 mod crashes;

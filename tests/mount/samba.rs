@@ -17,10 +17,9 @@ const MEMBER_UID: u64 = 61_001;
 
 /// Gives this thread a network with nothing but loopback, and two users who exist nowhere else.
 fn isolate() {
-    // SAFETY: this takes no pointers, and changes only the calling thread and its children.
-    assert_eq!(unsafe { libc::unshare(libc::CLONE_NEWNET) }, 0);
+    sandbox::isolate_network();
     sh(&format!(
-        "ip link set lo up; mount -t tmpfs none /mnt; mount -t tmpfs none /var/log; mkdir /mnt/tank state
+        "mount -t tmpfs none /mnt; mount -t tmpfs none /var/log; mkdir /mnt/tank state
          {{ cat /etc/passwd; echo member:x:{MEMBER_UID}:$(getent group users | cut -d: -f3)::/:/bin/false
            echo outsider:x:61002:65534::/:/bin/false; }} > passwd
          chmod 644 passwd; mount --bind passwd /etc/passwd"

@@ -113,6 +113,13 @@ fn unshare() -> io::Result<PathBuf> {
     fs::read_link("/proc/thread-self/ns/mnt")
 }
 
+/// Gives this thread a network with nothing but loopback.
+pub fn isolate_network() {
+    // SAFETY: this takes no pointers, and changes only the calling thread and its children.
+    assert_eq!(unsafe { libc::unshare(libc::CLONE_NEWNET) }, 0);
+    sh("ip link set lo up");
+}
+
 fn furnish(folder: &Path) {
     env::set_current_dir(folder).unwrap();
     sh(SET_UP);
@@ -169,6 +176,12 @@ pub fn shell(script: &str) -> Command {
         .env("TWILLFS", env!("CARGO_BIN_EXE_twillfs"))
         .env("LC_ALL", "C.UTF-8");
     command.env_remove("NOTIFY_SOCKET").env_remove("RUST_LOG");
+    for (name, _) in env::vars_os() {
+        let text = name.to_string_lossy().to_ascii_uppercase();
+        if text.starts_with("AWS_") || text.ends_with("_PROXY") {
+            command.env_remove(name);
+        }
+    }
     command
 }
 

@@ -7,10 +7,10 @@ use std::time::Duration;
 use bytes::Bytes;
 
 use super::format::{Flaw, MARKER, Record, Tenant};
-use super::meter::{Meter, Requests};
 use super::objects::{Fault, Listing, Objects, Putting};
 use crate::base::Host;
 use crate::base::sync::{self, Instant};
+use crate::member::{Meter, Requests};
 
 const FIRST_PAUSE: Duration = Duration::from_millis(20);
 const LONGEST_PAUSE: Duration = Duration::from_secs(2);

@@ -10,14 +10,14 @@ use bytes::Bytes;
 
 use super::client::Client;
 use super::disk::BucketDisk;
-use super::format::{Folder, Header, Record};
-use super::load::{Contents, Tip, read_contents, read_marker, read_tip};
+use super::format::{Header, Record};
+use super::load::{Contents, Tip, find_folder, read_contents, read_tip};
 use super::log::{Session, claim_after, size_by};
-use super::meter::Meter;
 use super::objects::{Fault, Objects, Putting};
-use super::tenancy::{Life, Tenancy};
+use super::tenancy::{Life, Tenancy, Terms};
 use crate::base::sync::{self, Instant, Mutex};
 use crate::base::{Host, Pool};
+use crate::member::Meter;
 use crate::member::{Access, Backing, Directory, Disk, Glance};
 
 const MOST_FETCHERS: usize = 16;
@@ -25,17 +25,10 @@ const MOST_FETCHERS: usize = 16;
 const BUSY_PAUSE: Duration = Duration::from_millis(300);
 /// A writer that is ahead of this many claims in a row is asked to stop.
 const CLAIMS_BEFORE_KNOCKING: usize = 3;
+const MOST_CLAIMS: usize = 40;
 /// Between looks at a prefix that has no usable member. Requests that arrive are paid for.
 const SHORTEST_REST: Duration = Duration::from_secs(2);
 const LONGEST_REST: Duration = Duration::from_secs(480);
-
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Terms {
-    /// Fence a daemon that still holds the member.
-    pub takeover: bool,
-    /// What the member may hold from now on.
-    pub size_bytes: Option<u64>,
-}
 
 pub struct BucketDirectory {
     path: PathBuf,
@@ -44,6 +37,7 @@ pub struct BucketDirectory {
     tenancy: Arc<Tenancy>,
     terms: Terms,
     has_tried: AtomicBool,
+    has_opened: AtomicBool,
     rest: Mutex<Rest>,
 }
 
@@ -72,6 +66,7 @@ impl BucketDirectory {
             tenancy,
             terms,
             has_tried: AtomicBool::new(false),
+            has_opened: AtomicBool::new(false),
             rest: Mutex::new(Rest {
                 round: 0,
                 since: Instant::now(),
@@ -104,21 +99,22 @@ impl BucketDirectory {
         }
     }
 
-    /// Races the last tenant for the next record, and returns the one that has won.
-    fn take_over(&self, mut last: Header) -> Result<Record, Fault> {
-        let (client, folder, began) = (&self.client, last.folder, Instant::now());
-        for count in 1.. {
+    /// Races the last tenant for the next record. Returns our claim, and the log that ends with it.
+    fn take_over(&self, mut last: Header) -> Result<(Record, Tip), Fault> {
+        let (client, folder) = (&self.client, last.folder);
+        for count in 1..=MOST_CLAIMS {
             let (size_bytes, token) = (size_by(&self.terms, Some(&last)), client.host.random());
             let mut claim = claim_after((folder, Some(&last)), &self.tenancy, size_bytes, token);
-            if client.put_record(&mut claim)?.is_ok() {
-                return Ok(claim);
+            // A put that succeeds may only have taken the name of a record that has been deleted.
+            let _ = client.put_record(&mut claim)?;
+            let tip = read_tip(client, folder)?.ok_or(Fault::Absent)?;
+            if tip.last.header == claim.header {
+                return Ok((claim, tip));
             }
-            if count == CLAIMS_BEFORE_KNOCKING {
+            last = tip.last.header;
+            if count >= CLAIMS_BEFORE_KNOCKING {
                 client.put(&folder.knock(last.session), &Bytes::new(), Putting::Always)?;
-            }
-            match read_tip(client, folder)? {
-                Some(tip) if began.elapsed() < client.host.fail_deadline => last = tip.last.header,
-                _ => break,
+                sync::sleep(BUSY_PAUSE);
             }
         }
         Err(Fault::Refused(
@@ -129,7 +125,7 @@ impl BucketDirectory {
     fn load(&self, access: Access) -> Result<io::Result<Arc<Session>>, Fault> {
         let (client, fetchers) = (&self.client, Pool::new("fetch", MOST_FETCHERS));
         let is_first = !self.has_tried.fetch_or(access == Access::Write, Relaxed);
-        let folder = read_marker(client)?;
+        let folder = find_folder(client, &self.tenancy)?;
         let mut tip = folder.map_or(Ok(None), |it| read_tip(client, it))?;
         let mut claim = None;
         let last = tip.as_ref().map(|it| it.last.header.clone());
@@ -140,13 +136,11 @@ impl BucketDirectory {
             let ours = self.tenancy.us.since_unix_milliseconds;
             let is_earlier =
                 (last.tenant.as_ref()).is_some_and(|it| it.since_unix_milliseconds < ours);
-            if !self.terms.takeover || !(is_first || is_earlier) {
+            if !self.terms.takeover || self.has_opened.load(Relaxed) || !(is_first || is_earlier) {
                 return Ok(Err(refusal));
             }
             log::warn!("{}: taking it over", self.path.display());
-            let won = self.take_over(last)?;
-            tip = Some(self.tip_at(won.header.folder, &won)?);
-            claim = Some(won);
+            (claim, tip) = Some(self.take_over(last)?).unzip();
         }
         let contents = tip.map(|tip| read_contents(client, &fetchers, tip));
         let session = Session::new(
@@ -159,12 +153,9 @@ impl BucketDirectory {
             ),
         );
         let taken = claim.map_or(Ok(()), |it| session.take_up(&mut session.log.lock(), it));
+        self.has_opened
+            .fetch_or(access == Access::Write && taken.is_ok(), Relaxed);
         Ok(taken.map(|()| session).map_err(Into::into))
-    }
-
-    fn tip_at(&self, folder: Folder, claim: &Record) -> Result<Tip, Fault> {
-        let tip = read_tip(&self.client, folder)?.filter(|it| it.last.header == claim.header);
-        tip.ok_or_else(|| Fault::Refused("another daemon has taken it over meanwhile".into()))
     }
 }
 
@@ -174,6 +165,10 @@ impl Directory for BucketDirectory {
     }
 
     fn open(&self, access: Access) -> io::Result<Arc<dyn Disk>> {
+        if let Some(cause) = self.tenancy.ousting().filter(|_| access == Access::Write) {
+            let remedy = "this mount can commit nothing more, so end it with `twillfs unmount --accept-loss`";
+            return Err(io::Error::other(format!("{cause}; {remedy}")));
+        }
         let loaded = self.load(access);
         if matches!(loaded, Err(Fault::Unreachable(_))) {
             self.rest.lock().length = SHORTEST_REST;

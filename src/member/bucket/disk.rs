@@ -8,11 +8,11 @@ use std::sync::Arc;
 
 use super::format::{Change, MARKER};
 use super::log::{Kind, Session};
-use super::meter::Meter;
 use super::state::{Ending, State};
 use super::upkeep::Upkeep;
-use crate::base::record;
 use crate::base::sync::MutexGuard;
+use crate::base::{PAGE, record};
+use crate::member::Meter;
 use crate::member::disk::Cached;
 use crate::member::{Access, Caching, Disk, FileName, Home, Presence, shard_group, vanished};
 
@@ -72,9 +72,8 @@ impl Disk for BucketDisk {
         if !state.index.files.contains_key(&file) {
             state.change(Change::Resize(file, 0));
         }
-        // A repair begins here, and writes only those of the lost parts that are still wanted.
-        for (start, end) in Vec::from_iter(state.lost_ranges(file)) {
-            state.change(Change::Punch(file, start, end));
+        if !state.lost.is_empty() {
+            state.in_repair.insert(file);
         }
         Ok(())
     }
@@ -106,7 +105,7 @@ impl Disk for BucketDisk {
 
     fn write(&self, file: FileName, offset: u64, data: &[u8], _: Caching) -> io::Result<()> {
         let end = offset + data.len() as u64;
-        let is_zeros = data.iter().all(|&byte| byte == 0);
+        let is_zeros = data.chunks(PAGE).all(|page| page == [0; PAGE]);
         self.change(file, |state, length| match is_zeros {
             true => {
                 punch(state, file, offset..end);
@@ -142,21 +141,19 @@ impl Disk for BucketDisk {
             return Ok(());
         }
         let mut state = self.for_changing()?;
-        state.change(Change::Remove(file));
-        let is_last = state.index.files.is_empty();
-        drop(state);
-        match is_last {
-            true => Ok(self.session.dissolve()?),
-            false => Ok(()),
+        if state.index.files.len() > 1 {
+            state.change(Change::Remove(file));
+            return Ok(());
         }
+        drop(state);
+        Ok(self.session.dissolve()?)
     }
 
     /// A file ends where it has lost an object, so that an audit finds it.
     fn length(&self, file: FileName) -> io::Result<u64> {
         let state = self.session.state.lock();
         let length = state.index.files.get(&file).map(|it| it.length);
-        let first_lost = state.lost_ranges(file).next().map(|it| it.0);
-        Ok(first_lost.or(length).ok_or(io::ErrorKind::NotFound)?)
+        Ok((state.first_loss(file).or(length)).ok_or(io::ErrorKind::NotFound)?)
     }
 
     fn written_from(&self, file: FileName, offset: u64) -> io::Result<Option<Range<u64>>> {

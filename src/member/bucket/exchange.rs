@@ -102,7 +102,7 @@ fn fault_of_answer(status: StatusCode, headers: &HeaderMap, body: &[u8]) -> Faul
         (_, "NoSuchBucket") => {
             refused("the bucket does not exist; make it first, or check its name")
         }
-        (404 | 416, _) => Fault::Absent,
+        (404, "NoSuchKey") | (416, _) => Fault::Absent,
         (304 | 412, _) | (409, _) => Fault::Exists,
         (_, "RequestTimeTooSkewed") | (400 | 403, _)
             if code.contains("Skewed") || skew.is_some() =>
@@ -122,7 +122,9 @@ fn fault_of_answer(status: StatusCode, headers: &HeaderMap, body: &[u8]) -> Faul
             "access is denied; check the credentials, and that they may list, get, put and delete",
         ),
         (501, _) => refused("the server lacks something that is needed, such as conditional puts"),
+        // A bare 404 is what a gateway says while its server restarts.
         (200 | 408 | 429 | 500.., _)
+        | (404, "")
         | (_, "RequestTimeout" | "IncompleteBody" | "BadDigest" | "XAmzContentSHA256Mismatch") => {
             Fault::Passing(format!("the server keeps failing ({said})"))
         }

@@ -123,6 +123,13 @@ impl Folder {
         format!("{}{:016x}-{:016x}", self.data(), id.session, id.number)
     }
 
+    /// The one that an object lies in, if that has a name of ours.
+    pub fn holding(name: &str) -> Option<Self> {
+        let folder = Self(parse_number(name.split_once('/')?.0)?);
+        (folder.parse_record(name).is_some() || folder.parse_object(name).is_some())
+            .then_some(folder)
+    }
+
     pub fn parse_record(self, name: &str) -> Option<u64> {
         parse_number(name.strip_prefix(&self.log())?).filter(|&it| it < LONGEST_FILE_BYTES)
     }

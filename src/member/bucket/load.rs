@@ -9,6 +9,7 @@ use super::client::Client;
 use super::format::{Flaw, Folder, Header, MARKER, ObjectId, Record};
 use super::index::Index;
 use super::objects::Fault;
+use super::tenancy::Tenancy;
 use crate::base::Pool;
 
 /// A writer may delete records while they are being read.
@@ -49,6 +50,19 @@ pub fn read_marker(client: &Client) -> Result<Option<Folder>, Fault> {
             .map(Some)
             .map_err(Fault::Refused),
     }
+}
+
+/// The one that the marker names, or if that has been deleted, the first that has objects.
+pub fn find_folder(client: &Client, tenancy: &Tenancy) -> Result<Option<Folder>, Fault> {
+    let mut folder = read_marker(client)?;
+    if folder.is_none() {
+        client.visit("", None, |name, _| {
+            folder = Folder::holding(name);
+            false
+        })?;
+        folder.take_if(|it| tenancy.vanished.lock().contains(it));
+    }
+    Ok(folder)
 }
 
 /// `None` if it is torn.

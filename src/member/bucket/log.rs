@@ -6,12 +6,11 @@ use std::time::Duration;
 use bytes::Bytes;
 
 use super::client::Client;
-use super::directory::Terms;
 use super::format::{Folder, Header, MARKER, ObjectId, Record, Tenant};
 use super::load::{Contents, read_marker};
 use super::objects::{Fault, Putting};
 use super::state::{Ending, State};
-use super::tenancy::{Life, Tenancy};
+use super::tenancy::{Life, Tenancy, Terms};
 use crate::base::Pool;
 use crate::base::sync::{Condvar, Instant, Mutex, MutexGuard};
 use crate::member::Backing;
@@ -49,6 +48,8 @@ pub struct Log {
     /// That record is ours, and we have not given the member up.
     pub is_ours: bool,
     tail_bytes: usize,
+    /// Someone has deleted a record since the base.
+    pub needs_base: bool,
     /// When the end of the log was last looked at, and the records that have been added since.
     pub looked_at: Instant,
     pub unseen_records: u64,
@@ -60,11 +61,6 @@ pub enum Kind {
     Changes,
     /// Lists everything, and gives the member up.
     Last,
-}
-
-fn superseded_by(tenant: Option<&Tenant>) -> Ending {
-    let who = tenant.map_or("another daemon".into(), Tenant::to_string);
-    Ending::Superseded(format!("{who} has taken it over"))
 }
 
 /// The record with which we would follow `last` as its new tenant.
@@ -120,6 +116,7 @@ impl Session {
             log: Mutex::new(Log {
                 header: contents.header.clone(),
                 is_ours: false,
+                needs_base: false,
                 tail_bytes: contents.tail_bytes,
                 looked_at: Instant::now(),
                 unseen_records: 0,
@@ -148,6 +145,16 @@ impl Session {
         drop(state);
         self.uploaded.notify_all();
         ending
+    }
+
+    /// The record in the way may also be a late one of our own earlier opening.
+    fn give_way(&self, tenant: Option<&Tenant>) -> Ending {
+        let who = tenant.map_or("another daemon".into(), Tenant::to_string);
+        let cause = format!("{who} has taken it over");
+        if tenant.is_some_and(|it| *it != self.tenancy.us) {
+            self.tenancy.note_claim(&self.name, Some(&cause));
+        }
+        Ending::Superseded(cause)
     }
 
     /// The state, once the member is ours and has room for another write.
@@ -214,8 +221,9 @@ impl Session {
         // The objects may have been copied to this server since `create` tried it.
         self.require_conditions(&folder.record(session), &claim.encode())?;
         (log.header, log.is_ours) = (Some(claim.header), true);
+        self.tenancy.note_claim(&self.name, None);
         // The number may have been free only because others have gone on and deleted that record.
-        self.look(log)?;
+        self.look_closely(log)?;
         let mut state = self.state.lock();
         state.folder = Some(folder);
         state.open = Some((ObjectId { session, number: 0 }, Vec::new()));
@@ -225,15 +233,8 @@ impl Session {
     /// Makes an empty prefix a member's.
     fn found(&self) -> Result<Folder> {
         let folder = Folder(self.client.host.random());
-        let marker = folder.to_marker();
-        match self.client.put_new(MARKER, &marker)? {
-            None => {}
-            Some(torn) if torn.len() < marker.len() => {
-                self.client.put(MARKER, &marker, Putting::Always)?
-            }
-            Some(_) => return Err(superseded_by(None)),
-        }
-        if let Err(ending) = self.require_conditions(MARKER, &marker) {
+        self.mark(folder)?;
+        if let Err(ending) = self.require_conditions(MARKER, &folder.to_marker()) {
             let _ = self.client.delete(&[MARKER.into()]);
             return Err(ending);
         }
@@ -242,6 +243,19 @@ impl Session {
             (self.client).delete(&self.client.list(&folder.path(), None)?)?;
         }
         Ok(folder)
+    }
+
+    fn mark(&self, folder: Folder) -> Result<()> {
+        let marker = folder.to_marker();
+        match self.client.put_new(MARKER, &marker)? {
+            None => Ok(()),
+            Some(torn) if torn.len() < marker.len() => {
+                Ok(self.client.put(MARKER, &marker, Putting::Always)?)
+            }
+            Some(_) => Err(Ending::Gone(
+                "it has just been made a member by another command, or under another URL".into(),
+            )),
+        }
     }
 
     /// Puts an object that exists once more.
@@ -256,13 +270,12 @@ impl Session {
     }
 
     fn put_record(&self, record: &mut Record) -> Result<()> {
-        (self.client.put_record(record)?).map_err(|tenant| superseded_by(tenant.as_ref()))
+        (self.client.put_record(record)?).map_err(|tenant| self.give_way(tenant.as_ref()))
     }
 
     /// Confirms that the log is there, and if it is ours, that it ends with our last record.
     pub fn look(&self, log: &mut Log) -> Result<()> {
-        log.looked_at = Instant::now();
-        let was_busy = std::mem::take(&mut log.unseen_records) >= RECORDS_PER_LOOK;
+        (log.looked_at, log.unseen_records) = (Instant::now(), 0);
         let Some(last) = &log.header else {
             return Ok(());
         };
@@ -280,17 +293,43 @@ impl Session {
             let tenant = theirs
                 .and_then(|it| Record::decode(it).ok())
                 .and_then(|it| it.header.tenant);
-            return Err(superseded_by(tenant.as_ref()));
+            return Err(self.give_way(tenant.as_ref()));
         }
-        let is_whole = is_overtaken || (before..=last.number).all(|it| numbers.contains(&it));
-        // A busy writer may have made a new base since the prefix was emptied.
-        let is_marked = (is_whole && !was_busy) || read_marker(&self.client)? == Some(folder);
-        if !is_marked && !is_whole {
+        if is_overtaken || (before..=last.number).all(|it| numbers.contains(&it)) {
+            return Ok(());
+        }
+        let is_marked = read_marker(&self.client)? == Some(folder);
+        // All that the missing records said is in memory.
+        log.needs_base = log.is_ours && is_marked && numbers.contains(&last.number);
+        if !is_marked {
             self.tenancy.vanished.lock().insert(folder);
         }
-        (is_whole && is_marked)
-            .then_some(())
+        (log.needs_base.then_some(()))
             .ok_or_else(|| Ending::Gone("its objects have been deleted".into()))
+    }
+
+    /// The same, and puts the marker back if it has gone.
+    pub fn look_closely(&self, log: &mut Log) -> Result<()> {
+        self.look(log)?;
+        let Some(folder) = log
+            .header
+            .as_ref()
+            .filter(|_| log.is_ours)
+            .map(|it| it.folder)
+        else {
+            return Ok(());
+        };
+        match read_marker(&self.client)? {
+            Some(found) if found == folder => return Ok(()),
+            Some(_) => {
+                return Err(Ending::Gone(
+                    "its prefix has been given to another member".into(),
+                ));
+            }
+            None => self.mark(folder)?,
+        }
+        self.state.lock().suspects_loss = true;
+        Ok(())
     }
 
     /// Makes all changes so far durable.
@@ -300,13 +339,15 @@ impl Session {
 
     fn try_to_append(self: &Arc<Self>, log: &mut Log, kind: Kind) -> Result<()> {
         let mut state = self.await_uploads(|_| false)?;
-        let is_due = log.is_ours && (kind == Kind::Last || !state.changes.is_empty());
+        let is_due =
+            log.is_ours && (kind == Kind::Last || log.needs_base || !state.changes.is_empty());
         let Some(last) = log.header.clone().filter(|_| is_due) else {
             return Ok(());
         };
         let most_records = (state.index.objects.len() as u64 / OBJECTS_PER_TAIL_RECORD)
             .clamp(self.tenancy.sizes.tail_records, MOST_TAIL_RECORDS);
         let is_base = kind == Kind::Last
+            || log.needs_base
             || last.number - last.base >= most_records
             || log.tail_bytes >= self.tenancy.sizes.tail_bytes;
         let batch = state.take_batch(is_base).ok_or(Ending::Released)?;
@@ -329,7 +370,7 @@ impl Session {
         };
         self.put_record(&mut record)?;
         log.tail_bytes = (log.tail_bytes + inline_bytes) * usize::from(!is_base);
-        log.unseen_records += 1;
+        (log.unseen_records, log.needs_base) = (log.unseen_records + 1, false);
         let outdated = (last.base..record.header.base).filter(|it| !last.fences.contains(it));
         let garbage = &mut self.state.lock().garbage;
         garbage.extend(batch.dead.into_iter().map(|id| folder.object(id)));
@@ -350,8 +391,8 @@ impl Session {
         self.end(Ending::Released);
     }
 
-    /// Deletes every object of a member that has no files. Until its last record goes, what is left
-    /// reads as an empty member.
+    /// Deletes every object of a member that has only a label left. That goes last, so that a
+    /// `destroy` which fails can be repeated.
     pub fn dissolve(self: &Arc<Self>) -> Result<()> {
         let mut log = self.log.lock();
         self.append(&mut log, Kind::Last)?;
@@ -365,8 +406,11 @@ impl Session {
         let (folder, tip) = (last.folder, last.folder.record(last.number));
         let mut names = self.client.list(&folder.path(), None)?;
         self.look(log)?;
-        names.retain(|name| *name != tip);
-        for names in [names, vec![tip], vec![MARKER.into()]] {
+        let state = self.state.lock();
+        let needed = Vec::from_iter(state.index.objects.keys().map(|&id| folder.object(id)));
+        drop(state);
+        names.retain(|name| *name != tip && !needed.contains(name));
+        for names in [names, [needed, vec![tip, MARKER.into()]].concat()] {
             self.client.delete(&names)?;
         }
         (log.header, log.is_ours, log.tail_bytes) = (None, false, 0);

@@ -16,7 +16,6 @@ mod format;
 mod index;
 mod load;
 mod log;
-mod meter;
 mod objects;
 mod read;
 mod s3;
@@ -31,10 +30,9 @@ pub use address::{Address, is_url};
 pub use credentials::Credentials;
 #[cfg(test)]
 pub use directory::BucketDirectory;
-pub use directory::Terms;
-pub use meter::{Meter, Requests};
 #[cfg(test)]
 pub use objects::{Fault, Listing, Objects, Putting};
 pub use servers::{bucket_at, name_credentials_file, trying_credentials};
+pub use tenancy::Terms;
 #[cfg(test)]
 pub use tenancy::{Sizes, Tenancy};

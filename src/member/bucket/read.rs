@@ -3,6 +3,7 @@
 use std::io;
 use std::ops::Range;
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 
@@ -15,6 +16,8 @@ use crate::member::{Caching, FileName};
 
 /// Compaction may move the bytes between the look-up and the get, but not again and again.
 const TRIES: usize = 4;
+/// A read that fails is tried again page by page, which should not cost a get for each.
+const REST: Duration = Duration::from_secs(1);
 
 /// What is left of a read when memory has given all that it has.
 struct Remainder {
@@ -92,7 +95,8 @@ impl Session {
                 continue;
             }
             let usage = state.index.objects.get(&object);
-            let usage = usage.filter(|_| !state.lost.contains(&object));
+            let usage =
+                usage.filter(|_| (state.failing.get(&object)).is_none_or(|it| it.elapsed() > REST));
             let (object_bytes, mut from) = (usage.ok_or_else(lost)?.bytes, at);
             while from < at + length {
                 let block = from / BLOCK_BYTES * BLOCK_BYTES;
@@ -169,7 +173,7 @@ impl Session {
         Ok(is_whole)
     }
 
-    /// `None` for an object that is lost, or needed no more.
+    /// `None` for an object that cannot be had just now, or is needed no more.
     pub fn get(
         &self,
         folder: Folder,
@@ -177,14 +181,17 @@ impl Session {
         range: Range<u32>,
     ) -> Result<Option<Bytes>, Ending> {
         let range = range.start.into()..range.end.into();
-        match self.client.get(&folder.object(object), Some(range)) {
-            Ok(bytes) => return Ok(Some(bytes)),
-            Err(Fault::Absent) => {}
+        let is_absent = match self.client.get(&folder.object(object), Some(range)) {
+            Ok(bytes) => {
+                self.state.lock().note_found(object);
+                return Ok(Some(bytes));
+            }
+            Err(Fault::Absent) => true,
             // A server that has lost an object's bytes may fail for that one alone.
-            Err(Fault::Passing(_)) if self.client.is_answering() => {}
+            Err(Fault::Passing(_)) if self.client.is_answering() => false,
             Err(fault) => return Err(self.end(fault.into())),
-        }
-        self.state.lock().note_lost(object);
+        };
+        self.state.lock().note_failure(object, is_absent);
         Ok(None)
     }
 }

@@ -161,13 +161,7 @@ impl Objects for S3 {
             page_token: page.map(Into::into),
             ..PaginatedListOptions::default()
         };
-        let listed = self.run(stall, self.store.list_paginated(folder.as_deref(), options));
-        let listed = listed.map_err(|fault| match fault {
-            Fault::Absent => {
-                Fault::Refused("the bucket does not exist, or this is no S3 server".into())
-            }
-            fault => fault,
-        })?;
+        let listed = self.run(stall, self.store.list_paginated(folder.as_deref(), options))?;
         // What stands for the folder itself has no name after the prefix.
         let names = listed.result.objects.iter().filter_map(|it| {
             Some((

@@ -11,17 +11,19 @@ use parking_lot::Mutex;
 
 use super::address::{Address, is_url};
 use super::credentials::Credentials;
-use super::directory::{BucketDirectory, Terms};
-use super::meter::Meter;
+use super::directory::BucketDirectory;
 use super::objects::{Fault, Listing, Objects, Putting};
 use super::s3::S3;
-use super::tenancy::Tenancy;
+use super::tenancy::{Tenancy, Terms};
 use crate::base::Host;
 use crate::member::Backing;
+use crate::member::Meter;
+
+type Metered = (Arc<Server>, Arc<Meter>);
 
 /// By the start of the URLs that they are for.
 static SOURCES: Mutex<BTreeMap<PathBuf, Source>> = Mutex::new(BTreeMap::new());
-static SERVERS: Mutex<BTreeMap<PathBuf, (Arc<Server>, Arc<Meter>)>> = Mutex::new(BTreeMap::new());
+static SERVERS: Mutex<BTreeMap<PathBuf, Metered>> = Mutex::new(BTreeMap::new());
 static TENANCY: LazyLock<Arc<Tenancy>> = LazyLock::new(|| Arc::new(Tenancy::of_this_process()));
 
 #[derive(Clone)]

@@ -38,8 +38,13 @@ pub struct State {
     /// Since the last record.
     pub changes: Vec<Change>,
     pub changed_at: Instant,
-    /// Objects that the server should have and has not.
+    /// The objects whose last get has failed, and when.
+    pub failing: BTreeMap<ObjectId, Instant>,
+    /// Those of them that the server has said it lacks. It may be wrong, so they stay in the index
+    /// until a repair has written over them.
     pub lost: BTreeSet<ObjectId>,
+    /// The files whose repair has begun since the last loss.
+    pub in_repair: BTreeSet<FileName>,
     /// More have been lost since the last check.
     pub is_disturbed: bool,
     /// The same since the last step of upkeep, which then looks for others.
@@ -92,7 +97,9 @@ impl State {
             inline: contents.inline,
             changes: Vec::new(),
             changed_at: Instant::now(),
+            failing: BTreeMap::new(),
             lost: BTreeSet::new(),
+            in_repair: BTreeSet::new(),
             is_disturbed: false,
             suspects_loss: false,
             garbage: contents.litter,
@@ -177,7 +184,7 @@ impl State {
         self.inline.extend(inline.clone());
         let mut dead = self.index.take_dead();
         dead.retain(|id| {
-            self.lost.remove(id);
+            self.note_found(*id);
             self.inline.remove(id).is_none()
         });
         let changes = std::mem::take(&mut self.changes);
@@ -193,22 +200,26 @@ impl State {
         })
     }
 
-    pub fn note_lost(&mut self, id: ObjectId) {
-        let is_used = (self.index.objects.get(&id)).is_some_and(|it| it.live_bytes > 0);
-        if is_used && self.lost.insert(id) {
-            (self.is_disturbed, self.suspects_loss) = (true, true);
+    pub fn note_found(&mut self, id: ObjectId) {
+        self.failing.remove(&id);
+        self.lost.remove(&id);
+    }
+
+    pub fn note_failure(&mut self, id: ObjectId, is_absent: bool) {
+        if (self.index.objects.get(&id)).is_some_and(|it| it.live_bytes > 0) {
+            self.failing.insert(id, Instant::now());
+            if is_absent && self.lost.insert(id) {
+                (self.is_disturbed, self.suspects_loss) = (true, true);
+                self.in_repair.clear();
+            }
         }
     }
 
-    /// The parts of a file that were in lost objects.
-    pub fn lost_ranges(&self, file: FileName) -> impl Iterator<Item = (u64, u64)> {
-        let file = self
-            .index
-            .files
-            .get(&file)
-            .filter(|_| !self.lost.is_empty());
-        let extents = file.into_iter().flat_map(|it| it.extents_in(0..it.length));
-        let lost = extents.filter(|it| self.lost.contains(&it.1.object));
-        lost.map(|(offset, it)| (offset, offset + u64::from(it.length)))
+    /// Where the file first lacks an object, unless it is being repaired.
+    pub fn first_loss(&self, name: FileName) -> Option<u64> {
+        let is_news = !self.lost.is_empty() && !self.in_repair.contains(&name);
+        let file = self.index.files.get(&name).filter(|_| is_news)?;
+        let mut extents = file.extents_in(0..file.length);
+        Some(extents.find(|it| self.lost.contains(&it.1.object))?.0)
     }
 }

@@ -1,6 +1,6 @@
 //! Who holds a member, and what all the members of one process have in common.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
 use std::fs;
 use std::time::UNIX_EPOCH;
@@ -19,6 +19,16 @@ pub struct Tenancy {
     /// Folders that were deleted while it wrote in them. What it has put there since is litter.
     pub(super) vanished: Mutex<BTreeSet<Folder>>,
     pub(super) cache: Cache,
+    /// The members that it has claimed, each with who has taken it since.
+    claims: Mutex<BTreeMap<String, Option<String>>>,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Terms {
+    /// Fence a daemon that still holds the member.
+    pub takeover: bool,
+    /// What the member may hold from now on.
+    pub size_bytes: Option<u64>,
 }
 
 /// The simulator takes small ones, so that a short run meets them all.
@@ -78,6 +88,7 @@ impl Tenancy {
             sizes,
             vanished: Mutex::default(),
             cache: Cache::default(),
+            claims: Mutex::default(),
         }
     }
 
@@ -117,6 +128,17 @@ impl Tenancy {
             since_unix_milliseconds: boot,
         };
         Self::new(us, sizes)
+    }
+
+    pub(super) fn note_claim(&self, member: &str, loss: Option<&String>) {
+        self.claims.lock().insert(member.into(), loss.cloned());
+    }
+
+    /// Once most of its members have been taken over, it has nothing more to write to any.
+    pub(super) fn ousting(&self) -> Option<String> {
+        let claims = self.claims.lock();
+        let losses = Vec::from_iter(claims.values().flatten());
+        (2 * losses.len() > claims.len()).then(|| losses[0].clone())
     }
 
     pub(super) fn life_of(&self, tenant: &Tenant) -> Life {

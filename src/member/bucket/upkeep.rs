@@ -39,7 +39,7 @@ fn sparse_objects(state: &State) -> (Vec<(ObjectId, u32)>, u64) {
     let (mut sparse, mut dead_bytes) = (Vec::new(), 0);
     for (&id, usage) in &state.index.objects {
         let dead = u64::from(usage.bytes).saturating_sub(usage.live_bytes);
-        let is_stored = || state.in_memory(id).is_none() && !state.lost.contains(&id);
+        let is_stored = || state.in_memory(id).is_none() && !state.failing.contains_key(&id);
         if usage.live_bytes > 0 && dead * LEAST_DEAD_SHARE >= usage.bytes.into() && is_stored() {
             sparse.push((
                 usage.live_bytes * 16 / u64::from(usage.bytes),
@@ -87,7 +87,7 @@ impl Upkeep {
             })
             .map(|()| false);
         }
-        if is_quiet {
+        if is_quiet || log.needs_base {
             session.append(&mut log, Kind::Changes)?;
         }
         let mut state = session.state.lock();
@@ -99,7 +99,11 @@ impl Upkeep {
             || log.unseen_records >= RECORDS_PER_LOOK
             || log.looked_at.elapsed() >= LOOK_INTERVAL
         {
-            session.look(&mut log)?;
+            // A busy writer may have made a new base since the prefix was emptied.
+            match log.unseen_records >= session.tenancy.sizes.tail_records {
+                true => session.look_closely(&mut log)?,
+                false => session.look(&mut log)?,
+            }
         }
         let tip = log.header.as_ref().map(|it| it.number);
         drop(log);
@@ -125,7 +129,7 @@ impl Session {
     pub fn confirm(&self) -> Result<()> {
         let log = self.log.try_lock();
         match log.filter(|it| it.looked_at.elapsed() >= LEAST_LOOK_INTERVAL) {
-            Some(mut log) => self.look(&mut log).map_err(|it| self.end(it)),
+            Some(mut log) => self.look_closely(&mut log).map_err(|it| self.end(it)),
             None => Ok(()),
         }
     }

@@ -26,13 +26,13 @@ use crate::codec::Family;
 use crate::daemon::Service;
 use crate::fs::Filesystem;
 use crate::jobs::Request;
-use crate::member::bucket::{BucketDirectory, Sizes, Tenancy, Terms};
+use crate::member::bucket::{BucketDirectory, Fault, Sizes, Tenancy, Terms};
 use crate::member::{Backing, Directory};
 use crate::volume::{self, Error, Options, Volume};
 use server::{Fate, Line, Server, World};
 use user::Diary;
 
-pub const REQUIRED_EVENTS: [&str; 12] = [
+pub const REQUIRED_EVENTS: [&str; 13] = [
     "daemons: Unmounted",
     "daemons: Killed",
     "daemons: Paused",
@@ -44,6 +44,7 @@ pub const REQUIRED_EVENTS: [&str; 12] = [
     "requests: Stall",
     "requests: Conflict",
     "requests: Tear",
+    "storms that failed a read",
     "takeovers that lost changes",
 ];
 const SMALL: Sizes = Sizes {
@@ -98,6 +99,7 @@ impl Run {
             random: random.fork(),
             tally: Tally::new(),
             next_stall: Duration::ZERO,
+            storm: None,
         };
         let mut run = Self {
             world: Arc::new(Mutex::new(world)),
@@ -257,6 +259,7 @@ impl Run {
         if compare(&service.fs, &old.diary.last().remounted()).is_err() {
             self.world.lock().count("takeovers that lost changes");
         }
+        let mut inherited = self.copy();
         let new = self.put_to_work(service, model);
 
         // The old one wakes when the new one has written, and has perhaps deleted its last records.
@@ -267,11 +270,13 @@ impl Run {
         user.into_iter().for_each(finish);
         self.pause();
         let _ = old.service.stop();
-        let synced = old.diary.synced();
-        assert!(
-            synced <= recovered,
-            "a superseded daemon has said that a change is durable"
-        );
+        // It may say so only of operations that have changed nothing.
+        if let Some(promised) = old.diary.synced_after(recovered) {
+            inherited.require(
+                &promised,
+                "a superseded daemon has said that a change is durable",
+            );
+        }
         new
     }
 
@@ -292,12 +297,17 @@ impl Run {
 
         let service = self.serve(9, true);
         await_health(&service);
+        if self.random.u32(..4) == 0 {
+            self.weather_a_storm(&service, model);
+        }
         let scrub = service.submit(Request::Scrub).expect("a scrub");
+        let report = loop {
+            match service.job(scrub).expect("the scrub").outcome {
+                Some(report) => break report,
+                None => sync::sleep(Duration::from_millis(500)),
+            }
+        };
         await_health(&service);
-        let report = service
-            .job(scrub)
-            .and_then(|it| it.outcome)
-            .expect("its end");
         assert_eq!(report.map(|it| it.damaged_files), Ok(vec![]));
         sync::sleep(Duration::from_secs(10));
         if self.random.u32(..16) == 0 {
@@ -318,16 +328,48 @@ impl Run {
         let lost = self.random.usize(..world.servers.len());
         world.servers[lost].is_down = true;
         drop(world);
-        let volume = self.open(10, false, read_only()).expect("mounting");
-        assert_eq!(
-            compare(&Filesystem::new(Arc::clone(&volume)), &model.remounted()),
-            Ok(())
-        );
+        self.require(&model.remounted(), "a server has been lost");
+    }
+
+    /// More than m servers deny having the data, or fail to give it, and then think better of it.
+    fn weather_a_storm(&mut self, service: &Service, model: &Model) {
+        let faults = [
+            Fault::Absent,
+            Fault::Absent,
+            Fault::Passing("a storm".into()),
+        ];
+        self.world.lock().storm = Some(faults[self.random.usize(..3)].clone());
+        if compare(&service.fs, &model.remounted()).is_err() {
+            self.world.lock().count("storms that failed a read");
+        }
+        self.pause();
+        self.world.lock().storm = None;
+        sync::sleep(Duration::from_secs(5));
+        assert_eq!(compare(&service.fs, &model.remounted()), Ok(()));
+    }
+
+    fn copy(&mut self) -> Self {
+        let world = World {
+            mishap_odds: u32::MAX,
+            ..self.world.lock().clone()
+        };
+        Self {
+            world: Arc::new(Mutex::new(world)),
+            random: self.random.fork(),
+            ..*self
+        }
+    }
+
+    fn require(&mut self, model: &Model, context: &str) {
+        let volume = self.open(10, false, read_only()).expect(context);
+        let fs = Filesystem::new(Arc::clone(&volume));
+        assert_eq!(compare(&fs, model), Ok(()), "{context}");
         volume.close();
     }
 
     fn stay_idle(&self) {
         let requests = || Vec::from_iter(self.world.lock().servers.iter().map(|it| it.requests));
+        self.world.lock().names_per_page = 1000;
         sync::sleep(Duration::from_secs(20));
         let before = requests();
         sync::sleep(Duration::from_secs(60 * IDLE_MINUTES));

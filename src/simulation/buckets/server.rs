@@ -36,7 +36,7 @@ enum Mishap {
     Tear,
 }
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Server {
     pub objects: BTreeMap<String, Bytes>,
     pub is_down: bool,
@@ -47,6 +47,7 @@ pub struct Server {
     last_writer: usize,
 }
 
+#[derive(Clone)]
 pub struct World {
     pub servers: Vec<Server>,
     /// Of each daemon so far.
@@ -58,6 +59,8 @@ pub struct World {
     pub random: Rng,
     pub tally: Tally,
     pub next_stall: Duration,
+    /// What every get of a data object meets, on all servers at once.
+    pub storm: Option<Fault>,
 }
 
 #[derive(Clone)]
@@ -193,7 +196,14 @@ impl Line {
 impl Objects for Line {
     fn get(&self, name: &str, range: Option<Range<u64>>, stall: Duration) -> Result<Bytes, Fault> {
         let (what, name) = (format!("get {name}"), name.to_owned());
+        let storm = self
+            .world
+            .lock()
+            .storm
+            .clone()
+            .filter(|_| name.contains("/data/"));
         self.request((&what, false, stall), move |server, _| {
+            storm.map_or(Ok(()), Err)?;
             let bytes = server.objects.get(&name).ok_or(Fault::Absent)?;
             let within = |offset| bytes.len().min(offset as usize);
             Ok(range.map_or(bytes.clone(), |it| {

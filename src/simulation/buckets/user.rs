@@ -36,8 +36,10 @@ impl Diary {
         self.states.lock().last().expect("a state").clone()
     }
 
-    pub fn synced(&self) -> usize {
-        *self.synced.lock()
+    /// The last state that a sync has covered, if it is after that one.
+    pub fn synced_after(&self, number: usize) -> Option<Model> {
+        let synced = *self.synced.lock();
+        (synced > number).then(|| self.states.lock()[synced].remounted())
     }
 
     pub fn note_durable(&self) {
@@ -46,7 +48,8 @@ impl Diary {
 
     /// The latest state that the next daemon can be said to have come back to, and its number.
     pub fn recovered(&self, fs: &Filesystem) -> (usize, Model) {
-        let (states, synced) = (self.states.lock().clone(), self.synced());
+        let states = self.states.lock().clone();
+        let synced = *self.synced.lock();
         let mut differences = Vec::new();
         for (number, state) in states.iter().enumerate().skip(synced).rev() {
             match compare(fs, &state.remounted()) {

@@ -161,12 +161,15 @@ impl Survey {
             |access, keys| Self::take(directories, (access, &options.provenance), keys, host);
         let take = |keys| take_for(access, keys);
         let keeper = options.keeper.as_deref();
-        if let Some(unlocked) = keeper.and_then(|it| it.unlocked()) {
-            return take(Some(unlocked.keys));
-        }
         // A wrong key or a wrong member must fence nobody.
         let is_cautious = options.terms.takeover && access == Access::Write;
+        if let Some(unlocked) = keeper.and_then(|it| it.unlocked()).filter(|_| !is_cautious) {
+            return take(Some(unlocked.keys));
+        }
         let survey = take_for(if is_cautious { Access::Read } else { access }, None)?;
+        if is_cautious && !options.force {
+            survey.require_majority()?;
+        }
         if !survey.is_encrypted() {
             return match keeper.is_some_and(|it| it.is_named) {
                 true => Err(key_error(
@@ -183,6 +186,17 @@ impl Survey {
         survey.release();
         let keeper = keeper.ok_or_else(|| key_error("the volume is encrypted; give its key"))?;
         take(Some(keeper.unlock(&survey.lock()?)?.keys))
+    }
+
+    fn require_majority(&self) -> Result<(), Error> {
+        let (found, all) = (self.found.len(), self.newest_root()?.held.len());
+        (2 * found > all).then_some(()).ok_or_else(|| {
+            let message = format!(
+                "only {found} of the volume's {all} members were found, so nothing has been taken over; name the others, or add `force` if they are gone for good. {}",
+                self.complaints()
+            );
+            Error::new(Refusal::TooFewMembers, message.trim_end())
+        })
     }
 
     pub fn lock(&self) -> Result<Lock, Error> {
