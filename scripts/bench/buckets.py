@@ -47,7 +47,7 @@ def servers(scratch: Path) -> Iterator[None]:
             for command in (["s3-server", scratch / str(port), port], ["s3-proxy.py", front, port]):
                 words = [str(SCRIPTS / str(command[0])), *map(str, command[1:])]
                 started = cleanup.enter_context(subprocess.Popen(words, stderr=subprocess.DEVNULL))
-                cleanup.callback(started.kill)
+                cleanup.callback(started.terminate)
         while not all((scratch / str(port) / "pid").exists() for port in SERVERS):
             time.sleep(0.2)
         for port in PROXIES:
@@ -82,7 +82,7 @@ def peak_mebibytes(mountpoint: Path) -> float:
 def plain_requests(scratch: Path) -> Rates:
     """What a stream needs, four at a time to each server: puts to all three, and gets from two."""
     (scratch / "object").write_bytes(os.urandom(OBJECT_MIB << 20))
-    curl = ["curl", "-sfZ", "--parallel-max", "4", "--parallel-immediate", "--noproxy", "*", "-H", "Expect:"]
+    curl = ["curl", "-sfZ", "--parallel-max", "4", "--parallel-immediate", "--noproxy", "*", "--no-progress-meter"]
     curl += ["-u", ":".join(KEYS.values()), "--aws-sigv4", "aws:amz:us-east-1:s3"]
     curl += ["-H", "x-amz-content-sha256: UNSIGNED-PAYLOAD"]
 

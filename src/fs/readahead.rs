@@ -4,6 +4,7 @@
 //! file that was written out of order is still read in long pieces.
 
 use std::ops::Range;
+use std::sync::atomic::Ordering::Relaxed;
 
 use super::streams::Allowance;
 use super::{Filesystem, Result, node_id};
@@ -37,7 +38,9 @@ impl Filesystem {
     fn start_batch(&self, inode: InodeId, read: &Range<u64>, allowance: &Allowance, budget: u64) {
         let mut front = allowance.front.lock();
         let start = front.asked_to;
-        let Some((batch, lead)) = allowance.batch_and_lead_bytes(front.is_scattered) else {
+        let is_remote = self.volume.members.has_remote.load(Relaxed);
+        let Some((batch, lead)) = allowance.batch_and_lead_bytes(front.is_scattered, is_remote)
+        else {
             front.asked_to = start.max(read.end);
             return;
         };

@@ -56,10 +56,11 @@ pub struct Allowance {
 
 impl Allowance {
     /// How much to ask for at a time, and how long before it is needed.
-    pub fn batch_and_lead_bytes(&self, is_scattered: bool) -> Option<(u64, u64)> {
-        let growth = if is_scattered { 16 } else { 4 };
+    pub fn batch_and_lead_bytes(&self, is_scattered: bool, is_remote: bool) -> Option<(u64, u64)> {
+        let growth = if is_scattered || is_remote { 16 } else { 4 };
         let window = self.share_bytes.min(growth * self.credit_bytes?);
-        let third = window.min(WINDOW_IN_ORDER_BYTES) / 3;
+        // A server answers late, so more has to be on its way.
+        let third = window.min(WINDOW_IN_ORDER_BYTES * if is_remote { 3 } else { 1 }) / 3;
         Some(match (self.overlaps, is_scattered) {
             (false, _) => (window, 0),
             // All of a scattered batch stays until its end has been read.

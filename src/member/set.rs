@@ -93,6 +93,8 @@ impl Member {
 pub struct Members {
     /// Those of what they hold, if it is encrypted.
     pub keys: Option<Arc<Keys>>,
+    /// One is on a server, as the last health check has found.
+    pub has_remote: AtomicBool,
     by_id: RwLock<BTreeMap<MemberId, Arc<Member>>>,
     /// Those that left before all their rows could be rebuilt. They are read if they turn up.
     former: RwLock<BTreeMap<MemberId, Arc<Member>>>,

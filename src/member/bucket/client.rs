@@ -122,7 +122,7 @@ impl Client {
     /// It is put on condition too, or a try that was cut might later leave its start over the whole.
     pub fn put_own(&self, name: &str, bytes: &Bytes) -> Result<()> {
         let end = bytes.len() as u64;
-        let outcome = match self.put(name, bytes, Putting::IfAbsent) {
+        let outcome = match self.put(name, bytes, Putting::UnsignedIfAbsent) {
             Err(Fault::Exists) => self.get(name, Some(end - 1..end)).map(drop),
             outcome => outcome,
         };

@@ -7,6 +7,7 @@ use bytes::Bytes;
 
 use super::client::Client;
 use super::format::{Folder, Header, MARKER, ObjectId, Record, Tenant};
+use super::gather::Gathering;
 use super::load::{Contents, read_marker};
 use super::objects::{Fault, Putting};
 use super::state::{Ending, State};
@@ -34,6 +35,7 @@ pub struct Session {
     pub size_bytes: u64,
     /// For requests that run side by side.
     pub fetchers: Arc<Pool>,
+    pub gathering: Gathering,
     uploaders: Arc<Pool>,
     /// Never held during a request.
     pub state: Mutex<State>,
@@ -112,6 +114,7 @@ impl Session {
             backing,
             size_bytes: size_by(terms, contents.header.as_ref()),
             fetchers,
+            gathering: Gathering::default(),
             uploaders: Pool::new("upload", MOST_UPLOADS),
             log: Mutex::new(Log {
                 header: contents.header.clone(),
@@ -226,7 +229,7 @@ impl Session {
         self.look_closely(log)?;
         let mut state = self.state.lock();
         state.folder = Some(folder);
-        state.open = Some((ObjectId { session, number: 0 }, Vec::new()));
+        state.open = Some(ObjectId { session, number: 0 });
         Ok(())
     }
 

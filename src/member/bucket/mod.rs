@@ -13,6 +13,7 @@ mod directory;
 mod disk;
 mod exchange;
 mod format;
+mod gather;
 mod index;
 mod load;
 mod log;

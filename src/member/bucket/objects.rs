@@ -26,6 +26,8 @@ pub enum Fault {
 pub enum Putting {
     Always,
     IfAbsent,
+    /// The same for bytes that have checksums of their own. Signing them would halve the speed.
+    UnsignedIfAbsent,
 }
 
 /// One page, which may be empty and still not be the last.

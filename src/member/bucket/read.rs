@@ -150,7 +150,7 @@ impl Session {
             let (session, folder, object) = (Arc::clone(self), group[0].folder, group[0].object);
             let end = group.iter().map(|it| it.request.end).max().unwrap_or(0);
             let range = group[0].request.start..end;
-            move || session.get(folder, object, range)
+            move || (session.gathering).get((object, range), |it| session.get(folder, object, it))
         };
         let others = groups.iter().skip(1);
         let others = Vec::from_iter(others.map(|it| self.fetchers.compute(request(it))));

@@ -23,6 +23,7 @@ const IDLE_CONNECTION: Duration = Duration::from_secs(15);
 
 pub struct S3 {
     store: AmazonS3,
+    unsigned: AmazonS3,
     runtime: &'static Runtime,
     /// Empty, or with a slash at its end.
     prefix: String,
@@ -105,8 +106,10 @@ impl S3 {
         if let Some(server) = &address.server {
             builder = builder.with_endpoint(format!("{}://{}", server.scheme, server.authority));
         }
+        let build = |builder: AmazonS3Builder| builder.build().map_err(|error| error.to_string());
         Ok(Self {
-            store: builder.build().map_err(|error| error.to_string())?,
+            unsigned: build(builder.clone().with_unsigned_payload(true))?,
+            store: build(builder)?,
             runtime: runtime()?,
             prefix: match &address.prefix[..] {
                 "" => String::new(),
@@ -138,13 +141,14 @@ impl Objects for S3 {
     }
 
     fn put(&self, name: &str, bytes: Bytes, how: Putting, stall: Duration) -> Result<(), Fault> {
-        let mode = match how {
-            Putting::Always => PutMode::Overwrite,
-            Putting::IfAbsent => PutMode::Create,
+        let (store, mode) = match how {
+            Putting::Always => (&self.store, PutMode::Overwrite),
+            Putting::IfAbsent => (&self.store, PutMode::Create),
+            Putting::UnsignedIfAbsent => (&self.unsigned, PutMode::Create),
         };
         self.run(stall, async {
             let path = self.path(name)?;
-            (self.store.put_opts(&path, bytes.into(), mode.into()).await).map(drop)
+            (store.put_opts(&path, bytes.into(), mode.into()).await).map(drop)
         })
     }
 

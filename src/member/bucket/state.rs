@@ -10,8 +10,8 @@ use super::index::Index;
 use super::load::Contents;
 use super::objects::Fault;
 use super::tenancy::Sizes;
-use crate::base::PAGE;
 use crate::base::sync::Instant;
+use crate::base::{Buffer, PAGE};
 use crate::member::FileName;
 
 /// Why a member can be written no more. It is opened anew if it comes back.
@@ -28,7 +28,9 @@ pub struct State {
     pub folder: Option<Folder>,
     pub index: Index,
     /// The object that is being filled, from the claim on.
-    pub open: Option<(ObjectId, Vec<u8>)>,
+    pub open: Option<ObjectId>,
+    /// Its memory, if it has any bytes, and how many.
+    filling: Option<(Buffer, usize)>,
     /// Those that are full, until the server has them.
     pub uploading: BTreeMap<ObjectId, Bytes>,
     /// Of those, the ones whose put has not been started.
@@ -92,6 +94,7 @@ impl State {
             folder,
             index: contents.index,
             open: None,
+            filling: None,
             uploading: BTreeMap::new(),
             unsent: Vec::new(),
             inline: contents.inline,
@@ -115,15 +118,15 @@ impl State {
 
     /// Does nothing before the claim.
     pub fn write(&mut self, file: FileName, mut offset: u64, mut data: &[u8]) {
-        while let Some((object, bytes)) = self.open.as_mut().filter(|_| !data.is_empty()) {
-            let (now, later) = data.split_at(data.len().min(self.sizes.object_bytes));
-            let extent = Extent {
-                object: *object,
-                at: bytes.len() as u32,
-                length: now.len() as u32,
-            };
-            bytes.extend_from_slice(now);
-            if bytes.len() >= self.sizes.object_bytes {
+        while let Some(object) = self.open.filter(|_| !data.is_empty()) {
+            let empty = || (Buffer::dirty(self.sizes.object_bytes), 0);
+            let (buffer, filled) = self.filling.get_or_insert_with(empty);
+            let (now, later) = data.split_at(data.len().min(buffer.len() - *filled));
+            let (at, length) = (*filled as u32, now.len() as u32);
+            let extent = Extent { object, at, length };
+            buffer[*filled..][..now.len()].copy_from_slice(now);
+            *filled += now.len();
+            if *filled == buffer.len() {
                 self.close_for_upload();
             }
             self.change(Change::Write(file, offset, extent));
@@ -133,8 +136,8 @@ impl State {
 
     /// `None` if it is empty.
     fn close(&mut self) -> Option<(ObjectId, Bytes)> {
-        let (id, bytes) = self.open.as_mut().filter(|it| !it.1.is_empty())?;
-        let closed = (*id, std::mem::take(bytes).into());
+        let (id, (buffer, filled)) = self.open.as_mut().zip(self.filling.take())?;
+        let closed = (*id, Bytes::from_owner(buffer).slice(..filled));
         id.number += 1;
         Some(closed)
     }
@@ -147,15 +150,15 @@ impl State {
     }
 
     fn close_if_large(&mut self) {
-        if (self.open.as_ref()).is_some_and(|it| it.1.len() > self.sizes.inline_bytes) {
+        if (self.filling.as_ref()).is_some_and(|it| it.1 > self.sizes.inline_bytes) {
             self.close_for_upload();
         }
     }
 
     pub fn in_memory(&self, id: ObjectId) -> Option<&[u8]> {
-        let open = self.open.as_ref().filter(|it| it.0 == id);
+        let open = self.filling.as_ref().filter(|_| self.open == Some(id));
         let closed = || self.uploading.get(&id).or_else(|| self.inline.get(&id));
-        (open.map(|it| &it.1[..])).or_else(|| closed().map(|it| &it[..]))
+        (open.map(|(buffer, filled)| &buffer[..*filled])).or_else(|| closed().map(|it| &it[..]))
     }
 
     /// Writes anew all that is still used of these objects.
@@ -180,7 +183,7 @@ impl State {
             self.relocate(&self.inline.clone());
         }
         self.close_if_large();
-        let inline = self.close();
+        let inline = (self.close()).map(|(id, bytes)| (id, Bytes::copy_from_slice(&bytes)));
         self.inline.extend(inline.clone());
         let mut dead = self.index.take_dead();
         dead.retain(|id| {
@@ -195,7 +198,7 @@ impl State {
                 changes
             },
             inline,
-            next_object: self.open.as_ref()?.0,
+            next_object: self.open?,
             dead,
         })
     }

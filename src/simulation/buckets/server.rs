@@ -106,7 +106,7 @@ impl Server {
         how: Putting,
     ) -> Result<(), Fault> {
         match self.objects.get(name) {
-            Some(_) if how == Putting::IfAbsent => return Err(Fault::Exists),
+            Some(_) if how != Putting::Always => return Err(Fault::Exists),
             Some(old) => assert!(
                 old.starts_with(bytes) || bytes.starts_with(old),
                 "{name} has been overwritten"

@@ -171,6 +171,8 @@ impl Health {
             watch.checking.remove(&link);
         }
         let links = self.roster.members.readable_links();
+        let has_remote = links.iter().any(|link| link.meter.is_some());
+        self.roster.members.has_remote.store(has_remote, Relaxed);
         // Disks that share a controller or a cable die together.
         let any_suspect = links.iter().any(|link| link.is_suspect.load(Relaxed));
         for link in links {
