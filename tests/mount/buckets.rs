@@ -1,5 +1,7 @@
 //! Members on real S3 servers. Each test has a network of its own, with nothing but loopback.
 
+use std::sync::atomic::{AtomicU16, Ordering::Relaxed};
+
 use serde_json::Value;
 
 use crate::manual::ROOT;
@@ -17,8 +19,11 @@ const CURL: &str = "curl -sf --user twill:not-a-secret --aws-sigv4 aws:amz:us-ea
 const ELSEWHERE: &str = "unshare --pid --fork --mount-proc";
 const PROXY: u16 = 8000;
 
+/// No two tests have the same, since SeaweedFS names sockets in /tmp after its ports.
 fn port_of(server: u16) -> u16 {
-    9000 + 10 * server
+    static NEXT: AtomicU16 = AtomicU16::new(9000);
+    thread_local!(static FIRST: u16 = NEXT.fetch_add(40, Relaxed));
+    FIRST.with(|first| first + 10 * server)
 }
 
 fn url(port: u16, prefix: &str) -> String {
@@ -292,6 +297,21 @@ fn space_comes_back_orphans_go_and_deleted_objects_are_made_again() {
             "twillfs replace mnt {0}; twillfs unmount mnt; twillfs mount -o ro {1} {0} mnt; {TREE_IS_INTACT}",
             url(port, "c"),
             url(port, "b")
+        ));
+    });
+}
+
+/// The archive has the objects of a volume whose daemon was killed. It is never replaced.
+#[test]
+fn the_frozen_volume_opens_whole() {
+    sandbox::run(|| {
+        start_servers(1);
+        let (port, source) = (port_of(0), three_at(port_of(0)));
+        with_keys(&format!(
+            "mkdir frozen; tar -xzf '{ROOT}/tests/volumes/format-2-buckets.tar.gz' -C frozen
+            (cd frozen; find * -type f -printf '-T %p http://127.0.0.1:{port}/tank/%p ' | xargs {CURL})
+            twillfs mount -o takeover {source} mnt; twillfs scrub mnt
+            seq 200000 | cmp - mnt/committed; seq 10 | cmp - mnt/synced; test ! -e mnt/deleted"
         ));
     });
 }

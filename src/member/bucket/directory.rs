@@ -8,12 +8,13 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
+use super::claim::claim_after;
 use super::client::Client;
 use super::disk::BucketDisk;
 use super::format::{Header, Record};
 use super::load::{Contents, Tip, find_folder, read_contents, read_tip};
-use super::log::{Session, claim_after, size_by};
 use super::objects::{Fault, Objects, Putting};
+use super::session::{Session, size_by};
 use super::tenancy::{Life, Tenancy, Terms};
 use crate::base::sync::{self, Instant, Mutex};
 use crate::base::{Host, Pool};
@@ -111,7 +112,14 @@ impl BucketDirectory {
             if tip.last.header == claim.header {
                 return Ok((claim, tip));
             }
-            last = tip.last.header;
+            // We may have been paused ourselves, and must not fence whoever has come since.
+            let next = tip.last.header;
+            if next.session != last.session && next.tenant != last.tenant {
+                return Err(Fault::Refused(
+                    "another daemon has taken it over meanwhile".into(),
+                ));
+            }
+            last = next;
             if count >= CLAIMS_BEFORE_KNOCKING {
                 client.put(&folder.knock(last.session), &Bytes::new(), Putting::Always)?;
                 sync::sleep(BUSY_PAUSE);

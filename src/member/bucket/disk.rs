@@ -7,7 +7,8 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::format::{Change, MARKER};
-use super::log::{Kind, Session};
+use super::log::Kind;
+use super::session::Session;
 use super::state::{Ending, State};
 use super::upkeep::Upkeep;
 use crate::base::sync::MutexGuard;

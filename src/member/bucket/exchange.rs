@@ -4,6 +4,7 @@
 //! failure by its cause. What a server says is never passed on, since it may quote the credentials.
 
 use std::error::Error;
+use std::ops::Range;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -15,13 +16,16 @@ use object_store::client::{
 };
 use parking_lot::Mutex;
 use reqwest::header::{DATE, HeaderMap};
-use reqwest::{Method, StatusCode};
+use reqwest::{Method, Response, StatusCode};
 
 use super::objects::Fault;
+use crate::base::Buffer;
 
 /// Each one that the connection takes counts as progress.
 const PIECE_BYTES: usize = 256 << 10;
 const LARGEST_ANSWER_BYTES: usize = 1 << 30;
+/// Those of a stream. Smaller ones may stay in the cache, and would use the slab up.
+const SLAB_ANSWERS: Range<usize> = 512 << 10..16 << 20;
 /// S3 refuses a signature from further off.
 const MOST_SKEW_MINUTES: u64 = 15;
 
@@ -132,6 +136,31 @@ fn fault_of_answer(status: StatusCode, headers: &HeaderMap, body: &[u8]) -> Faul
     }
 }
 
+async fn receive(answer: &mut Response, note_movement: impl Fn()) -> Result<Bytes, Fault> {
+    let length = answer.content_length().unwrap_or(0) as usize;
+    let mut whole = SLAB_ANSWERS
+        .contains(&length)
+        .then(|| Buffer::dirty(length));
+    let (mut body, mut received) = (Vec::with_capacity(length.min(SLAB_ANSWERS.start)), 0);
+    while let Some(piece) = answer.chunk().await.map_err(fault_of_transport)? {
+        note_movement();
+        match whole
+            .as_mut()
+            .and_then(|it| it.get_mut(received..received + piece.len()))
+        {
+            Some(place) => place.copy_from_slice(&piece),
+            None => body.extend_from_slice(&piece),
+        }
+        received += piece.len();
+        if received > LARGEST_ANSWER_BYTES {
+            return Err(Fault::Refused("the server's answer never ends".into()));
+        }
+    }
+    Ok(whole.map_or(body.into(), |it| {
+        Bytes::from_owner(it).slice(..received.min(length))
+    }))
+}
+
 impl Exchange {
     async fn send(&self, request: HttpRequest) -> Result<HttpResponse, Fault> {
         let moved_at = MOVED_AT.try_with(Arc::clone).ok();
@@ -155,21 +184,13 @@ impl Exchange {
         }
         let sent = outgoing.headers(head.headers).send().await;
         let mut answer = sent.map_err(fault_of_transport)?;
-        let expected = answer.content_length().unwrap_or(0).min(16 << 20);
-        let mut body = Vec::with_capacity(expected as usize);
-        while let Some(piece) = answer.chunk().await.map_err(fault_of_transport)? {
-            note_movement();
-            body.extend_from_slice(&piece);
-            if body.len() > LARGEST_ANSWER_BYTES {
-                return Err(Fault::Refused("the server's answer never ends".into()));
-            }
-        }
+        let body = receive(&mut answer, note_movement).await?;
         // A delete of many objects reports its failures with a status of success.
         let has_errors = head.method == Method::POST && body.windows(7).any(|it| it == b"<Error>");
         if !answer.status().is_success() || has_errors {
             return Err(fault_of_answer(answer.status(), answer.headers(), &body));
         }
-        let mut response = HttpResponse::new(Bytes::from(body).into());
+        let mut response = HttpResponse::new(body.into());
         *response.status_mut() = answer.status();
         *response.headers_mut() = std::mem::take(answer.headers_mut());
         Ok(response)

@@ -7,6 +7,7 @@
 
 mod address;
 mod cache;
+mod claim;
 mod client;
 mod credentials;
 mod directory;
@@ -21,6 +22,7 @@ mod objects;
 mod read;
 mod s3;
 mod servers;
+mod session;
 mod state;
 mod tenancy;
 #[cfg(test)]

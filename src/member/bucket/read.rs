@@ -9,8 +9,8 @@ use bytes::Bytes;
 
 use super::cache::BLOCK_BYTES;
 use super::format::{Extent, Folder, ObjectId};
-use super::log::Session;
 use super::objects::Fault;
+use super::session::Session;
 use super::state::Ending;
 use crate::member::{Caching, FileName};
 

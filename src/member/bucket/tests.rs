@@ -3,11 +3,11 @@ use std::collections::BTreeSet;
 use bytes::Bytes;
 use fastrand::Rng;
 
+use super::claim::claim_after;
 use super::directory::BucketDirectory;
 use super::format::{Change, Extent, Folder, MARKER, ObjectId, Record};
 use super::index::Index;
 use super::load::{read_contents, read_marker, read_tip};
-use super::log::claim_after;
 use super::tenancy::{Sizes, Tenancy};
 use crate::base::{PAGE, Pool, record};
 use crate::member::FileName;

@@ -6,12 +6,15 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::format::ObjectId;
-use super::log::{Kind, RECORDS_PER_LOOK, Result, Session};
+use super::log::Kind;
+use super::session::{Result, Session};
 use super::state::State;
 use crate::base::sync::{Instant, Mutex};
 
 /// The one request that an idle member makes.
 const LOOK_INTERVAL: Duration = Duration::from_secs(90);
+/// A busy writer looks at the end of its log this often, for a takeover that cannot get a word in.
+const RECORDS_PER_LOOK: u64 = 16;
 const LEAST_LOOK_INTERVAL: Duration = Duration::from_secs(1);
 const STEP_INTERVAL: Duration = Duration::from_secs(1);
 /// Data that is being deleted should not be copied first.

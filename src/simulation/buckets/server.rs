@@ -113,9 +113,9 @@ impl Server {
             ),
             None => {}
         }
-        if let Some(daemon) = daemon
-            && name.contains("/log/0")
+        if name.contains("/log/0")
             && self.records.insert(name.into())
+            && let Some(daemon) = daemon
         {
             assert!(
                 daemon >= self.last_writer,

@@ -1,0 +1,196 @@
+//! Makes a member ours, and sees that it still is.
+
+use bytes::Bytes;
+
+use super::format::{Folder, Header, MARKER, ObjectId, Record, Tenant};
+use super::load::read_marker;
+use super::objects::{Fault, Putting};
+use super::session::{Log, MOST_UPLOADS, Result, Session};
+use super::state::{Ending, State};
+use super::tenancy::{Life, Tenancy};
+use crate::base::sync::{Instant, MutexGuard};
+
+/// So that a look is one page of a listing.
+const RECORDS_LOOKED_AT: u64 = 512;
+
+/// The record with which we would follow `last` as its new tenant.
+pub fn claim_after(
+    (folder, last): (Folder, Option<&Header>),
+    tenancy: &Tenancy,
+    size_bytes: u64,
+    token: u64,
+) -> Record {
+    let number = last.map_or(0, |it| it.number + 1);
+    let mut fences = last.map_or(Vec::new(), |it| it.fences.clone());
+    let tenant = last.and_then(|it| it.tenant.as_ref());
+    fences.extend(tenant.and_then(|it| (tenancy.life_of(it) != Life::Ended).then_some(number)));
+    let header = Header {
+        folder,
+        number,
+        previous: last.map(|it| it.number),
+        base: last.map_or(0, |it| it.base),
+        session: number,
+        token,
+        tenant: Some(tenancy.us.clone()),
+        size_bytes,
+        fences,
+    };
+    Record {
+        header,
+        changes: Vec::new(),
+        inline: None,
+    }
+}
+
+impl Session {
+    /// The state, once the member is ours and has room for another write.
+    pub fn for_changing(&self) -> Result<MutexGuard<'_, State>> {
+        if self.state.lock().open.is_none() {
+            let mut log = self.log.lock();
+            self.claim(&mut log).map_err(|it| self.end(it))?;
+        }
+        self.await_uploads(|state| state.uploading.len() > MOST_UPLOADS)
+    }
+
+    /// The record in the way may also be a late one of our own earlier opening.
+    fn give_way(&self, tenant: Option<&Tenant>) -> Ending {
+        let who = tenant.map_or("another daemon".into(), Tenant::to_string);
+        let cause = format!("{who} has taken it over");
+        if tenant.is_some_and(|it| *it != self.tenancy.us) {
+            self.tenancy.note_claim(&self.name, Some(&cause));
+        }
+        Ending::Superseded(cause)
+    }
+
+    /// Put off until the first change, so that a mount which is refused leaves nothing behind.
+    /// If anyone has written since the log was read, it fails.
+    fn claim(&self, log: &mut Log) -> Result<()> {
+        let (ending, folder) = {
+            let state = self.state.lock();
+            (state.ending.clone(), state.folder)
+        };
+        if ending.is_some() || log.is_ours {
+            return ending.map_or(Ok(()), Err);
+        }
+        let folder = folder.map_or_else(|| self.found(), Ok)?;
+        let (last, token) = (log.header.as_ref(), self.client.host.random());
+        let mut record = claim_after((folder, last), &self.tenancy, self.size_bytes, token);
+        self.put_record(&mut record)?;
+        self.take_up(log, record)
+    }
+
+    /// Goes on from a claim that the server has taken.
+    pub fn take_up(&self, log: &mut Log, claim: Record) -> Result<()> {
+        let (folder, session) = (claim.header.folder, claim.header.session);
+        // The objects may have been copied to this server since `create` tried it.
+        self.require_conditions(&folder.record(session), &claim.encode())?;
+        (log.header, log.is_ours) = (Some(claim.header), true);
+        self.tenancy.note_claim(&self.name, None);
+        // The number may have been free only because others have gone on and deleted that record.
+        self.look_closely(log)?;
+        let mut state = self.state.lock();
+        state.folder = Some(folder);
+        state.open = Some(ObjectId { session, number: 0 });
+        Ok(())
+    }
+
+    /// Makes an empty prefix a member's.
+    fn found(&self) -> Result<Folder> {
+        let folder = Folder(self.client.host.random());
+        self.mark(folder)?;
+        if let Err(ending) = self.require_conditions(MARKER, &folder.to_marker()) {
+            let _ = self.client.delete(&[MARKER.into()]);
+            return Err(ending);
+        }
+        let vanished = self.tenancy.vanished.lock().clone();
+        for folder in vanished {
+            (self.client).delete(&self.client.list(&folder.path(), None)?)?;
+        }
+        Ok(folder)
+    }
+
+    fn mark(&self, folder: Folder) -> Result<()> {
+        let marker = folder.to_marker();
+        match self.client.put_new(MARKER, &marker)? {
+            None => Ok(()),
+            Some(torn) if torn.len() < marker.len() => {
+                Ok(self.client.put(MARKER, &marker, Putting::Always)?)
+            }
+            Some(_) => Err(Ending::Gone(
+                "it has just been made a member by another command, or under another URL".into(),
+            )),
+        }
+    }
+
+    /// Puts an object that exists once more.
+    fn require_conditions(&self, name: &str, bytes: &Bytes) -> Result<()> {
+        match self.client.put(name, bytes, Putting::IfAbsent) {
+            Err(Fault::Exists) => Ok(()),
+            Err(fault) => Err(fault.into()),
+            Ok(()) => Err(Ending::Gone(
+                "the server ignores conditional puts (If-None-Match), so two daemons could overwrite each other; use a server that honours them".into(),
+            )),
+        }
+    }
+
+    pub fn put_record(&self, record: &mut Record) -> Result<()> {
+        (self.client.put_record(record)?).map_err(|tenant| self.give_way(tenant.as_ref()))
+    }
+
+    /// Confirms that the log is there, and if it is ours, that it ends with our last record.
+    pub fn look(&self, log: &mut Log) -> Result<()> {
+        (log.looked_at, log.unseen_records) = (Instant::now(), 0);
+        let Some(last) = &log.header else {
+            return Ok(());
+        };
+        let folder = last.folder;
+        // From the base on if that is near, so that a log which has lost its start is noticed too.
+        let before = last.base.max(last.number.saturating_sub(RECORDS_LOOKED_AT));
+        let after = before.checked_sub(1).map(|it| folder.record(it));
+        let names = self.client.list(&folder.log(), after.as_deref())?;
+        let numbers = Vec::from_iter(names.iter().filter_map(|it| folder.parse_record(it)));
+        let is_overtaken = numbers.iter().any(|&it| it > last.number);
+        if log.is_ours && (is_overtaken || names.contains(&folder.knock(last.session))) {
+            let theirs = self.client.get(&folder.record(last.number + 1), None).ok();
+            let tenant = theirs
+                .and_then(|it| Record::decode(it).ok())
+                .and_then(|it| it.header.tenant);
+            return Err(self.give_way(tenant.as_ref()));
+        }
+        if is_overtaken || (before..=last.number).all(|it| numbers.contains(&it)) {
+            return Ok(());
+        }
+        let is_marked = read_marker(&self.client)? == Some(folder);
+        // All that the missing records said is in memory.
+        log.needs_base = log.is_ours && is_marked && numbers.contains(&last.number);
+        if !is_marked {
+            self.tenancy.vanished.lock().insert(folder);
+        }
+        (log.needs_base.then_some(()))
+            .ok_or_else(|| Ending::Gone("its objects have been deleted".into()))
+    }
+
+    /// The same, and puts the marker back if it has gone.
+    pub fn look_closely(&self, log: &mut Log) -> Result<()> {
+        self.look(log)?;
+        let Some(folder) = log
+            .header
+            .as_ref()
+            .filter(|_| log.is_ours)
+            .map(|it| it.folder)
+        else {
+            return Ok(());
+        };
+        match read_marker(&self.client)? {
+            Some(found) if found == folder => return Ok(()),
+            Some(_) => {
+                return Err(Ending::Gone(
+                    "its prefix has been given to another member".into(),
+                ));
+            }
+            None => self.mark(folder)?,
+        }
+        self.state.lock().suspects_loss = true;
+        Ok(())
+    }
+}
