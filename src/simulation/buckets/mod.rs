@@ -287,7 +287,8 @@ impl Run {
         drop(world);
         assert_eq!(compare(&service.fs, model), Ok(()));
         service.stop().expect("the last commit");
-        // A request that has stalled may still arrive.
+        // A request that has stalled, or that of a daemon which was paused, may still arrive.
+        self.await_quiet();
         let last_arrival = self
             .world
             .lock()
@@ -309,7 +310,7 @@ impl Run {
         };
         await_health(&service);
         assert_eq!(report.map(|it| it.damaged_files), Ok(vec![]));
-        sync::sleep(Duration::from_secs(10));
+        self.await_quiet();
         if self.random.u32(..16) == 0 {
             self.stay_idle();
         }
@@ -344,8 +345,13 @@ impl Run {
         }
         self.pause();
         self.world.lock().storm = None;
-        sync::sleep(Duration::from_secs(5));
-        assert_eq!(compare(&service.fs, &model.remounted()), Ok(()));
+        // It may have cost every member its place for a while.
+        let is_over = |_| {
+            sync::sleep(Duration::from_secs(5));
+            let is_back = service.status().members.iter().all(|it| !it.is_lost());
+            is_back && compare(&service.fs, &model.remounted()).is_ok()
+        };
+        assert!((0..120).any(is_over), "a storm has done lasting harm");
     }
 
     fn copy(&mut self) -> Self {
@@ -367,13 +373,25 @@ impl Run {
         volume.close();
     }
 
+    fn requests(&self) -> Vec<u64> {
+        Vec::from_iter(self.world.lock().servers.iter().map(|it| it.requests))
+    }
+
+    fn await_quiet(&self) {
+        let is_quiet = |_| {
+            let before = self.requests();
+            sync::sleep(Duration::from_secs(6));
+            self.requests() == before
+        };
+        assert!((0..50).any(is_quiet), "the requests never end");
+    }
+
     fn stay_idle(&self) {
-        let requests = || Vec::from_iter(self.world.lock().servers.iter().map(|it| it.requests));
         self.world.lock().names_per_page = 1000;
         sync::sleep(Duration::from_secs(20));
-        let before = requests();
+        let before = self.requests();
         sync::sleep(Duration::from_secs(60 * IDLE_MINUTES));
-        for (before, after) in before.into_iter().zip(requests()) {
+        for (before, after) in before.into_iter().zip(self.requests()) {
             assert!(
                 after - before <= IDLE_MINUTES,
                 "an idle mount makes requests"

@@ -157,19 +157,15 @@ impl Survey {
         (access, options): (Access, &Options),
         host: &Host,
     ) -> Result<Self, Error> {
-        let take_for =
-            |access, keys| Self::take(directories, (access, &options.provenance), keys, host);
-        let take = |keys| take_for(access, keys);
+        let take = |keys| Self::take(directories, (access, &options.provenance), keys, host);
         let keeper = options.keeper.as_deref();
-        // A wrong key or a wrong member must fence nobody.
+        // A wrong key or too few members must fence nobody.
         let is_cautious = options.terms.takeover && access == Access::Write;
-        if let Some(unlocked) = keeper.and_then(|it| it.unlocked()).filter(|_| !is_cautious) {
-            return take(Some(unlocked.keys));
-        }
-        let survey = take_for(if is_cautious { Access::Read } else { access }, None)?;
-        if is_cautious && !options.force {
-            survey.require_majority()?;
-        }
+        let survey = match keeper.and_then(|it| it.unlocked()) {
+            _ if is_cautious => Self::before_takeover(directories, options, host)?,
+            Some(unlocked) => return take(Some(unlocked.keys)),
+            None => take(None)?,
+        };
         if !survey.is_encrypted() {
             return match keeper.is_some_and(|it| it.is_named) {
                 true => Err(key_error(
@@ -186,6 +182,22 @@ impl Survey {
         survey.release();
         let keeper = keeper.ok_or_else(|| key_error("the volume is encrypted; give its key"))?;
         take(Some(keeper.unlock(&survey.lock()?)?.keys))
+    }
+
+    /// The daemon that has the members may move what is being read, so one look is not enough.
+    fn before_takeover(
+        directories: &[Arc<dyn Directory>],
+        options: &Options,
+        host: &Host,
+    ) -> Result<Self, Error> {
+        let look = || {
+            let survey = Self::take(directories, (Access::Read, &options.provenance), None, host)?;
+            match options.force {
+                true => Ok(survey),
+                false => survey.require_majority().map(|()| survey),
+            }
+        };
+        look().or_else(|_| look()).or_else(|_| look())
     }
 
     fn require_majority(&self) -> Result<(), Error> {
