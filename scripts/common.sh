@@ -91,3 +91,17 @@ choose_features() {
         creating+=(--encrypt "${opening[@]}")
     fi
 }
+
+# Deletes members: directories, or prefixes on the server of `choose_features buckets`.
+lose() {
+    local member bucket=http://127.0.0.1:9700/tank
+    local curl=(curl -sf --noproxy '*' -u twill:not-a-secret --aws-sigv4 aws:amz:us-east-1:s3 -H 'x-amz-content-sha256: UNSIGNED-PAYLOAD')
+    for member; do
+        if [[ $member == s3+* ]]; then
+            "${curl[@]}" "$bucket?list-type=2&prefix=${member##*/}%2F" | grep -oP '<Key>\K[^<]+' |
+                sed "s|^|$bucket/|" | xargs "${curl[@]}" -X DELETE
+        else
+            rm -r "$member"
+        fi
+    done
+}
