@@ -145,7 +145,7 @@ pub trait Disk: Send + Sync {
     /// Asks the server, for a member whose `check` goes by what it has last heard.
     fn confirm(&self) {}
 
-    /// Only a member on a server has one. Such a member keeps its own deadlines.
+    /// Only a member on a server has one.
     fn meter(&self) -> Option<Arc<Meter>> {
         None
     }

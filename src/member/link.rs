@@ -255,10 +255,10 @@ impl Link {
         (self.wait_on(&self.reads)).max(self.wait_on(&self.reads_ahead))
     }
 
-    /// Zero for a member on a server, which can tell a slow line from a dead one by itself.
+    /// For a member on a server, only the time in which no byte has moved.
     pub fn longest_wait(&self) -> Duration {
-        match self.meter {
-            Some(_) => Duration::ZERO,
+        match &self.meter {
+            Some(meter) => meter.silent_for(),
             None => self.longest_read_wait().max(self.longest_write_wait()),
         }
     }

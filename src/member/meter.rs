@@ -5,6 +5,8 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
+use crate::base::sync::Instant;
+
 /// Each try counts, since each is paid for.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Requests {
@@ -22,6 +24,8 @@ pub struct Meter {
     requests: Mutex<Requests>,
     round_trip: Mutex<Duration>,
     read_time: Mutex<Duration>,
+    /// When a request was found to have stalled, and for how long it had, unless one has been answered since.
+    silence: Mutex<Option<(Instant, Duration)>>,
 }
 
 impl Meter {
@@ -39,12 +43,22 @@ impl Meter {
         *self.read_time.lock()
     }
 
+    /// Zero for a line that is slow and still moves.
+    pub fn silent_for(&self) -> Duration {
+        (self.silence.lock()).map_or(Duration::ZERO, |(since, before)| before + since.elapsed())
+    }
+
+    pub(super) fn note_stall(&self, length: Duration) {
+        self.silence.lock().get_or_insert((Instant::now(), length));
+    }
+
     pub(super) fn count(&self, add: impl FnOnce(&mut Requests)) {
         add(&mut self.requests.lock());
     }
 
     /// It falls at once and rises slowly, since a large or busy request says little of the distance.
     pub(super) fn note_answer(&self, took: Duration) {
+        *self.silence.lock() = None;
         let least = &mut *self.round_trip.lock();
         *least = match least.is_zero() {
             true => took,

@@ -32,7 +32,7 @@ pub struct Client {
 }
 
 impl Client {
-    /// `Passing` comes out only when it has not passed within the fail deadline.
+    /// `Passing` comes out only when it has not passed within the deadline.
     fn persist<T>(
         &self,
         counter: fn(&mut Requests) -> &mut u64,
@@ -54,7 +54,13 @@ impl Client {
             // Time in which bytes moved, or this process was stopped, is not held against the server.
             spent += began.elapsed().min(stall) + pause;
             refusals += u32::from(matches!(fault, Fault::Unreachable(_)));
-            if spent >= self.host.fail_deadline || refusals >= TRIES_TO_CONNECT {
+            // The health check fails a silent member sooner, unless too many are silent to do without.
+            let mut patience = self.host.fail_deadline;
+            if began.elapsed() >= stall {
+                self.meter.note_stall(stall);
+                patience = self.host.last_deadline();
+            }
+            if spent >= patience || refusals >= TRIES_TO_CONNECT {
                 return Err(fault);
             }
             log::debug!("a request is repeated: {fault}");

@@ -100,6 +100,7 @@ impl Run {
             tally: Tally::new(),
             next_stall: Duration::ZERO,
             storm: None,
+            silence_ends: Duration::ZERO,
         };
         let mut run = Self {
             world: Arc::new(Mutex::new(world)),
@@ -300,6 +301,11 @@ impl Run {
         await_health(&service);
         if self.random.u32(..4) == 0 {
             self.weather_a_storm(&service, model);
+        }
+        if self.random.u32(..8) == 0 {
+            self.world.lock().silence_ends = scheduler::now() + Duration::from_secs(35);
+            let taken = service.jobs.take_snapshot(Some("silence"));
+            taken.expect("a commit waits while all servers are silent");
         }
         let scrub = service.submit(Request::Scrub).expect("a scrub");
         let report = loop {

@@ -61,6 +61,8 @@ pub struct World {
     pub next_stall: Duration,
     /// What every get of a data object meets, on all servers at once.
     pub storm: Option<Fault>,
+    /// Until then no server answers at all.
+    pub silence_ends: Duration,
 }
 
 #[derive(Clone)]
@@ -148,6 +150,10 @@ impl Line {
             return Err(Fault::Refused("the daemon is dead".into()));
         }
         self.travel();
+        if scheduler::now() < self.world.lock().silence_ends {
+            sync::sleep(stall);
+            return Err(Fault::Passing("silence".into()));
+        }
         let mut world = self.world.lock();
         if world.servers[self.server].is_down {
             return Err(Fault::Unreachable("the server is down".into()));
