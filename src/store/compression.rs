@@ -168,7 +168,7 @@ mod tests {
     fn after_a_vain_try_only_a_record_that_looks_better_is_tried() {
         let (mut lz4, repeats) = (
             Shrinker::new(Compression::Lz4, None),
-            noise(4099, 256).repeat(30),
+            noise(4100, 256).repeat(29),
         );
         assert!(lz4.shrink(&repeats).is_some());
         assert_eq!(lz4.shrink(&noise(128 << 10, 256)), None);
