@@ -155,13 +155,9 @@ fn a_volume_moves_into_buckets_and_back_while_requests_fail_and_reads_prefer_dis
         let received = || count(&status()["members"][2]["requests"]["received_bytes"]);
         let before = received();
         sh(TREE_IS_INTACT);
-        assert_eq!(
-            (
-                received(),
-                status()["members"][2]["free_bytes"].as_u64() < Some(2 << 30)
-            ),
-            (before, true)
-        );
+        // A status gets the marker, and an audit a few pages. The member has megabytes of the tree.
+        assert!(received() - before < MIB / 4);
+        assert!(count(&status()["members"][2]["free_bytes"]) < 2 << 30);
 
         proxy("fault_share=0.15");
         with_keys(&format!(
