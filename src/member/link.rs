@@ -25,8 +25,8 @@ use crate::base::{Buffer, Host, PAGE, unless_it_panics};
 const SLOW_MEMORY: Duration = Duration::from_secs(2);
 
 const THREADS_PER_LANE: usize = 4;
-/// A server takes long over each read, and can take many at once.
-const REMOTE_READERS: usize = 16;
+/// A server takes long over each read, and those that are under way together are joined.
+const REMOTE_READERS: usize = 48;
 const LONGEST_POLL: Duration = Duration::from_micros(400);
 /// After this many polls in a row have timed out, there are no more for the rest of the cycle.
 const MOST_VAIN_POLLS: u64 = 4;
@@ -445,9 +445,9 @@ impl Link {
         }
     }
 
-    pub fn note_vanished(&self) {
+    pub fn note_vanished(&self, cause: &io::Error) {
         self.state.lock().missing = true;
-        self.detach(vanished().to_string());
+        self.detach(cause.to_string());
     }
 
     /// Detaches, and waits a moment for the lock to be given up.
@@ -457,18 +457,20 @@ impl Link {
             .lock()
             .problem
             .get_or_insert_with(|| "closed".into());
-        // A server that is not told would refuse the next machine.
-        let is_remote = self.meter.is_some();
-        let patience = match is_remote {
-            true => self.host.last_deadline(),
-            false => self.host.slow_deadline,
+        let Some(meter) = &self.meter else {
+            let closed = self.host.spawn(move || drop(disk));
+            let _ = sync::receive(&closed, self.host.slow_deadline);
+            return;
         };
-        let give_up = move || {
-            disk.filter(|_| is_remote)
-                .inspect(|it| it.release())
-                .is_some()
-        };
-        let _ = sync::receive(&self.host.spawn(give_up), patience);
+        // A server that is not told would refuse the next machine, so a slow line gets its time.
+        let released = self
+            .host
+            .spawn(move || disk.inspect(|it| it.release()).is_some());
+        if sync::receive(&released, self.host.fail_deadline).is_err()
+            && meter.silent_for().is_zero()
+        {
+            let _ = sync::receive(&released, self.host.last_deadline());
+        }
     }
 
     /// Closing a descriptor can hang too.
@@ -549,11 +551,8 @@ impl Link {
 
     fn judge(&self, traffic: Traffic, error: &io::Error) {
         match (error.kind(), traffic) {
-            (io::ErrorKind::NotConnected, _) if self.meter.is_some() => {
-                self.state.lock().missing = true;
-                self.detach(error.to_string());
-            }
-            (io::ErrorKind::NotConnected, _) => self.note_vanished(),
+            (io::ErrorKind::NotConnected, _) if self.meter.is_some() => self.note_vanished(error),
+            (io::ErrorKind::NotConnected, _) => self.note_vanished(&vanished()),
             (io::ErrorKind::NotFound, _) => self.needs_audit.store(true, Relaxed),
             // A full member is not a failed member.
             _ if is_full(error) => {

@@ -7,7 +7,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::catalog::Catalog;
 use super::newest::Newest;
 use super::roster::{Hearing, Kinship, Roster, Survey, apply_config};
-use super::{Error, Options, Volume, check_apart, directory_at};
+use super::{Error, Options, Refusal, Volume, check_apart, directory_at};
 use crate::base::Host;
 use crate::base::sync::RwLock;
 use crate::member::label::{ENCRYPTION, FORMAT_VERSION};
@@ -43,6 +43,9 @@ impl Volume {
             Quorum::ReadOnly => Access::Read,
             _ => Access::Write,
         };
+        if options.terms.takeover && access == Access::Write {
+            Self::rehearse(&directories, &options, &host)?;
+        }
         let survey = Survey::unlocking(&directories, (access, &options), &host)?;
         let root = survey.newest_root()?;
         let Newest {
@@ -129,6 +132,37 @@ impl Volume {
             volume.first_commit(confirmed);
         }
         Ok(Arc::new(volume))
+    }
+
+    /// A takeover that would be refused must fence nobody, and only the metadata says how many members
+    /// are enough. The daemon that has them may move what is being read, so one look is not enough.
+    fn rehearse(
+        directories: &[Arc<dyn Directory>],
+        options: &Options,
+        host: &Arc<Host>,
+    ) -> Result<(), Error> {
+        let look = || {
+            if !options.force {
+                Survey::take(directories, (Access::Read, &options.provenance), None, host)?
+                    .require_majority()?;
+            }
+            let reading = Options {
+                read_only: true,
+                ..options.clone()
+            };
+            match Self::open_on(directories.to_vec(), reading, Arc::clone(host)) {
+                Ok(volume) => volume.close(),
+                // Whatever is wrong with it, the real opening will say.
+                Err(error) if error.refusal == Refusal::Other => {}
+                Err(error) => return Err(error),
+            }
+            Ok(())
+        };
+        let again = |error: Error| match error.refusal {
+            Refusal::Locked => Err(error),
+            _ => look(),
+        };
+        look().or_else(again).or_else(again)
     }
 
     fn announce_fork(&self) {

@@ -214,6 +214,18 @@ fn a_second_daemon_is_refused_and_one_that_is_taken_over_commits_and_deletes_not
             ],
         );
 
+        // Three of five are a majority, and too few for 4+1.
+        let five = ["p", "q", "r", "s", "t"].map(|it| url(port_of(0), it));
+        let (all, most) = (five.join(" "), five[..3].join(" "));
+        with_keys(&format!(
+            "mkdir wide; twillfs create -m 1 {all}; twillfs mount {all} wide"
+        ));
+        exits(
+            1,
+            &format!("{KEYS}; twillfs mount -o takeover {most} other"),
+        );
+        sh("echo kept > wide/file; sync wide/file; twillfs status wide; twillfs unmount wide");
+
         with_keys(&format!(
             "echo lost > mnt/late; kill -STOP {first}; twillfs mount -o takeover {direct} other
             for i in {{1..{}}}; do echo $i > other/new; sync other/new; done; twillfs unmount other",
@@ -277,6 +289,15 @@ fn space_comes_back_orphans_go_and_deleted_objects_are_made_again() {
         await_healthy();
 
         let first_record = objects("a").into_iter().find(|it| it.0.contains("/log/"));
+        let records = objects("c").into_iter().filter(|it| it.0.contains("/log/"));
+        delete(
+            records
+                .rev()
+                .nth(1)
+                .map(|it| it.0)
+                .into_iter()
+                .chain(["c/twillfs".into()]),
+        );
         delete([first_record.unwrap().0, "b/twillfs".into()]);
         sh("sleep 1; twillfs status mnt");
         assert_eq!(objects("b").last().unwrap().0, "b/twillfs");

@@ -88,6 +88,7 @@ impl Session {
         self.tenancy.note_claim(&self.name, None);
         // The number may have been free only because others have gone on and deleted that record.
         self.look_closely(log)?;
+        self.tenancy.vanished.lock().remove(&folder);
         let mut state = self.state.lock();
         state.folder = Some(folder);
         state.open = Some(ObjectId { session, number: 0 });
@@ -160,14 +161,39 @@ impl Session {
         if is_overtaken || (before..=last.number).all(|it| numbers.contains(&it)) {
             return Ok(());
         }
-        let is_marked = read_marker(&self.client)? == Some(folder);
-        // All that the missing records said is in memory.
-        log.needs_base = log.is_ours && is_marked && numbers.contains(&last.number);
-        if !is_marked {
-            self.tenancy.vanished.lock().insert(folder);
+        let marked = read_marker(&self.client)?;
+        // With no marker, the last record may be one that was put after the prefix was emptied.
+        let is_mendable = log.is_ours
+            && numbers.contains(&last.number)
+            && match marked {
+                Some(found) => found == folder,
+                None => numbers.contains(&before) || self.has_its_oldest_object(folder)?,
+            };
+        if !is_mendable {
+            if marked != Some(folder) {
+                self.tenancy.vanished.lock().insert(folder);
+            }
+            return Err(Ending::Gone("its objects have been deleted".into()));
         }
-        (log.needs_base.then_some(()))
-            .ok_or_else(|| Ending::Gone("its objects have been deleted".into()))
+        // All that the missing records said is in memory.
+        log.needs_base = true;
+        marked.map_or_else(|| self.mark_again(folder), |_| Ok(()))
+    }
+
+    fn has_its_oldest_object(&self, folder: Folder) -> Result<bool> {
+        let state = self.state.lock();
+        let oldest =
+            (state.index.objects.keys().copied()).find(|&id| state.in_memory(id).is_none());
+        drop(state);
+        let found = oldest.map(|id| self.get(folder, id, 0..1)).transpose()?;
+        Ok(found.flatten().is_some())
+    }
+
+    /// Whoever has deleted the marker may have deleted more.
+    fn mark_again(&self, folder: Folder) -> Result<()> {
+        self.mark(folder)?;
+        self.state.lock().suspects_loss = true;
+        Ok(())
     }
 
     /// The same, and puts the marker back if it has gone.
@@ -182,15 +208,11 @@ impl Session {
             return Ok(());
         };
         match read_marker(&self.client)? {
-            Some(found) if found == folder => return Ok(()),
-            Some(_) => {
-                return Err(Ending::Gone(
-                    "its prefix has been given to another member".into(),
-                ));
-            }
-            None => self.mark(folder)?,
+            Some(found) if found == folder => Ok(()),
+            Some(_) => Err(Ending::Gone(
+                "its prefix has been given to another member".into(),
+            )),
+            None => self.mark_again(folder),
         }
-        self.state.lock().suspects_loss = true;
-        Ok(())
     }
 }

@@ -32,7 +32,7 @@ pub struct Client {
 }
 
 impl Client {
-    /// `Passing` comes out only when it has not passed within the deadline.
+    /// `Passing` and `Stalled` come out only when they have not passed within their deadlines.
     fn persist<T>(
         &self,
         counter: fn(&mut Requests) -> &mut u64,
@@ -40,11 +40,12 @@ impl Client {
     ) -> Result<T> {
         let stall = self.host.fail_deadline / 2;
         let (mut pause, mut spent, mut refusals) = (FIRST_PAUSE, Duration::ZERO, 0);
+        let mut silence = self.meter.silence();
         loop {
             self.meter.count(|it| *counter(it) += 1);
             let began = Instant::now();
             let fault = match request(&*self.objects, stall) {
-                Err(fault @ (Fault::Passing(_) | Fault::Unreachable(_))) => fault,
+                Err(fault @ (Fault::Passing(_) | Fault::Stalled | Fault::Unreachable(_))) => fault,
                 answer => {
                     self.meter.note_answer(began.elapsed());
                     return answer;
@@ -52,15 +53,16 @@ impl Client {
             };
             self.meter.count(|it| it.failed += 1);
             // Time in which bytes moved, or this process was stopped, is not held against the server.
-            spent += began.elapsed().min(stall) + pause;
+            match fault {
+                Fault::Stalled => silence.lengthen(stall + pause),
+                _ => spent += began.elapsed().min(stall) + pause,
+            }
             refusals += u32::from(matches!(fault, Fault::Unreachable(_)));
             // The health check fails a silent member sooner, unless too many are silent to do without.
-            let mut patience = self.host.fail_deadline;
-            if began.elapsed() >= stall {
-                self.meter.note_stall(stall);
-                patience = self.host.last_deadline();
-            }
-            if spent >= patience || refusals >= TRIES_TO_CONNECT {
+            if spent >= self.host.fail_deadline
+                || silence.length >= self.host.last_deadline()
+                || refusals >= TRIES_TO_CONNECT
+            {
                 return Err(fault);
             }
             log::debug!("a request is repeated: {fault}");

@@ -46,7 +46,7 @@ pub async fn watched<T>(call: impl Future<Output = T>, stall: Duration) -> Resul
         match tokio::time::timeout(left, &mut call).await {
             Ok(outcome) => return Ok(outcome),
             Err(_) if moved_at.lock().elapsed() < stall => {}
-            Err(_) => return Err(Fault::Passing("the server does not answer".into())),
+            Err(_) => return Err(Fault::Stalled),
         }
     }
 }

@@ -6,13 +6,12 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
-use super::cache::BLOCK_BYTES;
 use super::format::ObjectId;
 use super::state::Ending;
 use crate::base::sync::{self, Mutex};
 
 /// Little beside the transfer of more than a block.
-const WAIT: Duration = Duration::from_millis(2);
+const WAIT: Duration = Duration::from_millis(5);
 
 type Answer = Result<Option<Bytes>, Ending>;
 
@@ -32,9 +31,6 @@ impl Gathering {
         (object, range): (ObjectId, Range<u32>),
         get: impl FnOnce(Range<u32>) -> Answer,
     ) -> Answer {
-        if range.len() <= BLOCK_BYTES as usize {
-            return get(range);
-        }
         let (answer, answered) = channel();
         let own = Waiter {
             object,
@@ -84,7 +80,7 @@ mod tests {
     #[test]
     fn adjoining_reads_share_a_get_and_each_has_its_own_bytes() {
         sync::scheduler::activate();
-        const PART: u32 = 2 * BLOCK_BYTES;
+        const PART: u32 = 1000;
         let content = Bytes::from_iter((0..5 * PART).map(|it| (it / PART) as u8));
         let (shared, pool) = (
             Arc::new((Gathering::default(), Mutex::new(0))),

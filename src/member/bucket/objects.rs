@@ -18,6 +18,9 @@ pub enum Fault {
     /// The request may or may not have been carried out, and may succeed if it is repeated.
     #[error("{0}")]
     Passing(String),
+    /// The same, when no byte has moved for the time allowed.
+    #[error("the server does not answer")]
+    Stalled,
     #[error("{0}")]
     Refused(String),
 }

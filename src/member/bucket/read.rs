@@ -146,11 +146,18 @@ impl Session {
             one.object == next.object && is_near
         };
         let groups = Vec::from_iter(wants.chunk_by(go_together));
+        let is_streaming = caching == Caching::Direct && out.len() > BLOCK_BYTES as usize;
         let request = |group: &[Want]| {
             let (session, folder, object) = (Arc::clone(self), group[0].folder, group[0].object);
             let end = group.iter().map(|it| it.request.end).max().unwrap_or(0);
             let range = group[0].request.start..end;
-            move || (session.gathering).get((object, range), |it| session.get(folder, object, it))
+            move || {
+                let get = |range| session.get(folder, object, range);
+                match is_streaming {
+                    true => session.gathering.get((object, range), get),
+                    false => get(range),
+                }
+            }
         };
         let others = groups.iter().skip(1);
         let others = Vec::from_iter(others.map(|it| self.fetchers.compute(request(it))));
@@ -188,7 +195,7 @@ impl Session {
             }
             Err(Fault::Absent) => true,
             // A server that has lost an object's bytes may fail for that one alone.
-            Err(Fault::Passing(_)) if self.client.is_answering() => false,
+            Err(Fault::Passing(_) | Fault::Stalled) if self.client.is_answering() => false,
             Err(fault) => return Err(self.end(fault.into())),
         };
         self.state.lock().note_failure(object, is_absent);

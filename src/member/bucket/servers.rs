@@ -113,8 +113,12 @@ impl Server {
         };
         drop(connection);
         request(&s3).inspect_err(|fault| {
-            (self.connection.lock())
-                .take_if(|_| !matches!(fault, Fault::Absent | Fault::Exists | Fault::Passing(_)));
+            (self.connection.lock()).take_if(|_| {
+                !matches!(
+                    fault,
+                    Fault::Absent | Fault::Exists | Fault::Passing(_) | Fault::Stalled
+                )
+            });
         })
     }
 }

@@ -101,6 +101,7 @@ impl Run {
             next_stall: Duration::ZERO,
             storm: None,
             silence_ends: Duration::ZERO,
+            deaf_to_puts: None,
         };
         let mut run = Self {
             world: Arc::new(Mutex::new(world)),
@@ -286,6 +287,9 @@ impl Run {
         let mut world = self.world.lock();
         (world.servers[self.victim].is_down, world.mishap_odds) = (false, u32::MAX);
         drop(world);
+        if self.random.u32(..8) == 0 {
+            self.outlast_a_deaf_server(service);
+        }
         assert_eq!(compare(&service.fs, model), Ok(()));
         service.stop().expect("the last commit");
         // A request that has stalled, or that of a daemon which was paused, may still arrive.
@@ -358,6 +362,23 @@ impl Run {
             is_back && compare(&service.fs, &model.remounted()).is_ok()
         };
         assert!((0..120).any(is_over), "a storm has done lasting harm");
+    }
+
+    /// A server that takes no puts must not keep a commit waiting beyond the deadline.
+    fn outlast_a_deaf_server(&mut self, service: &Service) {
+        // No member is failed soon after a mount, or after other requests have stalled.
+        sync::sleep(Duration::from_secs(90));
+        await_health(service);
+        self.world.lock().deaf_to_puts = Some(self.victim);
+        let began = scheduler::now();
+        let taken = service.jobs.take_snapshot(Some("deaf"));
+        taken.expect("a commit goes on without one server");
+        let waited = scheduler::now() - began;
+        assert!(waited < Duration::from_secs(35), "it waited {waited:?}");
+        self.world.lock().deaf_to_puts = None;
+        // The last try of a put is still under way.
+        sync::sleep(Duration::from_secs(15));
+        await_health(service);
     }
 
     fn copy(&mut self) -> Self {

@@ -41,6 +41,8 @@ pub struct Server {
     pub objects: BTreeMap<String, Bytes>,
     pub is_down: bool,
     pub requests: u64,
+    /// It has been silent, and refuses one put.
+    is_dazed: bool,
     /// Every record that it has ever had, since a late repeat of a put may bring one back.
     records: BTreeSet<String>,
     /// The daemon that has put the highest record.
@@ -63,6 +65,8 @@ pub struct World {
     pub storm: Option<Fault>,
     /// Until then no server answers at all.
     pub silence_ends: Duration,
+    /// A server that answers all but puts.
+    pub deaf_to_puts: Option<usize>,
 }
 
 #[derive(Clone)]
@@ -150,11 +154,17 @@ impl Line {
             return Err(Fault::Refused("the daemon is dead".into()));
         }
         self.travel();
-        if scheduler::now() < self.world.lock().silence_ends {
-            sync::sleep(stall);
-            return Err(Fault::Passing("silence".into()));
-        }
         let mut world = self.world.lock();
+        let ignores_puts = is_put && world.deaf_to_puts == Some(self.server);
+        if ignores_puts || scheduler::now() < world.silence_ends {
+            drop(world);
+            sync::sleep(stall);
+            self.world.lock().servers[self.server].is_dazed = !ignores_puts;
+            return Err(Fault::Stalled);
+        }
+        if is_put && std::mem::take(&mut world.servers[self.server].is_dazed) {
+            return Err(Fault::Passing("not yet".into()));
+        }
         if world.servers[self.server].is_down {
             return Err(Fault::Unreachable("the server is down".into()));
         }
@@ -182,7 +192,7 @@ impl Line {
                 sync::spawn("late", arrive).expect("a thread");
                 sync::sleep(stall);
                 world = self.world.lock();
-                failed()
+                Err(Fault::Stalled)
             }
         };
         drop(world);

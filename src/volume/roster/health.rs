@@ -15,6 +15,7 @@ use crate::base::sync::{self, Instant, Mutex};
 use crate::member::verdict::Standing;
 use crate::member::{
     Directory, Link, Round, Traffic, is_short_of_resources, is_shortage, log_shortage_if_over,
+    vanished,
 };
 use crate::store::Store;
 
@@ -270,7 +271,10 @@ impl Place {
         match &occupant {
             Occupancy::Other(reason) => log::warn!("{path} is not readmitted: {reason}"),
             Occupancy::Newer => log::warn!("{path} is back, and {}", Standing::Ahead),
-            _ => self.link.iter().for_each(|link| link.note_vanished()),
+            _ => self
+                .link
+                .iter()
+                .for_each(|link| link.note_vanished(&vanished())),
         }
         (self.link.iter()).for_each(|link| link.is_suspect.store(true, Relaxed));
         self.occupant = Some(occupant);

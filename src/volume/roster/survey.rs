@@ -159,10 +159,7 @@ impl Survey {
     ) -> Result<Self, Error> {
         let take = |keys| Self::take(directories, (access, &options.provenance), keys, host);
         let keeper = options.keeper.as_deref();
-        // A wrong key or too few members must fence nobody.
-        let is_cautious = options.terms.takeover && access == Access::Write;
         let survey = match keeper.and_then(|it| it.unlocked()) {
-            _ if is_cautious => Self::before_takeover(directories, options, host)?,
             Some(unlocked) => return take(Some(unlocked.keys)),
             None => take(None)?,
         };
@@ -171,10 +168,6 @@ impl Survey {
                 true => Err(key_error(
                     "a key was given, but this volume is not encrypted. If it should be, these are not its members; if not, leave the key out",
                 )),
-                false if is_cautious => {
-                    survey.release();
-                    take(None)
-                }
                 false => Ok(survey),
             };
         }
@@ -184,23 +177,7 @@ impl Survey {
         take(Some(keeper.unlock(&survey.lock()?)?.keys))
     }
 
-    /// The daemon that has the members may move what is being read, so one look is not enough.
-    fn before_takeover(
-        directories: &[Arc<dyn Directory>],
-        options: &Options,
-        host: &Host,
-    ) -> Result<Self, Error> {
-        let look = || {
-            let survey = Self::take(directories, (Access::Read, &options.provenance), None, host)?;
-            match options.force {
-                true => Ok(survey),
-                false => survey.require_majority().map(|()| survey),
-            }
-        };
-        look().or_else(|_| look()).or_else(|_| look())
-    }
-
-    fn require_majority(&self) -> Result<(), Error> {
+    pub fn require_majority(&self) -> Result<(), Error> {
         let (found, all) = (self.found.len(), self.newest_root()?.held.len());
         (2 * found > all).then_some(()).ok_or_else(|| {
             let message = format!(
