@@ -1,13 +1,16 @@
 //! One code: a family, a shape and, for Cauchy codes, a matrix.
 
 use super::construction::field::Field;
-use super::construction::shape::{check_shape, widths};
+use super::construction::shape::{check_narrow, check_shape, is_wide, widths};
 use super::construction::{Family, array, cauchy};
 use super::error::require;
 use super::schedule::{Checks, Equations};
 use super::{Error, PACKET_BYTES, search};
 
-/// An erasure code that adds m parity strips to k data strips, for k up to 32 and m up to 8.
+/// An erasure code that adds m parity strips to k data strips.
+///
+/// A Cauchy code may have up to 256 strips in all, and the other families a k of up to 32. With k
+/// over 32 or m over 8 a code is wide: it runs on tables, where the others are compiled.
 ///
 /// A strip is a run of cells, and a cell is w packets. Each parity packet is the XOR of some data
 /// packets from the same cell of each strip.
@@ -106,6 +109,11 @@ impl Code {
         self.w * PACKET_BYTES
     }
 
+    pub(crate) fn is_wide(&self) -> bool {
+        is_wide(self.k, self.m)
+    }
+
+    /// For a code that is not wide, as are the next two.
     pub(crate) fn data_strips(&self) -> u64 {
         (1 << self.k) - 1
     }
@@ -128,6 +136,7 @@ impl Code {
 
     /// Output i·w+r is packet r of parity strip i; input j·w+c is packet c of data strip j.
     pub(crate) fn encoding(&self) -> Result<Equations, Error> {
+        check_narrow(self.k, self.m)?;
         self.checks()
             .solve_strips(self.data_strips(), self.parity_strips())
     }

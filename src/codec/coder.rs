@@ -3,7 +3,10 @@ use std::sync::{Arc, OnceLock};
 use super::decoder::Cache;
 use super::error::require;
 use super::kernel::{Geometry, Kernel};
+use super::program::Program;
 use super::schedule::Equations;
+use super::strips::StripSet;
+use super::wide::Multiplier;
 use super::{Code, Decoder, Error, Isa, Options, Schedule};
 
 /// How much of each strip `verify` encodes at a time, so as to compare it while it is in cache.
@@ -13,12 +16,13 @@ const VERIFY_BYTES: usize = 4096;
 ///
 /// The strips of one call all have the same length, which is any whole number of cells. They may
 /// have any alignment. In a set of strips, bit i is strip i: the k data strips, then the m parity.
+/// For codes of more than 64 strips, the calls that take such a set have twins that take indices.
 pub struct Codec {
     code: Code,
     options: Options,
-    encoder: Kernel,
+    encoder: Program,
     decoders: Cache<Decoder>,
-    updaters: Vec<OnceLock<Result<Kernel, Error>>>,
+    updaters: Vec<OnceLock<Result<Program, Error>>>,
 }
 
 impl Codec {
@@ -29,8 +33,13 @@ impl Codec {
 
     /// Compiles the encoder. The options also hold for every kernel compiled later.
     pub fn with_options(code: Code, mut options: Options) -> Result<Self, Error> {
-        let geometry = Geometry::whole_strips(code.k(), code.m(), code.w(), options.packet_bytes);
-        let encoder = Kernel::new(&code.encoding()?, geometry, &options)?;
+        let (k, m, w) = (code.k(), code.m(), code.w());
+        let encoder = if code.is_wide() {
+            Program::Wide(Multiplier::new(code.coefficients(), k, w, &options)?)
+        } else {
+            let geometry = Geometry::whole_strips(k, m, w, options.packet_bytes);
+            Program::Narrow(Kernel::new(&code.encoding()?, geometry, &options)?)
+        };
         options.isa = Some(encoder.isa());
         let updaters = (0..code.k()).map(|_| OnceLock::new()).collect();
         Ok(Self {
@@ -123,19 +132,47 @@ impl Codec {
 
     /// Overwrites the strips in the set `lost` with what they held. `stripe` is all k+m strips.
     pub fn reconstruct(&self, stripe: &mut [&mut [u8]], lost: u64) -> Result<(), Error> {
-        let strip_count = self.code.k() + self.code.m();
+        self.reconstruct_set(stripe, StripSet::from_mask(lost))
+    }
+
+    /// [`Codec::reconstruct`], with the lost strips named by their indices, in any order.
+    ///
+    /// ```
+    /// use twillfs::codec::{Code, Codec};
+    ///
+    /// let codec = Codec::new(Code::auto(200, 56)?)?;
+    /// let mut stripe: Vec<_> = (0..=255).map(|byte| vec![byte; codec.cell_bytes()]).collect();
+    /// let mut strips: Vec<_> = stripe.iter_mut().map(|strip| &mut strip[..]).collect();
+    /// codec.reconstruct_strips(&mut strips, &Vec::from_iter(200..256))?; // This encodes.
+    ///
+    /// strips[150].fill(0);
+    /// codec.reconstruct_strips(&mut strips, &[150, 200])?;
+    /// assert_eq!(strips[150][0], 150);
+    /// # Ok::<(), twillfs::codec::Error>(())
+    /// ```
+    pub fn reconstruct_strips(
+        &self,
+        stripe: &mut [&mut [u8]],
+        lost: &[usize],
+    ) -> Result<(), Error> {
+        self.reconstruct_set(stripe, StripSet::from_indices(lost, self.strip_count())?)
+    }
+
+    fn reconstruct_set(&self, stripe: &mut [&mut [u8]], lost: StripSet) -> Result<(), Error> {
+        let strip_count = self.strip_count();
         if stripe.len() != strip_count {
             return Err(Error::Buffers(format!(
                 "expected {strip_count} strips, not {}",
                 stripe.len()
             )));
         }
-        let decoder = self.decoder(self.all_strips() & !lost, lost)?;
-        let (mut sources, mut wanted) = (Vec::new(), Vec::new());
+        let decoder = self.decoder_of_sets(lost.others(strip_count), lost)?;
+        let mut read = decoder.source_strips().peekable();
+        let (mut sources, mut wanted) = (Vec::with_capacity(self.code.k()), Vec::new());
         for (index, strip) in stripe.iter_mut().enumerate() {
-            if lost >> index & 1 == 1 {
+            if lost.contains(index) {
                 wanted.push(&mut **strip);
-            } else if decoder.sources() >> index & 1 == 1 {
+            } else if read.next_if_eq(&index).is_some() {
                 sources.push(&**strip);
             }
         }
@@ -159,15 +196,38 @@ impl Codec {
     /// # Ok::<(), twillfs::codec::Error>(())
     /// ```
     pub fn decoder(&self, available: u64, wanted: u64) -> Result<Arc<Decoder>, Error> {
+        self.decoder_of_sets(StripSet::from_mask(available), StripSet::from_mask(wanted))
+    }
+
+    /// [`Codec::decoder`], with the strips named by their indices. Those `wanted` are in ascending
+    /// order, as the decoder will make them.
+    pub fn decoder_of_strips(
+        &self,
+        available: &[usize],
+        wanted: &[usize],
+    ) -> Result<Arc<Decoder>, Error> {
+        require!(
+            wanted.is_sorted(),
+            "the wanted strips must be in ascending order"
+        );
+        let set = |indices| StripSet::from_indices(indices, self.strip_count());
+        self.decoder_of_sets(set(available)?, set(wanted)?)
+    }
+
+    pub(super) fn decoder_of_sets(
+        &self,
+        available: StripSet,
+        wanted: StripSet,
+    ) -> Result<Arc<Decoder>, Error> {
         let (k, m) = (self.code.k(), self.code.m());
         require!(
-            (available | wanted) & !self.all_strips() == 0,
+            available.is_within(k + m) && wanted.is_within(k + m),
             "a {k}+{m} code has only strips 0 to {}",
             k + m - 1
         );
-        if (available.count_ones() as usize) < k {
+        if available.count() < k {
             return Err(Error::TooManyErasures {
-                available: available.count_ones() as usize,
+                available: available.count(),
                 needed: k,
             });
         }
@@ -184,12 +244,10 @@ impl Codec {
             self.code.m(),
             Cache::<Decoder>::CAPACITY.get(),
         );
-        let mut patterns = vec![0u64];
+        let mut patterns = vec![StripSet::default()];
         for strip in 0..k + m {
-            let with_room = patterns
-                .iter()
-                .filter(|lost| (lost.count_ones() as usize) < m);
-            patterns.extend(with_room.map(|lost| lost | 1 << strip).collect::<Vec<_>>());
+            let with_room = patterns.iter().filter(|lost| lost.count() < m);
+            patterns.extend(with_room.map(|lost| lost.with(strip)).collect::<Vec<_>>());
             require!(
                 patterns.len() <= most + 1,
                 "{k}+{m} has more than {most} failure patterns: compile them on demand"
@@ -197,7 +255,7 @@ impl Codec {
         }
         patterns[1..]
             .iter()
-            .try_for_each(|&lost| self.decoder(self.all_strips() & !lost, lost).map(drop))
+            .try_for_each(|&lost| self.decoder_of_sets(lost.others(k + m), lost).map(drop))
     }
 
     /// How many decoders have been compiled so far.
@@ -205,13 +263,20 @@ impl Codec {
         self.decoders.built()
     }
 
-    fn all_strips(&self) -> u64 {
-        self.code.data_strips() | self.code.parity_strips()
+    fn strip_count(&self) -> usize {
+        self.code.k() + self.code.m()
     }
 
     /// The inputs are the old strip, the new strip and the parity. The outputs are the parity again.
-    fn compile_updater(&self, strip: usize) -> Result<Kernel, Error> {
-        let (m, w) = (self.code.m(), self.code.w());
+    fn compile_updater(&self, strip: usize) -> Result<Program, Error> {
+        let (k, m, w) = (self.code.k(), self.code.m(), self.code.w());
+        if self.code.is_wide() {
+            let rows = self.code.coefficients().chunks(k);
+            let matrix = Vec::from_iter(rows.flat_map(|row| [row[strip]; 2]));
+            return Ok(Program::Wide(
+                Multiplier::new(&matrix, 2, w, &self.options)?.adding(),
+            ));
+        }
         let mut equations = Equations::new((2 + m) * w);
         let changes: Vec<_> = (0..w)
             .map(|packet| equations.add_sum(vec![packet, w + packet]))
@@ -228,10 +293,9 @@ impl Codec {
         // Another schedule might read a parity packet again after overwriting it.
         let options = Options {
             schedule: Some(Schedule::Structured),
-            streaming: false,
             ..self.options
         };
-        Kernel::new(&equations.tidy(), geometry, &options)
+        Kernel::new(&equations.tidy(), geometry, &options).map(Program::Narrow)
     }
 }
 

@@ -9,13 +9,16 @@ use lru::LruCache;
 use parking_lot::Mutex;
 
 use super::kernel::{Geometry, Kernel};
+use super::program::Program;
 use super::schedule::{Equations, strips_in};
+use super::strips::StripSet;
+use super::wide::{Multiplier, decoding_matrix};
 use super::{Code, Error, Options};
 
 /// Computes some strips of a stripe from k others. It comes from [`Codec::decoder`](super::Codec::decoder).
 pub struct Decoder {
-    sources: u64,
-    kernel: Kernel,
+    sources: StripSet,
+    program: Program,
 }
 
 impl Decoder {
@@ -23,32 +26,40 @@ impl Decoder {
     pub(super) fn new(
         code: &Code,
         options: &Options,
-        available: u64,
-        wanted: u64,
+        available: StripSet,
+        wanted: StripSet,
     ) -> Result<Self, Error> {
-        let (sources, equations) = cheapest_sources(code, available, wanted)?;
-        check_against_encoding(code, &equations, sources, wanted)?;
-        let geometry = Geometry::whole_strips(
-            code.k(),
-            wanted.count_ones() as usize,
-            code.w(),
-            options.packet_bytes,
-        );
+        let (k, w) = (code.k(), code.w());
+        if code.is_wide() {
+            let sources = available.iter().take(k).collect();
+            let matrix = decoding_matrix(code, sources, wanted)?;
+            let program = Program::Wide(Multiplier::new(&matrix, k, w, options)?);
+            return Ok(Self { sources, program });
+        }
+        let (sources, equations) = cheapest_sources(code, available.mask(), wanted.mask())?;
+        check_against_encoding(code, &equations, sources, wanted.mask())?;
+        let geometry = Geometry::whole_strips(k, wanted.count(), w, options.packet_bytes);
         Ok(Self {
-            sources,
-            kernel: Kernel::new(&equations, geometry, options)?,
+            sources: StripSet::from_mask(sources),
+            program: Program::Narrow(Kernel::new(&equations, geometry, options)?),
         })
     }
 
-    /// The k strips that it reads: bit i is strip i.
+    /// The k strips that it reads: bit i is strip i. Any from 64 on are only in
+    /// [`Decoder::source_strips`].
     pub fn sources(&self) -> u64 {
-        self.sources
+        self.sources.mask()
+    }
+
+    /// The indices of the k strips that it reads, in ascending order.
+    pub fn source_strips(&self) -> impl Iterator<Item = usize> + use<> {
+        self.sources.iter()
     }
 
     /// Computes the wanted strips from [`Decoder::sources`]. Both lists are in ascending order of
     /// strip. All strips have one length, any whole number of cells, and any alignment.
     pub fn decode(&self, sources: &[&[u8]], wanted: &mut [&mut [u8]]) -> Result<(), Error> {
-        self.kernel.run(sources, wanted)
+        self.program.run(sources, wanted)
     }
 
     /// [`Decoder::decode`], with the cells shared out over the current rayon pool.
@@ -57,7 +68,7 @@ impl Decoder {
         sources: &[&[u8]],
         wanted: &mut [&mut [u8]],
     ) -> Result<(), Error> {
-        self.kernel.run_parallel(sources, wanted)
+        self.program.run_parallel(sources, wanted)
     }
 }
 
@@ -65,7 +76,7 @@ impl std::fmt::Debug for Decoder {
     fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         formatter
             .debug_struct("Decoder")
-            .field("sources", &self.sources)
+            .field("sources", &Vec::from_iter(self.source_strips()))
             .finish_non_exhaustive()
     }
 }
@@ -116,7 +127,7 @@ type Slot<T> = Arc<OnceLock<Result<Arc<T>, Error>>>;
 
 /// The most recently used kernels, by failure pattern.
 pub(super) struct Cache<T> {
-    slots: Mutex<LruCache<(u64, u64), Slot<T>>>,
+    slots: Mutex<LruCache<(StripSet, StripSet), Slot<T>>>,
     built: AtomicU64,
 }
 
@@ -134,7 +145,7 @@ impl<T> Cache<T> {
     /// Threads that ask for the same new pattern wait for one build, and hold up no other pattern.
     pub fn get_or_build(
         &self,
-        key: (u64, u64),
+        key: (StripSet, StripSet),
         build: impl FnOnce() -> Result<T, Error>,
     ) -> Result<Arc<T>, Error> {
         let slot = self.slots.lock().get_or_insert(key, Slot::default).clone();

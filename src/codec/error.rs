@@ -26,6 +26,40 @@ pub enum Error {
     /// A kernel could not be built, or failed the check that precedes its first use.
     #[error("no usable kernel: {0}")]
     Kernel(String),
+
+    /// There is nothing to split.
+    #[error("the data is empty: there must be at least one byte to split")]
+    EmptyData,
+
+    /// A strip or a shard was given more than once.
+    #[error("strip or shard {0} is given twice: give each once")]
+    RepeatedIndex(usize),
+
+    /// The shards of one split all have the same length, and these do not.
+    #[error("the shards are of {shortest} to {longest} bytes: leave out those that are not whole")]
+    UnequalShards {
+        /// The length of the shortest.
+        shortest: usize,
+        /// The length of the longest.
+        longest: usize,
+    },
+
+    /// In some part of the data, too many of the shards are damaged or have ended.
+    #[error("{intact} shards are intact, and joining needs {needed}: give more of them")]
+    DamagedShards {
+        /// The number that are intact there.
+        intact: usize,
+        /// The fewest that would do.
+        needed: usize,
+    },
+
+    /// The shards are each intact, but do not belong together.
+    #[error("the shards are of different data: give only those of one split")]
+    MixedShards,
+
+    /// The shards were made with another code or packet size.
+    #[error("the shards are of another code or packet size: join with the one that split them")]
+    OtherCode,
 }
 
 /// Refuses with [`Error::Parameters`] unless the condition holds.

@@ -3,6 +3,21 @@
 //! A [`Code`] says what the parity is, and a [`Codec`] computes it. With `default-features = false`,
 //! the crate is this module alone.
 //!
+//! Two calls protect bytes of any length. [`Codec::split_stream`] and [`Codec::join_stream`] do the
+//! same over readers and writers.
+//!
+//! ```
+//! use twillfs::codec::{Code, Codec};
+//!
+//! let codec = Codec::new(Code::auto(4, 2)?)?;
+//! let shards = codec.split(b"any four of the six will do")?;
+//! let left = [&shards[5], &shards[0], &shards[4], &shards[2]];
+//! assert_eq!(codec.join(left)?, b"any four of the six will do");
+//! # Ok::<(), twillfs::codec::Error>(())
+//! ```
+//!
+//! The other calls work in place on the caller's strips, and allocate none:
+//!
 //! ```
 //! use twillfs::codec::{Code, Codec};
 //!
@@ -22,7 +37,7 @@
 //! ```
 //!
 //! An erasure code restores strips that are known to be lost. Finding out which are damaged takes a
-//! checksum, which is the caller's to keep.
+//! checksum. Shards carry their own, but for strips it is the caller's to keep.
 
 #![warn(missing_docs)]
 // `lab` looks deeper than the library's API does.
@@ -37,9 +52,13 @@ mod error;
 pub(crate) mod kernel;
 pub mod lt;
 mod options;
+mod program;
 pub(crate) mod schedule;
 pub(crate) mod search;
+mod shards;
 mod split;
+mod strips;
+mod wide;
 mod xcode;
 
 pub use code::Code;
@@ -50,6 +69,7 @@ pub use error::Error;
 pub use kernel::{Isa, Order};
 pub use options::Options;
 pub use schedule::Schedule;
+pub use shards::StreamError;
 pub use split::SplitEncoder;
 pub use xcode::XCode;
 

@@ -21,7 +21,8 @@ const MAX_CELL_BYTES: usize = 4 << 20;
 pub struct Options {
     /// The tier. By default, the one that `TWILLFS_ISA` names, or else the CPU's best.
     pub isa: Option<Isa>,
-    /// How XORs are shared. By default, whichever is cheapest on the tier.
+    /// How XORs are shared. By default, whichever is cheapest on the tier. A wide code has no
+    /// schedule, and no use for this, `order` or `streaming`.
     pub schedule: Option<Schedule>,
     /// The order of the XORs in machine code. By default, whichever is cheapest on the tier.
     /// The portable tier always finishes one sum before it starts the next.
@@ -29,8 +30,8 @@ pub struct Options {
     /// Any size that keeps a cell within 4 MiB; 64 by default. A size that is no multiple of the
     /// tier's vectors runs on a narrower tier.
     pub packet_bytes: usize,
-    /// Write results past the cache, wherever their strips are aligned to 64 bytes. That is faster
-    /// for stripes that come from RAM and whose results are not read again soon.
+    /// Write results past the cache even when a call is small. That is faster for stripes that come
+    /// from RAM and whose results are not read again soon. Calls of some megabytes always do.
     pub streaming: bool,
 }
 

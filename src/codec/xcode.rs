@@ -3,6 +3,7 @@ use super::decoder::Cache;
 use super::error::require;
 use super::kernel::{Geometry, Kernel};
 use super::schedule::{Checks, Equations};
+use super::strips::StripSet;
 use super::{Error, Isa, Options};
 
 const MAX_STRIPS: usize = 37;
@@ -85,7 +86,8 @@ impl XCode {
             });
         }
         let left = !lost & ((1 << n) - 1);
-        let decoder = self.decoders.get_or_build((left, lost), || {
+        let pattern = (StripSet::from_mask(left), StripSet::from_mask(lost));
+        let decoder = self.decoders.get_or_build(pattern, || {
             let (known, wanted) = (self.checks.packets_of(left), self.checks.packets_of(lost));
             compile(
                 &self.checks.solve(&known, &wanted)?,

@@ -10,9 +10,10 @@ fn refusal<T: std::fmt::Debug>(outcome: Result<T, Error>) -> String {
 
 #[test]
 fn impossible_shapes_are_refused_with_what_would_work() {
-    assert!(refusal(Code::auto(0, 2)).contains("from 1 to 32"));
-    assert!(refusal(Code::auto(usize::MAX, usize::MAX)).contains("from 1 to 32"));
-    assert!(refusal(Code::auto(4, 9)).contains("from 1 to 8"));
+    for (k, m) in [(0, 2), (2, 0), (200, 57), (usize::MAX, usize::MAX)] {
+        assert!(refusal(Code::auto(k, m)).contains("at least 1, and together at most 256"));
+    }
+    assert!(refusal(Code::new(Family::Rdp, 33, 2)).contains("use cauchy"));
     assert!(refusal(Code::new(Family::Star, 4, 2)).contains("needs m = 3"));
     assert!(refusal(Code::with_w(Family::Liberation, 6, 2, 5)).contains("one of 7, 11, 13"));
     assert!(refusal(Code::with_w(Family::Cauchy, 6, 3, 3)).contains("one of 4, 5, 6, 7, 8"));

@@ -91,7 +91,7 @@ fn x_code_decodes_every_pattern_on_every_tier() {
 }
 
 #[test]
-fn wide_codes_decode_random_patterns() {
+fn codes_up_to_32_data_strips_decode_random_patterns() {
     let tiers: Vec<Options> = tiers().collect();
     (13..=32).into_par_iter().for_each(|k| {
         let mut random = fastrand::Rng::with_seed(k as u64);

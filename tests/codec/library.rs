@@ -12,7 +12,7 @@ fn encoded(codec: &Codec, cell_count: usize) -> Strips {
 
 #[test]
 fn any_packet_size_gives_the_reference_parity() {
-    for packet_bytes in [1, 7, 8, 16, 32, 48, 96, 100, 192, 4096] {
+    for packet_bytes in [1, 7, 8, 16, 32, 48, 96, 100, 192, 4096, 24 << 10] {
         for (mut options, family) in
             tiers().flat_map(|tier| [(tier, Family::Star), (tier, Family::Cauchy)])
         {
@@ -33,7 +33,7 @@ fn strips_may_have_any_alignment_and_their_neighbours_are_untouched() {
     for (mut options, streaming) in tiers().flat_map(|tier| [(tier, false), (tier, true)]) {
         options.streaming = streaming;
         let codec = Codec::with_options(Code::auto(10, 4).unwrap(), options).unwrap();
-        let stripe = encoded(&codec, 3);
+        let stripe = encoded(&codec, 13);
         let bytes = stripe[0].len();
         for offset in 0..64 {
             let mut expected = vec![7; 14 * (bytes + 64)];
@@ -53,6 +53,47 @@ fn strips_may_have_any_alignment_and_their_neighbours_are_untouched() {
                 .collect();
             codec.encode(&data, &mut parity).unwrap();
             assert!(found == expected, "{codec:?} at offset {offset}");
+        }
+    }
+}
+
+/// Large calls write past the cache, and strips at one place in their pages go through buffers.
+#[test]
+fn every_way_of_running_a_call_gives_the_bytes_of_one_cell_at_a_time() {
+    let shapes = [
+        (Family::Cauchy, 1, 64),
+        (Family::Cauchy, 10, 48),
+        (Family::Cauchy, 10, 64),
+        (Family::Star, 23, 64),
+    ];
+    for (mut options, (family, k, packet_bytes)) in
+        tiers().flat_map(|tier| shapes.map(|it| (tier, it)))
+    {
+        options.packet_bytes = packet_bytes;
+        let codec = Codec::with_options(code_of(family, k), options).unwrap();
+        let (m, cell) = (codec.code().m(), codec.cell_bytes());
+        for (cell_count, offset) in [
+            (12, 0),
+            (17, 16),
+            (23, 63),
+            ((4 << 20) / (k + m).max(6) / cell + 1, 1),
+        ] {
+            let bytes = cell_count * cell;
+            let stride = (bytes + 64).next_multiple_of(4096);
+            let mut found = noise(1, (k + m) * stride).remove(0);
+            let mut expected = found.clone();
+            let encode = |memory: &mut [u8], start: usize, bytes: usize| {
+                let mut data = Vec::from_iter(
+                    memory
+                        .chunks_mut(stride)
+                        .map(|it| &mut it[start..][..bytes]),
+                );
+                let mut parity = data.split_off(k);
+                (codec.encode(&Vec::from_iter(data.iter().map(|it| &**it)), &mut parity)).unwrap();
+            };
+            encode(&mut found, offset, bytes);
+            (0..cell_count).for_each(|index| encode(&mut expected, offset + index * cell, cell));
+            assert!(found == expected, "{codec:?}, {cell_count} cells");
         }
     }
 }

@@ -4,8 +4,11 @@ mod bad_input;
 #[cfg(feature = "filesystem")]
 mod commands;
 mod erasures;
+mod first_release;
 mod jerasure;
 mod library;
 mod lt;
 mod reference;
+mod shards;
 mod support;
+mod wide;

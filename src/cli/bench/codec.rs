@@ -36,7 +36,10 @@ pub struct Arguments {
     /// Start each strip this much further into a page than the last
     #[arg(long, value_name = "BYTES", default_value_t = STAGGER_BYTES as u16)]
     stagger: u16,
-    /// Hold us and ISA-L to avx512, avx2, sse2 or portable, and ISA-L to no GFNI
+    /// Make each strip a Vec of its own, wherever the allocator puts it
+    #[arg(long, conflicts_with = "stagger")]
+    vecs: bool,
+    /// Hold us and ISA-L to avx512, avx2, sse2, neon-eor3, neon or portable, and ISA-L to no GFNI
     #[arg(long)]
     isa: Option<Isa>,
     /// Also measure this ISA-L shared library
@@ -64,7 +67,7 @@ impl Arguments {
             w: self.w,
             strip_bytes: self.strip_size,
             pool_bytes: self.pool,
-            stagger_bytes: self.stagger.into(),
+            stagger_bytes: (!self.vecs).then_some(self.stagger.into()),
             isa: self.isa,
             isa_l: self.isa_l.as_deref(),
             jerasure: self.jerasure.as_deref(),

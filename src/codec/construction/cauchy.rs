@@ -57,7 +57,9 @@ pub(crate) fn is_cauchy(field: &Field, matrix: &[u8], k: usize) -> bool {
             ^ field.multiply(at(row, column), minor((0, 1), (0, 1)))
     };
     let pairs = |count| (0..count).flat_map(|second| (0..second).map(move |first| (first, second)));
-    pairs(m).all(|rows| pairs(k).all(|columns| minor(rows, columns) != 0))
+    // At rank 2, each minor is a factor for its rows times a factor for its columns.
+    (k < 2 || pairs(m).all(|rows| minor(rows, (0, 1)) != 0))
+        && (m < 2 || pairs(k).all(|columns| minor((0, 1), columns) != 0))
         && (2..m).all(|row| (2..k).all(|column| bordered_minor(row, column) == 0))
 }
 

@@ -1,7 +1,8 @@
 //! Arithmetic in GF(2^w) for w up to 8. The polynomials are part of the on-disk format.
 
 pub(crate) const MAX_W: usize = 8;
-const POLYNOMIALS: [usize; MAX_W + 1] = [0, 0x3, 0x7, 0xB, 0x13, 0x25, 0x43, 0x89, 0x11D];
+pub(crate) const POLYNOMIALS: [usize; MAX_W + 1] =
+    [0, 0x3, 0x7, 0xB, 0x13, 0x25, 0x43, 0x89, 0x11D];
 
 pub(crate) struct Field {
     w: usize,

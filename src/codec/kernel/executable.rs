@@ -37,6 +37,9 @@ impl Executable {
             start
                 .cast::<u8>()
                 .copy_from_nonoverlapping(code.as_ptr(), bytes);
+            // ARM does not fetch instructions through the cache that they were written to.
+            #[cfg(target_arch = "aarch64")]
+            dynasmrt::cache_control::synchronize_icache(pages.code());
             libc::mprotect(start, bytes, libc::PROT_READ | libc::PROT_EXEC)
         };
         if sealed == 0 {
@@ -46,10 +49,19 @@ impl Executable {
         }
     }
 
+    #[cfg(target_arch = "aarch64")]
+    fn code(&self) -> &[u8] {
+        // SAFETY: the mapping is readable, and lives as long as `self`.
+        unsafe { std::slice::from_raw_parts(self.start.cast(), self.bytes) }
+    }
+
     /// # Safety
     ///
-    /// The code came from `x86::assemble`, and the arguments are what that asks for.
+    /// The code came from this processor's `assemble`, and the arguments are what that asks for.
     pub unsafe fn call(&self, strips: &StripTable, strip_bytes: usize) {
+        // Another core may have written the code, where this one has run older code.
+        #[cfg(target_arch = "aarch64")]
+        dynasmrt::cache_control::prepare_for_execution(self.code());
         // SAFETY: the caller's promise; such code follows the C calling convention.
         unsafe {
             let function: unsafe extern "C" fn(&StripTable, usize) =

@@ -10,6 +10,9 @@ pub(super) const SCRATCH: usize = 2 * MAX_K + MAX_M;
 /// The most of each packet that any tier handles at once, and so the size of a scratch slot.
 pub(super) const WORD_BYTES: usize = 64;
 
+/// Less of each strip than this is coded sooner than another thread can be handed it.
+const MIN_RANGE_BYTES: usize = 16 << 10;
+
 /// Packet s·w+r is packet r of strip s, counting sources and then targets. Inputs may lie in any
 /// strip, outputs only in targets.
 #[derive(Debug, Clone)]
@@ -66,11 +69,24 @@ impl Geometry {
         self.w * self.packet_bytes
     }
 
+    /// How much of each strip to give a thread of the current rayon pool: whole cells.
+    pub fn bytes_per_thread(&self, strip_bytes: usize) -> usize {
+        let share_bytes = strip_bytes.div_ceil(rayon::current_num_threads());
+        (share_bytes.max(MIN_RANGE_BYTES)).next_multiple_of(self.cell_bytes())
+    }
+
     pub(super) fn locate(&self, packet: usize) -> Place {
         Place {
             strip: packet / self.w,
             offset: packet % self.w * self.packet_bytes,
         }
+    }
+
+    /// Whether the targets are all written, and never read.
+    pub(super) fn replaces_targets(&self) -> bool {
+        let targets = self.source_count * self.w..self.strip_count() * self.w;
+        self.inputs.iter().all(|&input| input < targets.start)
+            && self.outputs.iter().copied().eq(targets)
     }
 
     /// What memory safety rests on, besides `strip_bytes`.

@@ -1,6 +1,7 @@
 use std::fmt;
 use std::str::FromStr;
 
+use super::native;
 use crate::codec::Error;
 use crate::codec::error::{list, parse_name, require};
 
@@ -16,31 +17,26 @@ pub enum Isa {
     Sse2,
     /// An interpreter, which needs no particular CPU and no executable memory.
     Portable,
+    /// On 64-bit ARM: 32 registers of 16 bytes.
+    Neon,
+    /// The same, with the three-input XOR of the SHA-3 extension.
+    NeonEor3,
 }
 
 impl Isa {
-    /// Every tier, fastest first.
-    pub const ALL: &[Self] = &[Self::Avx512, Self::Avx2, Self::Sse2, Self::Portable];
+    /// Every tier, fastest first among those of one kind of processor.
+    pub const ALL: &[Self] = &[
+        Self::Avx512,
+        Self::Avx2,
+        Self::Sse2,
+        Self::NeonEor3,
+        Self::Neon,
+        Self::Portable,
+    ];
 
     /// Whether this machine can run the tier.
     pub fn is_supported(self) -> bool {
-        // The kernels take 64-bit pointers, by the System V convention.
-        #[cfg(all(
-            target_arch = "x86_64",
-            target_pointer_width = "64",
-            not(target_os = "cygwin")
-        ))]
-        return match self {
-            Self::Avx512 => is_x86_feature_detected!("avx512f"),
-            Self::Avx2 => is_x86_feature_detected!("avx2"),
-            Self::Sse2 | Self::Portable => true,
-        };
-        #[cfg(not(all(
-            target_arch = "x86_64",
-            target_pointer_width = "64",
-            not(target_os = "cygwin")
-        )))]
-        return self == Self::Portable;
+        self == Self::Portable || native::supports(self)
     }
 
     /// The tier asked for, or else the one in `TWILLFS_ISA`, or else the best.
@@ -72,22 +68,38 @@ impl Isa {
             .unwrap_or(Self::Portable)
     }
 
-    pub(super) fn vector_bytes(self) -> usize {
+    pub(crate) fn vector_bytes(self) -> usize {
         match self {
             Self::Avx512 => 64,
             Self::Avx2 => 32,
-            Self::Sse2 => 16,
+            Self::Sse2 | Self::Neon | Self::NeonEor3 => 16,
             Self::Portable => 1,
         }
     }
 
     pub(super) fn register_count(self) -> usize {
-        if self == Self::Avx512 { 32 } else { 16 }
+        match self {
+            Self::Avx512 | Self::Neon | Self::NeonEor3 => 32,
+            Self::Avx2 | Self::Sse2 | Self::Portable => 16,
+        }
     }
 
     /// The most inputs of one XOR instruction.
     pub(super) fn xor_arity(self) -> usize {
-        if self == Self::Avx512 { 3 } else { 2 }
+        match self {
+            Self::Avx512 | Self::NeonEor3 => 3,
+            Self::Avx2 | Self::Sse2 | Self::Neon | Self::Portable => 2,
+        }
+    }
+
+    /// SSE2 has them too, but would fault on one that is not aligned.
+    pub(super) fn has_memory_operands(self) -> bool {
+        matches!(self, Self::Avx512 | Self::Avx2)
+    }
+
+    /// Whether an XOR of so many inputs leaves its result in the first.
+    pub(super) fn overwrites_first_of(self, input_count: usize) -> bool {
+        self == Self::Sse2 || (self == Self::Avx512 && input_count == 3)
     }
 }
 
@@ -97,6 +109,8 @@ impl fmt::Display for Isa {
             Self::Avx512 => "avx512",
             Self::Avx2 => "avx2",
             Self::Sse2 => "sse2",
+            Self::NeonEor3 => "neon-eor3",
+            Self::Neon => "neon",
             Self::Portable => "portable",
         })
     }

@@ -1,18 +1,35 @@
 //! Runs equations over strips. All of the codec's `unsafe` is in this module and below it.
 //!
-//! Equations are put in order (`order`), given registers (`registers`) and encoded (`x86`), or else
-//! interpreted (`portable`). No kernel exists that has not matched the plain reference.
+//! Equations are put in order (`order`), given registers (`registers`) and encoded (`x86` or `arm`), or
+//! else interpreted (`portable`). No kernel exists that has not matched the plain reference.
 
 mod executable;
 mod geometry;
 mod isa;
 mod order;
+mod past_cache;
 mod plan;
 mod portable;
 mod registers;
+mod staging;
 mod table;
 mod threads;
-mod x86;
+
+// The kernels take 64-bit pointers, by the conventions of Unix.
+cfg_select! {
+    all(target_arch = "x86_64", target_pointer_width = "64", not(target_os = "cygwin")) => {
+        mod x86;
+        use x86 as native;
+    }
+    all(target_arch = "aarch64", target_pointer_width = "64") => {
+        mod arm;
+        use arm as native;
+    }
+    _ => {
+        mod unsupported;
+        use unsupported as native;
+    }
+}
 
 use std::cell::Cell;
 
@@ -30,6 +47,7 @@ use executable::Executable;
 use geometry::{SCRATCH, WORD_BYTES};
 use portable::Interpreter;
 use registers::{Instruction, Memory};
+use staging::{Route, Staging};
 use table::{EMPTY_TABLE, StripTable, fill_table};
 
 #[derive(Clone)]
@@ -37,10 +55,7 @@ use table::{EMPTY_TABLE, StripTable, fill_table};
 struct ScratchSlot([u8; WORD_BYTES]);
 
 enum Engine {
-    Compiled {
-        cached: Executable,
-        streaming: Option<Executable>,
-    },
+    Compiled(Executable, Option<Staging>),
     Interpreted(Interpreter),
 }
 
@@ -78,19 +93,17 @@ impl Kernel {
             None => Self::interpreted(&plan, geometry),
         };
         let reference = solved.flatten();
-        kernel.check(&reference, 1)?;
-        if options.streaming {
-            kernel.check(&reference, 0)?;
+        kernel.check(&reference, None)?;
+        if let Engine::Compiled(_, Some(staging)) = &kernel.engine
+            && staging.has_its_own_kernel()
+        {
+            kernel.check(&reference, Some(Route::PastCache))?;
         }
         Ok(kernel)
     }
 
     fn compiled(plan: &Plan, geometry: &Geometry, streaming: bool) -> std::io::Result<Self> {
-        let compile = |streaming| {
-            Executable::new(
-                &x86::assemble(plan, geometry, streaming).map_err(std::io::Error::other)?,
-            )
-        };
+        let code = Executable::new(&native::assemble(plan, geometry, false)?)?;
         let slots_needed = plan.code.iter().map(|instruction| match instruction {
             Instruction::Store(Memory::Spill(slot), _) => slot + 1,
             _ => 0,
@@ -98,10 +111,7 @@ impl Kernel {
         Ok(Self {
             geometry: geometry.clone(),
             isa: plan.isa,
-            engine: Engine::Compiled {
-                cached: compile(false)?,
-                streaming: streaming.then(|| compile(true)).transpose()?,
-            },
+            engine: Engine::Compiled(code, Staging::new(plan, geometry, streaming)?),
             scratch_slots: slots_needed.max().unwrap_or(0),
         })
     }
@@ -116,9 +126,9 @@ impl Kernel {
         }
     }
 
-    /// Runs two cells of noise, `misalignment` bytes off a cache line. The outputs must be the
-    /// reference's, and no other byte may change.
-    fn check(&self, reference: &BitMatrix, misalignment: usize) -> Result<(), Error> {
+    /// Runs two cells of noise, a byte off a cache line. The outputs must be the reference's, and no
+    /// other byte may change.
+    fn check(&self, reference: &BitMatrix, route: Option<Route>) -> Result<(), Error> {
         let geometry = &self.geometry;
         let Geometry {
             packet_bytes,
@@ -128,7 +138,7 @@ impl Kernel {
         let strip_bytes = 2 * geometry.cell_bytes();
         let mut found = vec![0; geometry.strip_count() * strip_bytes + 2 * WORD_BYTES];
         fastrand::Rng::with_seed(1).fill(&mut found);
-        let start = found.as_ptr().addr().wrapping_neg() % WORD_BYTES + misalignment;
+        let start = found.as_ptr().addr().wrapping_neg() % WORD_BYTES + 1;
 
         let mut expected = found.clone();
         for cell in [0, geometry.cell_bytes()] {
@@ -156,7 +166,11 @@ impl Kernel {
             .take(source_count)
             .map(|strip| &*strip)
             .collect();
-        self.run(&sources, &mut strips.collect::<Vec<_>>())?;
+        let (mut targets, mut table) = (Vec::from_iter(strips), EMPTY_TABLE);
+        geometry.strip_bytes(&sources, &targets)?;
+        fill_table(&mut table, &sources, &mut targets);
+        // SAFETY: as in `run`.
+        unsafe { self.run_unchecked(&mut table, strip_bytes, route) };
         if found != expected {
             return Err(Error::Kernel(format!(
                 "the {} kernel disagrees with the reference",
@@ -178,47 +192,58 @@ impl Kernel {
         let strip_bytes = self.geometry.strip_bytes(sources, targets)?;
         let mut strips = EMPTY_TABLE;
         fill_table(&mut strips, sources, targets);
+        let route = self.route(&strips, strip_bytes);
         // SAFETY: the strips were just checked, and the targets are borrowed mutably.
-        unsafe { self.run_unchecked(&mut strips, strip_bytes) };
+        unsafe { self.run_unchecked(&mut strips, strip_bytes, route) };
         Ok(())
+    }
+
+    /// `None` if the call is best run in place.
+    fn route(&self, strips: &StripTable, strip_bytes: usize) -> Option<Route> {
+        match &self.engine {
+            Engine::Compiled(_, Some(staging)) => {
+                staging.route(&self.geometry, strips, strip_bytes)
+            }
+            _ => None,
+        }
     }
 
     /// # Safety
     ///
     /// The table holds strips that passed `Geometry::strip_bytes`. Nobody else is touching the
     /// outputs or writing the inputs.
-    unsafe fn run_unchecked(&self, strips: &mut StripTable, strip_bytes: usize) {
+    unsafe fn run_unchecked(
+        &self,
+        strips: &mut StripTable,
+        strip_bytes: usize,
+        route: Option<Route>,
+    ) {
         thread_local!(static SPARE: Cell<Vec<ScratchSlot>> = const { Cell::new(Vec::new()) });
         if strip_bytes == 0 {
             return;
         }
+        let staging = match &self.engine {
+            Engine::Compiled(_, staging) => staging.as_ref().zip(route),
+            Engine::Interpreted(_) => None,
+        };
+        let slots = self.scratch_slots + staging.map_or(0, |it| it.0.lines(&self.geometry));
         let mut scratch = Vec::new();
-        if self.scratch_slots > 0 {
+        if slots > 0 {
             // A thread's destructors may code too, after its spare scratch has gone.
             scratch = SPARE.try_with(Cell::take).unwrap_or_default();
-            scratch.resize(
-                scratch.len().max(self.scratch_slots),
-                ScratchSlot([0; WORD_BYTES]),
-            );
+            scratch.resize(scratch.len().max(slots), ScratchSlot([0; WORD_BYTES]));
             strips[SCRATCH] = scratch.as_mut_ptr().cast();
         }
-
-        let targets = &strips[self.geometry.source_count..self.geometry.strip_count()];
-        let aligned = || {
-            targets
-                .iter()
-                .all(|target| target.addr().is_multiple_of(WORD_BYTES))
-        };
         // SAFETY: the caller's promise, and `new` saw that the geometry stays inside such strips.
         // The CPU has the tier, and the scratch is large enough.
         unsafe {
-            match &self.engine {
-                Engine::Compiled {
-                    streaming: Some(streaming),
-                    ..
-                } if aligned() => streaming.call(strips, strip_bytes),
-                Engine::Compiled { cached, .. } => cached.call(strips, strip_bytes),
-                Engine::Interpreted(interpreter) => {
+            match (&self.engine, staging) {
+                (Engine::Compiled(code, _), Some((staging, route))) => {
+                    let stage = strips[SCRATCH].add(self.scratch_slots * WORD_BYTES);
+                    staging.run((code, &self.geometry), (strips, strip_bytes), stage, route)
+                }
+                (Engine::Compiled(code, _), None) => code.call(strips, strip_bytes),
+                (Engine::Interpreted(interpreter), _) => {
                     interpreter.run(&self.geometry, strips, strip_bytes)
                 }
             }
@@ -244,7 +269,7 @@ mod tests {
         {
             let mut reference = solved.flatten();
             reference.rows[row].toggle(column);
-            assert!(kernel.check(&reference, 0).is_err(), "{row}, {column}");
+            assert!(kernel.check(&reference, None).is_err(), "{row}, {column}");
         }
     }
 

@@ -2,6 +2,7 @@
 //! to evict is the one needed last (Belady's rule).
 
 use super::Isa;
+use super::geometry::{Geometry, Place};
 use super::order::{Step, Steps, Value};
 
 pub(super) type Register = usize;
@@ -11,6 +12,16 @@ pub(super) enum Memory {
     Input(usize),
     Output(usize),
     Spill(usize),
+}
+
+impl Memory {
+    pub fn place(self, geometry: &Geometry) -> Place {
+        match self {
+            Self::Input(input) => geometry.locate(geometry.inputs[input]),
+            Self::Output(output) => geometry.locate(geometry.outputs[output]),
+            Self::Spill(slot) => Place::scratch(slot),
+        }
+    }
 }
 
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -26,8 +37,8 @@ pub(super) enum Instruction {
     Store(Memory, Register),
     /// Under SSE2 the first two are one register, and the third is a register too.
     Xor(Register, Register, Operand),
-    /// The destination is also an input.
-    Xor3(Register, Register, Operand),
+    /// Under AVX-512 the first two are one register.
+    Xor3(Register, Register, Register, Operand),
 }
 
 impl Instruction {
@@ -35,7 +46,7 @@ impl Instruction {
         match self {
             Self::Move(_, Operand::Memory(memory))
             | Self::Xor(_, _, Operand::Memory(memory))
-            | Self::Xor3(_, _, Operand::Memory(memory)) => Some(memory),
+            | Self::Xor3(_, _, _, Operand::Memory(memory)) => Some(memory),
             _ => None,
         }
     }
@@ -96,11 +107,10 @@ struct Allocator {
 
 impl Allocator {
     fn xor(&mut self, result: Value, operands: &[Value]) {
-        // SSE2 would fault on an unaligned memory operand.
         let from_memory = operands
             .iter()
             .copied()
-            .filter(|_| self.isa != Isa::Sse2)
+            .filter(|_| self.isa.has_memory_operands())
             .find(|&value| self.is_best_left_in_memory(value));
         let mut inputs: Vec<(Value, Register)> = operands
             .iter()
@@ -121,18 +131,18 @@ impl Allocator {
                 .pop()
                 .map(|(_, register)| Operand::Register(register))
         });
-        let (first, last) = (
+        let (mut first, last) = (
             inputs.first().map_or(target, |input| input.1),
             last.unwrap_or(Operand::Register(target)),
         );
-        let overwrites_first = inputs.len() == 2 || self.isa == Isa::Sse2;
-        if overwrites_first && target != first {
+        if self.isa.overwrites_first_of(operands.len()) && target != first {
             self.code
                 .push(Instruction::Move(target, Operand::Register(first)));
+            first = target;
         }
         self.code.push(match inputs[..] {
-            [_, (_, second)] => Instruction::Xor3(target, second, last),
-            _ => Instruction::Xor(target, if overwrites_first { target } else { first }, last),
+            [_, (_, second)] => Instruction::Xor3(target, first, second, last),
+            _ => Instruction::Xor(target, first, last),
         });
         self.retire(operands);
         self.registers[target] = Some(result).filter(|&result| !self.uses[result].is_empty());

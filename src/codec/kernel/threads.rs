@@ -7,9 +7,6 @@ use super::Kernel;
 use super::table::{EMPTY_TABLE, StripTable, fill_table};
 use crate::codec::Error;
 
-/// Less of each strip than this is coded sooner than another thread can be handed it.
-const MIN_RANGE_BYTES: usize = 16 << 10;
-
 struct SharedTable(StripTable);
 
 // SAFETY: only the addresses are shared. What is done through them is justified where it is done.
@@ -31,11 +28,9 @@ impl Kernel {
     /// Data parallelism: every thread runs the whole kernel, on its own range of cells.
     pub fn run_parallel(&self, sources: &[&[u8]], targets: &mut [&mut [u8]]) -> Result<(), Error> {
         let strip_bytes = self.geometry.strip_bytes(sources, targets)?;
-        let share_bytes = strip_bytes
-            .div_ceil(rayon::current_num_threads())
-            .max(MIN_RANGE_BYTES);
-        let range_bytes = share_bytes.next_multiple_of(self.geometry.cell_bytes());
+        let range_bytes = self.geometry.bytes_per_thread(strip_bytes);
         let table = SharedTable::new(sources, targets);
+        let route = self.route(&table.0, strip_bytes);
         (0..strip_bytes)
             .into_par_iter()
             .step_by(range_bytes)
@@ -45,6 +40,7 @@ impl Kernel {
                     self.run_unchecked(
                         &mut table.starting_at(start),
                         range_bytes.min(strip_bytes - start),
+                        route,
                     )
                 }
             });
@@ -79,7 +75,7 @@ impl Kernel {
         let table = SharedTable::new(sources, targets);
         kernels.par_iter().for_each(|kernel| {
             // SAFETY: as in `run`; and no kernel touches a packet that another writes.
-            unsafe { kernel.run_unchecked(&mut table.starting_at(0), strip_bytes) }
+            unsafe { kernel.run_unchecked(&mut table.starting_at(0), strip_bytes, None) }
         });
         Ok(())
     }

@@ -1,5 +1,7 @@
 //! Wraps a plan's instructions in a loop over cells, and encodes it for x86-64.
 
+use std::io;
+
 use iced_x86::Code::*;
 use iced_x86::{Code, Encoder, IcedError, Instruction as X86, MemoryOperand, Register};
 
@@ -32,8 +34,7 @@ const FIRST_SAVED: usize = 4;
 /// The truth table of a ^ b ^ c, for `vpternlog`.
 const XOR3: u32 = 0x96;
 
-/// How far ahead a streaming kernel fetches its inputs into L2. The other kind leaves it to the CPU:
-/// whatever prefetching gained a few percent in cache lost a third from RAM.
+/// How far ahead a prefetching kernel fetches its inputs into L2.
 const PREFETCH_BYTES: i64 = 2048;
 
 /// The forms of each instruction on one tier.
@@ -41,7 +42,6 @@ struct Opcodes {
     first_register: Register,
     load: Code,
     store: Code,
-    stream: Code,
     xor: Code,
 }
 
@@ -52,39 +52,44 @@ impl Opcodes {
                 first_register: Register::ZMM0,
                 load: EVEX_Vmovdqu64_zmm_k1z_zmmm512,
                 store: EVEX_Vmovdqu64_zmmm512_k1z_zmm,
-                stream: EVEX_Vmovntdq_m512_zmm,
                 xor: EVEX_Vpxorq_zmm_k1z_zmm_zmmm512b64,
             },
             Isa::Avx2 => Self {
                 first_register: Register::YMM0,
                 load: VEX_Vmovdqu_ymm_ymmm256,
                 store: VEX_Vmovdqu_ymmm256_ymm,
-                stream: VEX_Vmovntdq_m256_ymm,
                 xor: VEX_Vpxor_ymm_ymm_ymmm256,
             },
-            Isa::Sse2 | Isa::Portable => Self {
+            _ => Self {
                 first_register: Register::XMM0,
                 load: Movups_xmm_xmmm128,
                 store: Movups_xmmm128_xmm,
-                stream: Movntps_m128_xmm,
                 xor: Xorps_xmm_xmmm128,
             },
         }
     }
 }
 
+pub(super) fn supports(isa: Isa) -> bool {
+    match isa {
+        Isa::Avx512 => is_x86_feature_detected!("avx512f"),
+        Isa::Avx2 => is_x86_feature_detected!("avx2"),
+        _ => isa == Isa::Sse2,
+    }
+}
+
 /// A C function of a strip table and a strip length, which must be a whole number of cells and not
-/// zero. If `streaming`, the targets must be aligned to the tier's vectors.
-pub(super) fn assemble(
-    plan: &Plan,
-    geometry: &Geometry,
-    streaming: bool,
-) -> Result<Vec<u8>, IcedError> {
+/// zero.
+pub(super) fn assemble(plan: &Plan, geometry: &Geometry, prefetches: bool) -> io::Result<Vec<u8>> {
+    encode(plan, geometry, prefetches).map_err(io::Error::other)
+}
+
+fn encode(plan: &Plan, geometry: &Geometry, prefetches: bool) -> Result<Vec<u8>, IcedError> {
     let mut assembler = Assembler {
         isa: plan.isa,
         opcodes: Opcodes::of(plan.isa),
         geometry,
-        streaming,
+        prefetches,
         encoder: Encoder::try_new(64)?,
         position: 0,
         roaming_strip: None,
@@ -97,7 +102,7 @@ struct Assembler<'a> {
     isa: Isa,
     opcodes: Opcodes,
     geometry: &'a Geometry,
-    streaming: bool,
+    prefetches: bool,
     encoder: Encoder,
     position: u64,
     roaming_strip: Option<usize>,
@@ -125,10 +130,6 @@ impl Assembler<'_> {
         self.emit(X86::with2(Cmp_rm64_r64, OFFSET, STRIP_BYTES)?)?;
         self.emit(X86::with_branch(Jb_rel32_64, cell_start)?)?;
 
-        if self.streaming {
-            // Without this, another thread could see later stores before the streamed ones.
-            self.emit(X86::with(Sfence))?;
-        }
         if self.isa != Isa::Sse2 {
             self.emit(X86::with(VEX_Vzeroupper))?;
         }
@@ -158,7 +159,7 @@ impl Assembler<'_> {
     fn column(&mut self, code: &[Instruction]) -> Result<(), IcedError> {
         let mut fetched = vec![false; self.geometry.inputs.len()];
         for &instruction in code {
-            if self.streaming
+            if self.prefetches
                 && let Some(memory @ Memory::Input(input)) = instruction.loads()
                 && !std::mem::replace(&mut fetched[input], true)
             {
@@ -177,7 +178,6 @@ impl Assembler<'_> {
             first_register,
             load,
             store,
-            stream,
             xor,
         } = self.opcodes;
         let vector = |register: usize| first_register + register as u32;
@@ -189,9 +189,6 @@ impl Assembler<'_> {
             Instruction::Move(to, Operand::Memory(from)) => {
                 X86::with2(load, vector(to), self.address(from)?)
             }
-            Instruction::Store(to @ Memory::Output(_), from) if self.streaming => {
-                X86::with2(stream, self.address(to)?, vector(from))
-            }
             Instruction::Store(to, from) => X86::with2(store, self.address(to)?, vector(from)),
             Instruction::Xor(to, _, Operand::Register(b)) if self.isa == Isa::Sse2 => {
                 X86::with2(xor, vector(to), vector(b))
@@ -202,22 +199,19 @@ impl Assembler<'_> {
             Instruction::Xor(to, a, Operand::Memory(b)) => {
                 X86::with3(xor, vector(to), vector(a), self.address(b)?)
             }
-            Instruction::Xor3(to, a, Operand::Register(b)) => {
-                X86::with4(ternary, vector(to), vector(a), vector(b), XOR3)
-            }
-            Instruction::Xor3(to, a, Operand::Memory(b)) => {
-                X86::with4(ternary, vector(to), vector(a), self.address(b)?, XOR3)
+            Instruction::Xor3(to, first, a, b) => {
+                debug_assert_eq!(to, first);
+                match b {
+                    Operand::Register(b) => X86::with4(ternary, vector(to), vector(a), vector(b), XOR3),
+                    Operand::Memory(b) => X86::with4(ternary, vector(to), vector(a), self.address(b)?, XOR3),
+                }
             }
         }
     }
 
     /// May first emit the load of a pointer.
     fn address(&mut self, memory: Memory) -> Result<MemoryOperand, IcedError> {
-        let Place { strip, offset } = match memory {
-            Memory::Input(input) => self.geometry.locate(self.geometry.inputs[input]),
-            Memory::Output(output) => self.geometry.locate(self.geometry.outputs[output]),
-            Memory::Spill(slot) => Place::scratch(slot),
-        };
+        let Place { strip, offset } = memory.place(self.geometry);
         let base = POINTERS.get(strip).copied().unwrap_or(ROAMING);
         if base == ROAMING && self.roaming_strip.replace(strip) != Some(strip) {
             self.load_pointer(ROAMING, strip)?;

@@ -5,7 +5,8 @@ mod candidate;
 use fastrand::Rng;
 
 use super::construction::cauchy;
-use super::construction::shape::check_shape;
+use super::construction::field::Field;
+use super::construction::shape::{check_narrow, check_shape, is_wide};
 use super::kernel::Plan;
 use super::{Error, Family, Isa, Order, Schedule};
 use candidate::{Candidate, Space};
@@ -38,6 +39,13 @@ struct Scored {
 
 /// The shipped matrix, or else the best that a fraction of a second finds.
 pub(super) fn default_matrix(k: usize, m: usize, w: usize) -> Result<Vec<u8>, Error> {
+    if is_wide(k, m) {
+        // Its speed does not depend on its matrix.
+        return Ok(match m {
+            1 => vec![1; k],
+            _ => cauchy::original(&Field::new(w), k, m),
+        });
+    }
     let shape = format!("{k} {m} {w} ");
     if let Some(hex) = TABLE.lines().find_map(|line| line.strip_prefix(&shape)) {
         let bytes = (0..hex.len())
@@ -73,6 +81,7 @@ impl Search {
     /// The best matrix found: m rows of k coefficients.
     pub fn run(&self, k: usize, m: usize, w: usize) -> Result<Vec<u8>, Error> {
         check_shape(Family::Cauchy, k, m, w)?;
+        check_narrow(k, m)?;
         if m == 1 || k == 1 {
             // Plain XOR and plain copies cannot be bettered.
             return Ok(vec![1; k * m]);

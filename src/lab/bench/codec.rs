@@ -15,7 +15,7 @@ use crate::lab::choice::{Choice, Chosen};
 
 const OURS: &str = "twillfs";
 const STREAMING: &str = "twillfs, streaming";
-const USUAL_SHAPES: [(usize, usize); 5] = [(4, 2), (6, 3), (8, 3), (10, 2), (10, 4)];
+const USUAL_SHAPES: [(usize, usize); 6] = [(4, 2), (6, 3), (8, 3), (10, 2), (10, 4), (16, 4)];
 
 pub struct Setup<'a> {
     pub code: Choice,
@@ -26,7 +26,8 @@ pub struct Setup<'a> {
     pub strip_bytes: u64,
     /// With no pool, one stripe stays in cache.
     pub pool_bytes: Option<u64>,
-    pub stagger_bytes: usize,
+    /// With none, each strip is a `Vec` of its own.
+    pub stagger_bytes: Option<usize>,
     pub isa: Option<Isa>,
     /// The peers' shared libraries.
     pub isa_l: Option<&'a Path>,
@@ -93,7 +94,9 @@ pub fn run(setup: &Setup, duration: Duration, show_size: ShowSize) -> Result<Rep
 
     for (k, m) in setup.shapes() {
         let chosen = setup.code.resolve(k, m, setup.w)?;
-        chosen.encoding()?;
+        if let Chosen::XCode { .. } = chosen {
+            chosen.encoding()?;
+        }
         let (k, m, w) = chosen.shape();
         let cell_bytes = w * PACKET_BYTES;
         let strip_bytes = (setup.strip_bytes as usize / cell_bytes).max(1) * cell_bytes;
@@ -159,22 +162,27 @@ impl Bench {
         };
         let (isa, ours) = our_coders(OURS, code, self.options, data_bytes)?;
         enter(ours)?;
-        if self.from_ram {
+        if self.from_ram && !code.is_wide() {
             let options = Options {
                 streaming: true,
                 ..self.options
             };
             enter(our_coders(STREAMING, code, options, data_bytes)?.1)?;
         }
+        #[cfg(feature = "peers")]
+        if code.is_wide() {
+            enter(super::reed_solomon_simd::coders(k, m, lost, data_bytes)?)?;
+        }
         if let Some(isa_l) = &self.isa_l {
             enter(isa_l.coders(k, m, lost, data_bytes)?)?;
             encoders.extend(isa_l.raid6(&mut stripes, data_bytes)?);
         }
-        if let Some(jerasure) = &self.jerasure {
+        if let Some(jerasure) = self.jerasure.as_ref().filter(|_| !code.is_wide()) {
             encoders.extend(jerasure.encoder(&mut stripes, self.duration / 4)?);
         }
-        if self.isa_l.is_some() || self.jerasure.is_some() {
-            encoders.push(limit(code, &self.options, data_bytes)?);
+        if (self.isa_l.is_some() || self.jerasure.is_some()) && !code.is_wide() {
+            encoders.push(limit(code, m, &self.options, data_bytes)?);
+            decoders.push(limit(code, lost, &self.options, data_bytes)?);
         }
         let encode = race(&encoders, &mut stripes, self.duration)?;
         // The time does not depend on the bytes, so any k strips will do as the survivors.
@@ -220,7 +228,10 @@ fn our_coders<'a>(
 ) -> Result<(Isa, [Entrant<'a>; 2]), codec::Error> {
     let codec = Codec::with_options(code.clone(), options)?;
     let lost = code.m().min(code.k());
-    let decoder = codec.decoder(code.data_strips() << lost, (1 << lost) - 1)?;
+    let decoder = codec.decoder_of_strips(
+        &Vec::from_iter(lost..lost + code.k()),
+        &Vec::from_iter(0..lost),
+    )?;
     let isa = codec.isa();
     let encoder = Entrant::new(name, data_bytes, move |data, parity| {
         codec.encode(data, parity)
@@ -259,10 +270,11 @@ fn check_round_trip(
 /// What the caches allow: a loop that loads the k strips, and stores their plain XOR m times.
 fn limit<'a>(
     code: &Code,
+    m: usize,
     options: &Options,
     data_bytes: usize,
 ) -> Result<Entrant<'a>, codec::Error> {
-    let (k, m, w) = (code.k(), code.m(), code.w());
+    let (k, w) = (code.k(), code.w());
     let mut equations = Equations::new(k * w);
     let sums: Vec<_> = (0..w)
         .map(|packet| equations.add_sum((packet..k * w).step_by(w).collect()))
@@ -284,9 +296,10 @@ fn limit<'a>(
 fn decoder_build_ms(code: &Code, options: Options) -> Result<f64, codec::Error> {
     let codec = Codec::with_options(code.clone(), options)?;
     let times = (0..code.k().min(5)).map(|first| {
-        let lost = ((1 << code.m()) - 1) << first;
+        let (lost, left): (Vec<_>, Vec<_>) =
+            (0..code.k() + code.m()).partition(|strip| (first..first + code.m()).contains(strip));
         let start = Instant::now();
-        codec.decoder((code.data_strips() | code.parity_strips()) & !lost, lost)?;
+        codec.decoder_of_strips(&left, &lost)?;
         Ok(start.elapsed().as_secs_f64() * 1e3)
     });
     times.collect::<Result<_, _>>().map(median)

@@ -4,6 +4,7 @@ use std::ffi::c_int;
 use std::path::Path;
 
 use libloading::Library;
+use smallvec::SmallVec;
 
 use super::race::{Entrant, Stripe, ensure_right};
 use crate::codec::Isa;
@@ -17,7 +18,8 @@ type Encode =
 type Raid6 = unsafe extern "C" fn(c_int, c_int, *const *mut u8) -> c_int;
 
 const TABLE_BYTES_PER_COEFFICIENT: usize = 32;
-const MAX_STRIPS: usize = 40;
+/// So many pointers take no allocation.
+const USUAL_STRIPS: usize = 40;
 
 /// `pq_gen` faults on strips that are not aligned to this.
 const RAID6_ALIGNMENT: usize = 64;
@@ -58,6 +60,7 @@ impl IsaL {
             Some(Isa::Avx512) => "_avx512",
             Some(Isa::Avx2) => "_avx2",
             Some(Isa::Sse2) => "_sse",
+            Some(Isa::Neon | Isa::NeonEor3) => "_neon",
             Some(Isa::Portable) => "_base",
         };
         let library = load(path)?;
@@ -170,16 +173,20 @@ impl IsaL {
 }
 
 /// The strips as C takes them, sources first, and the length of the shortest.
-pub fn pointers(sources: &[&[u8]], targets: &mut [&mut [u8]]) -> ([*mut u8; MAX_STRIPS], c_int) {
+pub fn pointers(
+    sources: &[&[u8]],
+    targets: &mut [&mut [u8]],
+) -> (SmallVec<[*mut u8; USUAL_STRIPS]>, c_int) {
     let sources = sources
         .iter()
         .map(|strip| (strip.as_ptr().cast_mut(), strip.len()));
     let targets = targets
         .iter_mut()
         .map(|strip| (strip.as_mut_ptr(), strip.len()));
-    let (mut strips, mut bytes) = ([std::ptr::null_mut(); MAX_STRIPS], c_int::MAX as usize);
-    for (entry, (strip, length)) in strips.iter_mut().zip(sources.chain(targets)) {
-        (*entry, bytes) = (strip, bytes.min(length));
+    let (mut strips, mut bytes) = (SmallVec::new(), c_int::MAX as usize);
+    for (strip, length) in sources.chain(targets) {
+        strips.push(strip);
+        bytes = bytes.min(length);
     }
     (strips, bytes as c_int)
 }

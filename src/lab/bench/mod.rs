@@ -7,6 +7,8 @@ mod isa_l;
 mod jerasure;
 pub mod lt;
 mod race;
+#[cfg(feature = "peers")]
+mod reed_solomon_simd;
 mod report;
 pub mod scheduling;
 pub mod techniques;

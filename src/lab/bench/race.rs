@@ -46,64 +46,76 @@ pub type Stripe<'a> = (Vec<&'a [u8]>, Vec<&'a mut [u8]>);
 
 /// Stripes of random bytes.
 pub struct Pool {
-    bytes: Vec<u8>,
+    allocations: Vec<Vec<u8>>,
+    /// Where the first strip of each allocation starts, and how far apart the rest are.
+    start: usize,
+    stride: usize,
     strip_count: usize,
     strip_bytes: usize,
-    stride: usize,
 }
 
 impl Pool {
     /// One stripe, which stays in cache if it fits.
     pub fn one_stripe(strip_count: usize, strip_bytes: usize) -> Result<Self, Error> {
-        Self::new(strip_count, strip_bytes, STAGGER_BYTES, 0)
+        Self::new(strip_count, strip_bytes, Some(STAGGER_BYTES), 0)
     }
 
-    /// Each strip starts `stagger_bytes` further into a page than the last.
+    /// Each strip starts `stagger_bytes` further into a page than the last. With none, each is a
+    /// `Vec` of its own, wherever the allocator puts it.
     pub fn new(
         strip_count: usize,
         strip_bytes: usize,
-        stagger_bytes: usize,
+        stagger_bytes: Option<usize>,
         pool_bytes: usize,
     ) -> Result<Self, Error> {
-        let stride = strip_bytes.next_multiple_of(PAGE_BYTES) + stagger_bytes;
-        let stripe_count = (pool_bytes / (strip_count * stride)).max(1);
-        let bytes = random_bytes(stripe_count * strip_count * stride + PAGE_BYTES)?;
+        let stride = stagger_bytes.map_or(strip_bytes, |it| {
+            strip_bytes.next_multiple_of(PAGE_BYTES) + it
+        });
+        let total_strips = (pool_bytes / (strip_count * stride)).max(1) * strip_count;
+        let (allocations, start) = if stagger_bytes.is_some() {
+            let mut bytes = random_bytes(total_strips * stride + PAGE_BYTES)?;
+            let start = bytes.as_ptr().addr().wrapping_neg() % PAGE_BYTES;
+            bytes.truncate(start + total_strips * stride);
+            (vec![bytes], start)
+        } else {
+            let strips = (0..total_strips).map(|index| noise(strip_bytes, index));
+            (strips.collect::<Result<_, _>>()?, 0)
+        };
         Ok(Self {
-            bytes,
+            allocations,
+            start,
+            stride,
             strip_count,
             strip_bytes,
-            stride,
         })
     }
 
     /// Each stripe as its first `source_count` strips, and the `target_count` after those.
     pub fn stripes(&mut self, source_count: usize, target_count: usize) -> Vec<Stripe<'_>> {
-        let start = self.bytes.as_ptr().addr().wrapping_neg() % PAGE_BYTES;
-        let end = start + self.bytes.len() - PAGE_BYTES;
-        let stripes = self.bytes[start..end]
-            .chunks_mut(self.strip_count * self.stride)
-            .map(|stripe| {
-                let mut strips = stripe
-                    .chunks_mut(self.stride)
-                    .map(|strip| &mut strip[..self.strip_bytes]);
-                let sources = strips
-                    .by_ref()
-                    .take(source_count)
-                    .map(|strip| &*strip)
-                    .collect();
-                (sources, strips.take(target_count).collect())
-            });
-        stripes.collect()
+        let rooms =
+            (self.allocations.iter_mut()).flat_map(|it| it[self.start..].chunks_mut(self.stride));
+        let mut strips = rooms.map(|room| &mut room[..self.strip_bytes]).peekable();
+        let mut stripes = Vec::new();
+        while strips.peek().is_some() {
+            let mut sources = Vec::from_iter(strips.by_ref().take(self.strip_count));
+            let targets = sources.drain(source_count..).take(target_count).collect();
+            stripes.push((sources.into_iter().map(|it| &*it).collect(), targets));
+        }
+        stripes
     }
 }
 
 pub fn random_bytes(count: usize) -> Result<Vec<u8>, Error> {
+    noise(count, count)
+}
+
+fn noise(count: usize, seed: usize) -> Result<Vec<u8>, Error> {
     let mut bytes = Vec::new();
     bytes
         .try_reserve_exact(count)
         .map_err(|_| Error::Failed(format!("cannot allocate {count} bytes")))?;
     bytes.resize(count, 0);
-    fastrand::Rng::with_seed(count as u64).fill(&mut bytes);
+    fastrand::Rng::with_seed(seed as u64).fill(&mut bytes);
     Ok(bytes)
 }
 
