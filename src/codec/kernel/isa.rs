@@ -1,7 +1,6 @@
 use std::fmt;
 use std::str::FromStr;
 
-use super::native;
 use crate::codec::Error;
 use crate::codec::error::{list, parse_name, require};
 
@@ -36,7 +35,18 @@ impl Isa {
 
     /// Whether this machine can run the tier.
     pub fn is_supported(self) -> bool {
-        self == Self::Portable || native::supports(self)
+        match self {
+            #[cfg(target_arch = "x86_64")]
+            Self::Avx512 => is_x86_feature_detected!("avx512f"),
+            #[cfg(target_arch = "x86_64")]
+            Self::Avx2 => is_x86_feature_detected!("avx2"),
+            Self::Sse2 => cfg!(target_arch = "x86_64"),
+            #[cfg(target_arch = "aarch64")]
+            Self::NeonEor3 => std::arch::is_aarch64_feature_detected!("sha3"),
+            #[cfg(target_arch = "aarch64")]
+            Self::Neon => std::arch::is_aarch64_feature_detected!("neon"),
+            _ => self == Self::Portable,
+        }
     }
 
     /// The tier asked for, or else the one in `TWILLFS_ISA`, or else the best.

@@ -1,11 +1,12 @@
 //! Runs equations over strips. All of the codec's `unsafe` is in this module and below it.
 //!
-//! Equations are put in order (`order`), given registers (`registers`) and encoded (`x86` or `arm`), or
+//! Equations are put in order (`order`), given registers (`registers`) and encoded (`native`), or
 //! else interpreted (`portable`). No kernel exists that has not matched the plain reference.
 
 mod executable;
 mod geometry;
 mod isa;
+mod native;
 mod order;
 mod past_cache;
 mod plan;
@@ -14,22 +15,6 @@ mod registers;
 mod staging;
 mod table;
 mod threads;
-
-// The kernels take 64-bit pointers, by the conventions of Unix.
-cfg_select! {
-    all(target_arch = "x86_64", target_pointer_width = "64", not(target_os = "cygwin")) => {
-        mod x86;
-        use x86 as native;
-    }
-    all(target_arch = "aarch64", target_pointer_width = "64") => {
-        mod arm;
-        use arm as native;
-    }
-    _ => {
-        mod unsupported;
-        use unsupported as native;
-    }
-}
 
 use std::cell::Cell;
 

@@ -11,7 +11,7 @@ use rayon::prelude::*;
 use super::kernel::Geometry;
 use super::{Error, Isa, Options};
 pub(super) use solve::decoding_matrix;
-use tables::Selectors;
+use tables::{Call, Selectors};
 
 /// Multiplies strips by a matrix over GF(2^w).
 pub(super) struct Multiplier {
@@ -50,8 +50,16 @@ impl Multiplier {
     }
 
     pub fn run(&self, sources: &[&[u8]], targets: &mut [&mut [u8]]) -> Result<(), Error> {
-        let strip_bytes = self.geometry.strip_bytes(sources, targets)?;
-        tables::multiply(self, sources, targets, strip_bytes);
+        let call = Call {
+            isa: self.isa,
+            geometry: &self.geometry,
+            selectors: &self.selectors,
+            adds: self.adds,
+            strip_bytes: self.geometry.strip_bytes(sources, targets)?,
+            sources,
+            targets,
+        };
+        call.multiply();
         Ok(())
     }
 

@@ -6,8 +6,9 @@
 
 use std::array;
 
-use super::Multiplier;
+use crate::codec::Isa;
 use crate::codec::construction::field::{MAX_W, POLYNOMIALS};
+use crate::codec::kernel::Geometry;
 
 const GROUP: usize = 4;
 /// As many as fit in L1, beside the sums of the targets.
@@ -45,41 +46,34 @@ impl Selectors {
     }
 }
 
-struct Call<'a, 'b> {
-    multiplier: &'a Multiplier,
-    sources: &'a [&'a [u8]],
-    targets: &'a mut [&'b mut [u8]],
-    strip_bytes: usize,
-}
-
-pub(super) fn multiply(
-    multiplier: &Multiplier,
-    sources: &[&[u8]],
-    targets: &mut [&mut [u8]],
-    strip_bytes: usize,
-) {
-    let call = Call {
-        multiplier,
-        sources,
-        targets,
-        strip_bytes,
-    };
-    match multiplier.geometry.w {
-        1 => call.on_its_tier::<1>(),
-        2 => call.on_its_tier::<2>(),
-        3 => call.on_its_tier::<3>(),
-        4 => call.on_its_tier::<4>(),
-        5 => call.on_its_tier::<5>(),
-        6 => call.on_its_tier::<6>(),
-        7 => call.on_its_tier::<7>(),
-        _ => call.on_its_tier::<MAX_W>(),
-    }
+/// One multiplication, of strips that fit the geometry.
+pub(super) struct Call<'a, 'b> {
+    pub isa: Isa,
+    pub geometry: &'a Geometry,
+    pub selectors: &'a Selectors,
+    pub adds: bool,
+    pub sources: &'a [&'a [u8]],
+    pub targets: &'a mut [&'b mut [u8]],
+    pub strip_bytes: usize,
 }
 
 impl Call<'_, '_> {
+    pub fn multiply(self) {
+        match self.geometry.w {
+            1 => self.on_its_tier::<1>(),
+            2 => self.on_its_tier::<2>(),
+            3 => self.on_its_tier::<3>(),
+            4 => self.on_its_tier::<4>(),
+            5 => self.on_its_tier::<5>(),
+            6 => self.on_its_tier::<6>(),
+            7 => self.on_its_tier::<7>(),
+            _ => self.on_its_tier::<MAX_W>(),
+        }
+    }
+
     fn on_its_tier<const W: usize>(self) {
         #[cfg(target_arch = "x86_64")]
-        if self.multiplier.isa.vector_bytes() >= WORD_BYTES && is_x86_feature_detected!("avx2") {
+        if self.isa.vector_bytes() >= WORD_BYTES && is_x86_feature_detected!("avx2") {
             // SAFETY: the CPU has AVX2.
             return unsafe { self.with_avx2::<W>() };
         }
@@ -95,7 +89,7 @@ impl Call<'_, '_> {
     // All from here on is inlined, so as to be compiled for the caller's instructions.
     #[inline(always)]
     fn run<const W: usize>(self) {
-        let packet_bytes = self.multiplier.geometry.packet_bytes;
+        let packet_bytes = self.geometry.packet_bytes;
         let zero = [Word([0; _]); W];
         let mut tables = [[zero; 1 << GROUP]; TABLES];
         let mut sums = vec![zero; self.targets.len()];
@@ -107,13 +101,9 @@ impl Call<'_, '_> {
                     word_bytes: WORD_BYTES.min(packet_bytes - done),
                 };
                 for (sum, target) in sums.iter_mut().zip(&*self.targets) {
-                    *sum = if self.multiplier.adds {
-                        place.load(target)
-                    } else {
-                        zero
-                    };
+                    *sum = if self.adds { place.load(target) } else { zero };
                 }
-                for (batch, rows) in self.sources.chunks(BATCH).zip(&self.multiplier.selectors.0) {
+                for (batch, rows) in self.sources.chunks(BATCH).zip(&self.selectors.0) {
                     for (table, group) in tables.iter_mut().zip(batch.chunks(GROUP)) {
                         fill(table, group, place);
                     }

@@ -5,9 +5,9 @@ use std::io;
 use dynasmrt::aarch64::Aarch64Relocation;
 use dynasmrt::{DynasmApi, DynasmLabelApi, VecAssembler, dynasm};
 
-use super::geometry::{Geometry, Place, SCRATCH};
-use super::registers::{Instruction, Memory, Operand};
-use super::{Isa, Plan};
+use crate::codec::kernel::geometry::{Geometry, Place, SCRATCH};
+use crate::codec::kernel::registers::{Instruction, Memory, Operand};
+use crate::codec::kernel::{Isa, Plan};
 
 const TABLE: u8 = 0;
 const STRIP_BYTES: u8 = 1;
@@ -34,17 +34,9 @@ macro_rules! emit {
     };
 }
 
-pub(super) fn supports(isa: Isa) -> bool {
-    match isa {
-        Isa::Neon => std::arch::is_aarch64_feature_detected!("neon"),
-        Isa::NeonEor3 => std::arch::is_aarch64_feature_detected!("sha3"),
-        _ => false,
-    }
-}
-
 /// A C function of a strip table and a strip length, which must be a whole number of cells and not
 /// zero.
-pub(super) fn assemble(plan: &Plan, geometry: &Geometry, _prefetches: bool) -> io::Result<Vec<u8>> {
+pub fn assemble(plan: &Plan, geometry: &Geometry, _prefetches: bool) -> io::Result<Vec<u8>> {
     let mut assembler = Assembler {
         geometry,
         code: VecAssembler::new(0),

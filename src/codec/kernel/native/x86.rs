@@ -5,9 +5,9 @@ use std::io;
 use iced_x86::Code::*;
 use iced_x86::{Code, Encoder, IcedError, Instruction as X86, MemoryOperand, Register};
 
-use super::geometry::{Geometry, Place, SCRATCH};
-use super::registers::{Instruction, Memory, Operand};
-use super::{Isa, Plan};
+use crate::codec::kernel::geometry::{Geometry, Place, SCRATCH};
+use crate::codec::kernel::registers::{Instruction, Memory, Operand};
+use crate::codec::kernel::{Isa, Plan};
 
 const TABLE: Register = Register::RDI;
 const STRIP_BYTES: Register = Register::RSI;
@@ -70,17 +70,9 @@ impl Opcodes {
     }
 }
 
-pub(super) fn supports(isa: Isa) -> bool {
-    match isa {
-        Isa::Avx512 => is_x86_feature_detected!("avx512f"),
-        Isa::Avx2 => is_x86_feature_detected!("avx2"),
-        _ => isa == Isa::Sse2,
-    }
-}
-
 /// A C function of a strip table and a strip length, which must be a whole number of cells and not
 /// zero.
-pub(super) fn assemble(plan: &Plan, geometry: &Geometry, prefetches: bool) -> io::Result<Vec<u8>> {
+pub fn assemble(plan: &Plan, geometry: &Geometry, prefetches: bool) -> io::Result<Vec<u8>> {
     encode(plan, geometry, prefetches).map_err(io::Error::other)
 }
 
@@ -202,8 +194,12 @@ impl Assembler<'_> {
             Instruction::Xor3(to, first, a, b) => {
                 debug_assert_eq!(to, first);
                 match b {
-                    Operand::Register(b) => X86::with4(ternary, vector(to), vector(a), vector(b), XOR3),
-                    Operand::Memory(b) => X86::with4(ternary, vector(to), vector(a), self.address(b)?, XOR3),
+                    Operand::Register(b) => {
+                        X86::with4(ternary, vector(to), vector(a), vector(b), XOR3)
+                    }
+                    Operand::Memory(b) => {
+                        X86::with4(ternary, vector(to), vector(a), self.address(b)?, XOR3)
+                    }
                 }
             }
         }
