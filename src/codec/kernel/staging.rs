@@ -1,4 +1,4 @@
-//! Runs a kernel a kilobyte at a time into buffers in L1, where that is faster than in place.
+//! Runs a kernel a small chunk at a time into buffers in L1, where that is faster than in place.
 //!
 //! Results that go to RAM are best written past the cache, which takes whole aligned lines, however
 //! the targets lie. And strips that start at one place in their pages, as large `Vec`s do, fall into
@@ -15,6 +15,8 @@ use super::{Isa, Plan, native, past_cache};
 
 const LINE_BYTES: usize = 64;
 const CHUNK_BYTES: usize = 1024;
+/// With AVX-512, a longer burst of stores holds up the loads from RAM, by a fifth.
+const SHORT_CHUNK_BYTES: usize = 256;
 const LARGEST_CHUNK_BYTES: usize = 16 << 10;
 /// Addresses this far apart share a set of L1.
 const WAY_BYTES: usize = 4096;
@@ -53,7 +55,11 @@ impl Staging {
     /// `None` for a kernel that reads its targets or leaves a part of them, or has very large cells.
     pub fn new(plan: &Plan, geometry: &Geometry, always_streams: bool) -> io::Result<Option<Self>> {
         let cell_bytes = geometry.cell_bytes();
-        let mut lengths = ((CHUNK_BYTES / cell_bytes).max(1)..).map(|cells| cells * cell_bytes);
+        let wanted_bytes = match plan.isa {
+            Isa::Avx512 => SHORT_CHUNK_BYTES,
+            _ => CHUNK_BYTES,
+        };
+        let mut lengths = ((wanted_bytes / cell_bytes).max(1)..).map(|cells| cells * cell_bytes);
         let chunk_bytes = lengths
             .find(|bytes| bytes.is_multiple_of(LINE_BYTES))
             .unwrap_or(usize::MAX);

@@ -34,8 +34,8 @@ const FIRST_SAVED: usize = 4;
 /// The truth table of a ^ b ^ c, for `vpternlog`.
 const XOR3: u32 = 0x96;
 
-/// How far ahead a prefetching kernel fetches its inputs into L2.
-const PREFETCH_BYTES: i64 = 2048;
+/// How far ahead a prefetching kernel fetches its inputs.
+const PREFETCH_BYTES: i64 = 1024;
 
 /// The forms of each instruction on one tier.
 struct Opcodes {
@@ -157,7 +157,7 @@ impl Assembler<'_> {
             {
                 let mut ahead = self.address(memory)?;
                 ahead.displacement += PREFETCH_BYTES;
-                self.emit(X86::with1(Prefetcht1_m8, ahead)?)?;
+                self.emit(X86::with1(Prefetcht0_m8, ahead)?)?;
             }
             let instruction = self.translate(instruction)?;
             self.emit(instruction)?;
