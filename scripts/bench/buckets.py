@@ -5,6 +5,7 @@ import json
 import os
 import statistics
 import subprocess
+import tempfile
 import time
 import urllib.request
 from collections.abc import Callable, Iterator
@@ -15,6 +16,7 @@ from commands import run, twillfs
 from workloads import (
     Rates,
     create_tree,
+    drop_caches,
     fsync_path,
     per_second,
     read_tree,
@@ -87,12 +89,20 @@ def plain_requests(scratch: Path) -> Rates:
     curl += ["-H", "x-amz-content-sha256: UNSIGNED-PAYLOAD"]
 
     def rate(ports: list[int], *flags: str | Path) -> float:
-        urls = [f"http://127.0.0.1:{port}/tank/plain/[1-{STREAM_MIB // 2 // OBJECT_MIB}]" for port in ports]
+        def send(port: int) -> None:
+            url = f"http://127.0.0.1:{port}/tank/plain/[1-{STREAM_MIB // 2 // OBJECT_MIB}]"
+            run(*curl, *(str(it).format(port=port) for it in flags), url)
+
+        # As before our own streams, so that the servers read their disks for both.
+        drop_caches()
         with ThreadPoolExecutor() as pool:
-            return STREAM_MIB * 1.048576 / seconds(lambda: list(pool.map(lambda url: run(*curl, *flags, url), urls)))
+            return STREAM_MIB * 1.048576 / seconds(lambda: list(pool.map(send, ports)))
 
     rates = {"write MB/s: plain": rate(PROXIES, "-T", scratch / "object")}
     rates["read MB/s: plain"] = rate(PROXIES[:2], "-o", "/dev/null")
+    # A read of a file has to fill the page cache as well.
+    with tempfile.TemporaryDirectory(dir="/dev/shm") as memory:
+        rates["read MB/s: plain, kept in memory"] = rate(PROXIES[:2], "-o", memory + "/{port}-#1")
     rate(PROXIES, "-X", "DELETE")
     return rates
 
