@@ -10,8 +10,8 @@ use super::format::{Folder, ObjectId};
 
 /// Fetching this much takes little longer than fetching a page.
 pub const BLOCK_BYTES: u32 = 256 << 10;
-/// 128 MiB, for all members together.
-const MOST_BLOCKS: NonZeroUsize = NonZeroUsize::new(512).unwrap();
+/// 192 MiB, for all members together: enough for the metadata of a million files.
+const MOST_BLOCKS: NonZeroUsize = NonZeroUsize::new(768).unwrap();
 
 pub type BlockId = (Folder, ObjectId, u32);
 
