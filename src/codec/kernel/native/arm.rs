@@ -5,9 +5,9 @@ use std::io;
 use dynasmrt::aarch64::Aarch64Relocation;
 use dynasmrt::{DynasmApi, DynasmLabelApi, VecAssembler, dynasm};
 
+use crate::codec::kernel::Plan;
 use crate::codec::kernel::geometry::{Geometry, Place, SCRATCH};
 use crate::codec::kernel::registers::{Instruction, Memory, Operand};
-use crate::codec::kernel::{Isa, Plan};
 
 const TABLE: u8 = 0;
 const STRIP_BYTES: u8 = 1;
