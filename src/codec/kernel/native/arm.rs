@@ -36,7 +36,7 @@ macro_rules! emit {
 
 /// A C function of a strip table and a strip length, which must be a whole number of cells and not
 /// zero.
-pub fn assemble(plan: &Plan, geometry: &Geometry, _prefetches: bool) -> io::Result<Vec<u8>> {
+pub fn assemble(plan: &Plan, geometry: &Geometry, _reads_ram: bool) -> io::Result<Vec<u8>> {
     let mut assembler = Assembler {
         geometry,
         code: VecAssembler::new(0),

@@ -34,8 +34,11 @@ const FIRST_SAVED: usize = 4;
 /// The truth table of a ^ b ^ c, for `vpternlog`.
 const XOR3: u32 = 0x96;
 
-/// How far ahead a prefetching kernel fetches its inputs.
-const PREFETCH_BYTES: i64 = 1024;
+/// How far ahead inputs are fetched from RAM, and from an outer cache.
+const FAR_AHEAD_BYTES: i64 = 1024;
+const NEAR_AHEAD_BYTES: i64 = 256;
+/// Up to this many strips, the processor fetches ahead as well by itself.
+const MOST_FOLLOWED_STRIPS: usize = 16;
 
 /// The forms of each instruction on one tier.
 struct Opcodes {
@@ -72,16 +75,21 @@ impl Opcodes {
 
 /// A C function of a strip table and a strip length, which must be a whole number of cells and not
 /// zero.
-pub fn assemble(plan: &Plan, geometry: &Geometry, prefetches: bool) -> io::Result<Vec<u8>> {
-    encode(plan, geometry, prefetches).map_err(io::Error::other)
+pub fn assemble(plan: &Plan, geometry: &Geometry, reads_ram: bool) -> io::Result<Vec<u8>> {
+    encode(plan, geometry, reads_ram).map_err(io::Error::other)
 }
 
-fn encode(plan: &Plan, geometry: &Geometry, prefetches: bool) -> Result<Vec<u8>, IcedError> {
+fn encode(plan: &Plan, geometry: &Geometry, reads_ram: bool) -> Result<Vec<u8>, IcedError> {
+    let outruns_fetching = plan.isa == Isa::Avx512 && geometry.strip_count() > MOST_FOLLOWED_STRIPS;
+    let ahead_bytes = match reads_ram {
+        true => Some(FAR_AHEAD_BYTES),
+        false => outruns_fetching.then_some(NEAR_AHEAD_BYTES),
+    };
     let mut assembler = Assembler {
         isa: plan.isa,
         opcodes: Opcodes::of(plan.isa),
         geometry,
-        prefetches,
+        ahead_bytes,
         encoder: Encoder::try_new(64)?,
         position: 0,
         roaming_strip: None,
@@ -94,7 +102,8 @@ struct Assembler<'a> {
     isa: Isa,
     opcodes: Opcodes,
     geometry: &'a Geometry,
-    prefetches: bool,
+    /// How far ahead the inputs are fetched, if at all.
+    ahead_bytes: Option<i64>,
     encoder: Encoder,
     position: u64,
     roaming_strip: Option<usize>,
@@ -151,12 +160,12 @@ impl Assembler<'_> {
     fn column(&mut self, code: &[Instruction]) -> Result<(), IcedError> {
         let mut fetched = vec![false; self.geometry.inputs.len()];
         for &instruction in code {
-            if self.prefetches
+            if let Some(ahead_bytes) = self.ahead_bytes
                 && let Some(memory @ Memory::Input(input)) = instruction.loads()
                 && !std::mem::replace(&mut fetched[input], true)
             {
                 let mut ahead = self.address(memory)?;
-                ahead.displacement += PREFETCH_BYTES;
+                ahead.displacement += ahead_bytes;
                 self.emit(X86::with1(Prefetcht0_m8, ahead)?)?;
             }
             let instruction = self.translate(instruction)?;
