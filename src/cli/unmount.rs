@@ -14,6 +14,8 @@ use crate::fuse::MountEntry;
 const RELEASE_GRACE: Duration = Duration::from_secs(2);
 /// For a daemon that the kernel has let go to answer the requests that it still has.
 const RELEASE_TIMEOUT: Duration = Duration::from_secs(60);
+/// For its last log line and its hook. A log or a member that hangs can keep it for ever.
+const EXIT_TIMEOUT: Duration = Duration::from_secs(5);
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -105,16 +107,22 @@ impl<'a> Stop<'a> {
             Err(control::Error::Silent) => self.watcher.await_release(RELEASE_TIMEOUT),
             released => released,
         };
-        let problem = match released.and_then(|()| self.watcher.await_last_commit()) {
-            Ok(()) => return Ok(Outcome::Stopped),
+        let fail = |problem| Err(Failure::failed(format!("unmounted, but {problem}")));
+        match released.and_then(|()| self.watcher.await_last_commit()) {
+            Ok(()) => {}
             Err(control::Error::Refused { message, .. }) if self.accepts_loss => {
                 output::warn(&message);
-                return Ok(Outcome::Stopped);
             }
-            Err(control::Error::Refused { message, .. }) => message,
-            Err(error) => format!("changes since the last commit may be lost: {error}"),
-        };
-        Err(Failure::failed(format!("unmounted, but {problem}")))
+            Err(control::Error::Refused { message, .. }) => return fail(message),
+            Err(error) => {
+                return fail(format!(
+                    "changes since the last commit may be lost: {error}"
+                ));
+            }
+        }
+        // A script may go on to read the log, delete its folder or unmount its disk.
+        self.watcher.await_exit(EXIT_TIMEOUT);
+        Ok(Outcome::Stopped)
     }
 }
 

@@ -218,7 +218,7 @@ impl Client {
         self.call(&Call::IsMounted, Some(ANSWER_TIMEOUT))
     }
 
-    /// Asks to hear of the daemon's stop. Call it before unmounting, then the two below in turn.
+    /// Asks to hear of the daemon's stop. Call it before unmounting, then the three below in turn.
     pub fn watch_stop(&mut self) -> Result<(), Error> {
         self.call(&Call::WatchStop, Some(ANSWER_TIMEOUT))
     }
@@ -230,6 +230,11 @@ impl Client {
 
     pub fn await_last_commit(&mut self) -> Result<(), Error> {
         self.reply(None)
+    }
+
+    /// The daemon sends nothing more, and its end of the socket closes as it exits.
+    pub fn await_exit(&mut self, timeout: Duration) {
+        let _ = self.reply::<()>(Some(timeout));
     }
 
     fn call<T: DeserializeOwned>(

@@ -25,7 +25,7 @@ pub enum Call {
     KeyTable,
     Snapshot(SnapshotCall),
     /// Gets three replies: at once, when the kernel lets go of the mount, and when the last commit
-    /// has ended and the locks are released, or else has failed.
+    /// has ended and the locks are released, or else has failed. It stays open until the daemon exits.
     WatchStop,
     /// Makes users' changes durable.
     Save,

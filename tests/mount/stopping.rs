@@ -77,6 +77,21 @@ fn accept_loss_unmounts_and_gives_up_only_what_cannot_be_committed() {
 }
 
 #[test]
+fn unmount_waits_for_the_last_log_line_but_not_for_ever() {
+    sandbox::run(|| {
+        Volume::create(3, "");
+        // The daemon cannot write to a pipe until something reads it.
+        let mount = "rm -f log; twillfs mount -o log=log d? mnt; rm log; mkfifo log";
+        sh(&format!(
+            "{mount}; (sleep 1; touch reading; cat log > last) &
+            twillfs unmount mnt; test -e reading; wait"
+        ));
+        assert!(read("last").contains("unmounted"));
+        sh(&format!("{mount}; twillfs unmount mnt"));
+    });
+}
+
+#[test]
 fn a_broken_volume_with_nothing_pending_unmounts() {
     sandbox::run(|| {
         Volume::create(3, "");
