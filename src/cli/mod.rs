@@ -55,6 +55,7 @@ use clap::{CommandFactory, Parser, Subcommand};
 use rustix::process::{Resource, getrlimit, setrlimit};
 
 use crate::daemon::logging;
+use crate::member::bucket::refuse_secret;
 use crate::text;
 use failure::{Exit, Failure};
 
@@ -186,14 +187,27 @@ pub fn run() -> ExitCode {
     if is_fstab_form(&words) {
         words.splice(1..1, ["mount".into(), "--fstab".into()]);
     }
-    let exit = Arguments::parse_from(words)
-        .command
-        .run()
+    let exit = parse(&words)
+        .and_then(Command::run)
         .unwrap_or_else(|failure| {
             output::complain(failure.message);
             failure.exit
         });
     ExitCode::from(exit as u8)
+}
+
+/// clap repeats a word that it cannot place, so a URL with a secret in it is refused here.
+fn parse(words: &[OsString]) -> Result<Command, Failure> {
+    let error = match Arguments::try_parse_from(words) {
+        Ok(arguments) => return Ok(arguments.command),
+        Err(error) => error,
+    };
+    for word in words.iter().filter(|_| error.use_stderr()) {
+        if let Some((_, url)) = word.to_string_lossy().split_once("://") {
+            refuse_secret(url).map_err(Failure::usage)?;
+        }
+    }
+    error.exit()
 }
 
 /// Whatever opens a volume holds several files on each of its members.

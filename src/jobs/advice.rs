@@ -83,7 +83,11 @@ impl Status {
         let mut steps = Vec::from_iter(self.advice_on_unnamed());
         if self.is_beyond_repair() {
             let purpose = "Bring back any lost member that you can. Failing that, unmount and copy out what is left";
-            let source = self.standing.source.clone();
+            let mut source = self.standing.source.clone();
+            if source.is_empty() {
+                // None can be opened just now, as after a takeover.
+                source = self.paths_of(|_| true);
+            }
             steps.push(advice(purpose, Step::Extract { source }));
             return steps;
         }

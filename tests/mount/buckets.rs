@@ -240,6 +240,10 @@ fn a_second_daemon_is_refused_and_one_that_is_taken_over_commits_and_deletes_not
                 .contains("has taken it over")
         };
         eventually("the first says why it has stopped", told);
+        eventually("its advice names the members", || {
+            let advice = format!("extract {through_proxy} --to");
+            attempt("twillfs status mnt").stdout.contains(&advice)
+        });
         kill_daemon();
         assert_eq!(objects(""), before);
         with_keys(&format!(
@@ -367,6 +371,10 @@ fn a_bad_url_server_or_key_is_refused_by_its_cause_and_nothing_is_left() {
             "s3://key:hush@tank/a",
             "Credentials never go in the URL",
         );
+        for misplaced in ["", "unmount mnt", "create -k", "create --code"] {
+            let message = exits(2, &format!("twillfs {misplaced} s3://key:hush@tank/a")).stderr;
+            assert!(!message.contains("hush"), "{message}");
+        }
         refuse(2, "", "s3+http://127.0.0.1:hush/tank", "port");
         refuse(2, "", "s3+http://127.0.0.1", "no bucket");
         refuse(

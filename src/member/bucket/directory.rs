@@ -174,7 +174,8 @@ impl Directory for BucketDirectory {
 
     fn open(&self, access: Access) -> io::Result<Arc<dyn Disk>> {
         if let Some(cause) = self.tenancy.ousting().filter(|_| access == Access::Write) {
-            let remedy = "this mount can commit nothing more, so end it with `twillfs unmount --accept-loss`";
+            // In a mixed volume, the disks may be enough to go on.
+            let remedy = "this mount writes to no bucket again, and if it cannot commit, end it with `twillfs unmount --accept-loss`";
             return Err(io::Error::other(format!("{cause}; {remedy}")));
         }
         let loaded = self.load(access);

@@ -29,7 +29,7 @@ mod tenancy;
 mod tests;
 mod upkeep;
 
-pub use address::{Address, is_url};
+pub use address::{Address, is_url, refuse_secret};
 pub use credentials::Credentials;
 #[cfg(test)]
 pub use directory::BucketDirectory;
