@@ -240,10 +240,14 @@ fn a_second_daemon_is_refused_and_one_that_is_taken_over_commits_and_deletes_not
                 .contains("has taken it over")
         };
         eventually("the first says why it has stopped", told);
-        eventually("its advice names the members", || {
-            let advice = format!("extract {through_proxy} --to");
-            attempt("twillfs status mnt").stdout.contains(&advice)
+        eventually("it has tried each member again", || {
+            read("syslog").matches("writes to no bucket again").count() >= 3
         });
+        let shown = attempt("twillfs status mnt").stdout;
+        assert!(
+            shown.contains(&format!("extract {through_proxy} --to")),
+            "{shown}"
+        );
         kill_daemon();
         assert_eq!(objects(""), before);
         with_keys(&format!(
