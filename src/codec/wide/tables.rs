@@ -72,12 +72,12 @@ impl Call<'_, '_> {
     }
 
     fn on_its_tier<const W: usize>(self) {
-        #[cfg(target_arch = "x86_64")]
-        if self.isa.vector_bytes() >= WORD_BYTES && is_x86_feature_detected!("avx2") {
+        match self.isa.vector_bytes() {
             // SAFETY: the CPU has AVX2.
-            return unsafe { self.with_avx2::<W>() };
+            #[cfg(target_arch = "x86_64")]
+            WORD_BYTES.. if is_x86_feature_detected!("avx2") => unsafe { self.with_avx2::<W>() },
+            _ => self.run::<W>(),
         }
-        self.run::<W>();
     }
 
     #[cfg(target_arch = "x86_64")]
