@@ -35,6 +35,7 @@ mod reshape;
 mod rollback;
 mod scrub;
 mod secret;
+mod secrets;
 mod set;
 mod settings;
 mod shape;
@@ -55,7 +56,6 @@ use clap::{CommandFactory, Parser, Subcommand};
 use rustix::process::{Resource, getrlimit, setrlimit};
 
 use crate::daemon::logging;
-use crate::member::bucket::refuse_secret;
 use crate::text;
 use failure::{Exit, Failure};
 
@@ -196,16 +196,16 @@ pub fn run() -> ExitCode {
     ExitCode::from(exit as u8)
 }
 
-/// clap repeats a word that it cannot place, so a URL with a secret in it is refused here.
+/// clap repeats a word that it cannot place, secret and all.
 fn parse(words: &[OsString]) -> Result<Command, Failure> {
     let error = match Arguments::try_parse_from(words) {
         Ok(arguments) => return Ok(arguments.command),
         Err(error) => error,
     };
-    for word in words.iter().filter(|_| error.use_stderr()) {
-        if let Some((_, url)) = word.to_string_lossy().split_once("://") {
-            refuse_secret(url).map_err(Failure::usage)?;
-        }
+    let message = error.to_string();
+    if error.use_stderr() && secrets::hide(&message) != message {
+        let cause = message.lines().next().unwrap_or_default();
+        return Err(Failure::usage(cause.trim_start_matches("error: ")));
     }
     error.exit()
 }

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use super::config::{Config, require_few};
-use super::{Failure, globs, paths, text};
+use super::{Failure, globs, paths, secrets, text};
 use crate::daemon::Located;
 use crate::jobs::Status;
 use crate::member::bucket::is_url;
@@ -16,6 +16,17 @@ use crate::volume::{self, Keeper, Provenance, finding};
 const FSTAB_PREFIX: &str = "twillfs#";
 
 pub fn read(words: &[PathBuf]) -> Result<Config, Failure> {
+    // Split at its colons, a secret would pass for directories.
+    let hides_url = |word: &&PathBuf| {
+        let text = word.to_string_lossy();
+        !is_url(word) && text.contains("://") && secrets::hide(&text) != text
+    };
+    if let Some(word) = words.iter().find(hides_url) {
+        return Err(Failure::usage(format!(
+            "{} seems to have a secret in it. Credentials never go in the URL: set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY",
+            word.display()
+        )));
+    }
     let directories: Vec<&Path> = match words {
         [word] if !word.is_dir() => {
             let word = word.as_os_str().as_bytes();
