@@ -77,6 +77,11 @@ pub trait Directory: Send + Sync {
     /// Locks the directory. Fails with `WouldBlock` while a conflicting lock is held.
     fn open(&self, access: Access) -> io::Result<Arc<dyn Disk>>;
 
+    /// Fails if it could not be taken over for want of a write. Nothing is changed.
+    fn try_writing(&self) -> io::Result<()> {
+        Ok(())
+    }
+
     /// `None` if only opening it can tell whether it has changed.
     fn glance(&self, _access: Access) -> Option<Glance> {
         None

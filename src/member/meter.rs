@@ -1,9 +1,12 @@
 //! What a member's server has been asked for, and how quickly it answers.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
+
+use crate::base::sync::Instant;
 
 /// Each try counts, since each is paid for.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -19,29 +22,31 @@ pub struct Requests {
 
 #[derive(Default)]
 pub struct Meter {
-    requests: Mutex<Requests>,
-    round_trip: Mutex<Duration>,
-    read_time: Mutex<Duration>,
-    /// The length of each `Silence` that has begun.
-    silences: Mutex<Vec<Duration>>,
+    requests: Arc<Mutex<Requests>>,
+    round_trip: Arc<Mutex<Duration>>,
+    read_time: Arc<Mutex<Duration>>,
+    /// The length of each `Silence` that has begun, and until when it counts.
+    silences: Mutex<Vec<(Duration, Instant)>>,
 }
 
 /// For how long the tries of one request have stalled. Answers to other requests do not end it.
 pub(super) struct Silence<'a> {
     meter: &'a Meter,
     pub length: Duration,
+    counts_until: Instant,
 }
 
 impl Silence<'_> {
-    pub fn lengthen(&mut self, by: Duration) {
-        self.meter.silences.lock().push(self.length + by);
+    pub fn lengthen(&mut self, by: Duration, counts_for: Duration) {
+        let longer = (self.length + by, Instant::now() + counts_for);
+        self.meter.silences.lock().push(longer);
         self.withdraw();
-        self.length += by;
+        (self.length, self.counts_until) = longer;
     }
 
     fn withdraw(&self) {
         let silences = &mut *self.meter.silences.lock();
-        let own = silences.iter().position(|&it| it == self.length);
+        let own = (silences.iter()).position(|&it| it == (self.length, self.counts_until));
         own.map(|index| silences.swap_remove(index));
     }
 }
@@ -53,6 +58,16 @@ impl Drop for Silence<'_> {
 }
 
 impl Meter {
+    /// It goes on counting, and is not to blame for a request of an earlier opening that still hangs.
+    pub(super) fn for_new_opening(&self) -> Self {
+        Self {
+            requests: Arc::clone(&self.requests),
+            round_trip: Arc::clone(&self.round_trip),
+            read_time: Arc::clone(&self.read_time),
+            silences: Mutex::default(),
+        }
+    }
+
     pub fn requests(&self) -> Requests {
         *self.requests.lock()
     }
@@ -67,16 +82,19 @@ impl Meter {
         *self.read_time.lock()
     }
 
-    /// The longest that a request which is still being tried has stalled. It does not grow while
-    /// bytes move, however slowly.
+    /// The longest that a request which is still being tried has stalled, unless its bytes have
+    /// begun to move, however slowly.
     pub fn silent_for(&self) -> Duration {
-        (self.silences.lock().iter().copied().max()).unwrap_or_default()
+        let (silences, now) = (self.silences.lock(), Instant::now());
+        let present = silences.iter().filter(|it| now < it.1);
+        present.map(|it| it.0).max().unwrap_or_default()
     }
 
     pub(super) fn silence(&self) -> Silence<'_> {
         Silence {
             meter: self,
             length: Duration::ZERO,
+            counts_until: Instant::now(),
         }
     }
 
@@ -103,13 +121,31 @@ impl Meter {
 mod tests {
     use super::*;
 
+    const HOUR: Duration = Duration::from_secs(3600);
+
+    #[test]
+    fn a_silence_counts_neither_once_bytes_move_nor_against_the_next_opening() {
+        let meter = Meter::default();
+        let mut silence = meter.silence();
+        silence.lengthen(HOUR, HOUR);
+        let next = meter.for_new_opening();
+        meter.count(|it| it.get += 1);
+        assert_eq!(meter.silent_for(), HOUR);
+        assert_eq!(
+            (next.silent_for(), next.requests().get),
+            (Duration::ZERO, 1)
+        );
+        silence.lengthen(HOUR, Duration::ZERO);
+        assert_eq!(meter.silent_for(), Duration::ZERO);
+    }
+
     #[test]
     fn a_silence_lasts_until_its_own_request_ends() {
         let (meter, second) = (Meter::default(), Duration::from_secs(1));
         let (mut one, mut other) = (meter.silence(), meter.silence());
-        one.lengthen(second);
-        one.lengthen(second);
-        other.lengthen(second);
+        one.lengthen(second, HOUR);
+        one.lengthen(second, HOUR);
+        other.lengthen(second, HOUR);
         meter.note_answer(second);
         drop(meter.silence());
         assert_eq!(meter.silent_for(), 2 * second);

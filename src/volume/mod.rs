@@ -20,6 +20,7 @@ mod locked;
 mod membership;
 mod newest;
 mod open;
+mod opening;
 mod options;
 mod parts;
 mod paths;
@@ -27,6 +28,7 @@ mod reserves;
 mod roster;
 mod shrink;
 mod space;
+mod takeover;
 mod unlock;
 
 pub use admission::Effect;

@@ -5,18 +5,17 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::catalog::Catalog;
-use super::newest::Newest;
-use super::roster::{Hearing, Kinship, Roster, Survey, apply_config};
-use super::{Error, Options, Refusal, Volume, check_apart, directory_at};
+use super::opening::{Opening, is_in_step};
+use super::roster::Roster;
+use super::{Error, Options, Volume, check_apart, directory_at, takeover};
 use crate::base::Host;
-use crate::base::sync::RwLock;
-use crate::member::label::{ENCRYPTION, FORMAT_VERSION};
-use crate::member::verdict::{Confirmed, MountId, Quorum, Standing};
-use crate::member::{ALL_GROUPS, Access, Directory, Link, Naming, Notice, Traffic, on_each};
+use crate::member::label::FORMAT_VERSION;
+use crate::member::verdict::{Confirmed, MountId, Quorum};
+use crate::member::{ALL_GROUPS, Access, Directory, Link, Traffic, on_each};
 use crate::meta::format::Topic;
 use crate::meta::key::{Key, Kind};
 use crate::meta::{self, Coverage};
-use crate::store::{SegmentId, Store, rooms};
+use crate::store::{SegmentId, rooms};
 use crate::text;
 
 /// More than the first commit and the slack can take.
@@ -44,61 +43,18 @@ impl Volume {
             _ => Access::Write,
         };
         if options.terms.takeover && access == Access::Write {
-            Self::rehearse(&directories, &options, &host)?;
+            takeover::rehearse(&directories, &options, &host)?;
         }
-        let survey = Survey::unlocking(&directories, (access, &options), &host)?;
-        let root = survey.newest_root()?;
-        let Newest {
-            epoch,
-            members,
-            mirror,
-            database,
+        let Opening {
+            survey,
+            mut roster,
+            store,
             catalog,
-            records,
-            config,
-            endings,
-        } = Newest::read(&survey, options.cache_bytes as usize, &host)?;
-
-        let strangers = apply_config(&config, &members, &survey, root);
-        let hearing = Hearing::hold(
-            (&survey, &members, &mirror),
-            (root, records),
-            [endings, root.endings.clone()].concat(),
-            &config,
-        );
-        hearing.rule(&options)?;
-        if let Some(unlocked) = options.keeper.as_ref().and_then(|it| it.unlocked()) {
-            unlocked.require_slot_in(root.key_table.as_deref())?;
-        }
-        let too_few = hearing.too_few(config.layout.m());
-        let (lineage, support, older_copy) = (hearing.lineage, hearing.support, hearing.older_copy);
-        for found in &survey.found {
-            let link = members.sound_link(found.label.member).filter(is_in_step);
-            link.inspect(|link| mirror.enrol(Arc::clone(link), &found.roots));
-        }
-        let totals = catalog.totals();
-        catalog.publish(&totals);
-        let store = Store::new(root.volume, epoch, Arc::clone(&members), Arc::clone(&host));
-        store.coder(&config.layout)?;
-        let kinship = Kinship::of((&survey, &members), &config, &options, &host)?;
-        let notice = notice_of(&survey, kinship.naming);
-        (members.sound_links().iter()).for_each(|link| link.post(notice));
-        let mut roster = Roster {
-            id: root.volume,
-            epoch,
-            host,
-            members,
-            mirror,
-            lineage,
-            older_copy,
-            provenance: options.provenance.clone(),
-            is_copy: kinship.is_copy,
-            config: RwLock::new(config),
-            notice: RwLock::new(notice),
-        };
-        if !options.salvage && roster.has_too_few_members(roster.has_every_segment(&totals)) {
-            return Err(too_few);
-        }
+            database,
+            strangers,
+            support,
+            is_forking,
+        } = Opening::read(&directories, (access, &options), host)?;
         let formats = survey.found.iter().map(|found| found.label.format);
         let is_old = formats.max().is_some_and(|format| format < FORMAT_VERSION);
         let mut confirmed = None;
@@ -123,7 +79,7 @@ impl Volume {
                 log::warn!("{news}");
                 volume.history.record(Topic::Result, news);
             }
-            if kinship.is_forking {
+            if is_forking {
                 volume.announce_fork();
             }
             if volume.options.force {
@@ -132,37 +88,6 @@ impl Volume {
             volume.first_commit(confirmed);
         }
         Ok(Arc::new(volume))
-    }
-
-    /// A takeover that would be refused must fence nobody, and only the metadata says how many members
-    /// are enough. The daemon that has them may move what is being read, so one look is not enough.
-    fn rehearse(
-        directories: &[Arc<dyn Directory>],
-        options: &Options,
-        host: &Arc<Host>,
-    ) -> Result<(), Error> {
-        let look = || {
-            if !options.force {
-                Survey::take(directories, (Access::Read, &options.provenance), None, host)?
-                    .require_majority()?;
-            }
-            let reading = Options {
-                read_only: true,
-                ..options.clone()
-            };
-            match Self::open_on(directories.to_vec(), reading, Arc::clone(host)) {
-                Ok(volume) => volume.close(),
-                // Whatever is wrong with it, the real opening will say.
-                Err(error) if error.refusal == Refusal::Other => {}
-                Err(error) => return Err(error),
-            }
-            Ok(())
-        };
-        let again = |error: Error| match error.refusal {
-            Refusal::Locked => Err(error),
-            _ => look(),
-        };
-        look().or_else(again).or_else(again)
     }
 
     fn announce_fork(&self) {
@@ -224,15 +149,6 @@ impl Volume {
     }
 }
 
-fn notice_of(survey: &Survey, naming: Naming) -> Notice {
-    let encryption = survey.keys.as_ref().map_or(0, |_| ENCRYPTION);
-    let features = survey.labels().map(|label| label.incompatible_features);
-    Notice {
-        incompatible_features: features.fold(encryption, |all, it| all | it),
-        naming,
-    }
-}
-
 fn begin_writing(
     roster: &mut Roster,
     catalog: &Catalog,
@@ -275,8 +191,4 @@ fn write_labels(roster: &Roster) {
             Err(error) => link.fail(format!("cannot write its label: {error}")),
         }
     }
-}
-
-fn is_in_step(link: &Arc<Link>) -> bool {
-    link.standing() == Some(Standing::InStep)
 }

@@ -214,18 +214,6 @@ fn a_second_daemon_is_refused_and_one_that_is_taken_over_commits_and_deletes_not
             ],
         );
 
-        // Three of five are a majority, and too few for 4+1.
-        let five = ["p", "q", "r", "s", "t"].map(|it| url(port_of(0), it));
-        let (all, most) = (five.join(" "), five[..3].join(" "));
-        with_keys(&format!(
-            "mkdir wide; twillfs create -m 1 {all}; twillfs mount {all} wide"
-        ));
-        exits(
-            1,
-            &format!("{KEYS}; twillfs mount -o takeover {most} other"),
-        );
-        sh("echo kept > wide/file; sync wide/file; twillfs status wide; twillfs unmount wide");
-
         with_keys(&format!(
             "echo lost > mnt/late; kill -STOP {first}; twillfs mount -o takeover {direct} other
             for i in {{1..{}}}; do echo $i > other/new; sync other/new; done; twillfs unmount other",
@@ -235,9 +223,8 @@ fn a_second_daemon_is_refused_and_one_that_is_taken_over_commits_and_deletes_not
         sh(&format!("kill -CONT {first}"));
         exits(1, "rm -rf mnt/tree; echo more > mnt/late; sync mnt/late");
         let told = || {
-            attempt("twillfs status mnt")
-                .stdout
-                .contains("has taken it over")
+            let shown = attempt("twillfs status mnt").stdout;
+            shown.contains("has taken it over") && shown.contains("--accept-loss")
         };
         eventually("the first says why it has stopped", told);
         eventually("it has tried each member again", || {
@@ -253,6 +240,62 @@ fn a_second_daemon_is_refused_and_one_that_is_taken_over_commits_and_deletes_not
         with_keys(&format!(
             "twillfs mount {direct} mnt; {TREE_IS_INTACT}; grep -q . mnt/new; twillfs scrub mnt"
         ));
+    });
+}
+
+#[test]
+fn a_superseded_daemon_syncs_nothing_even_when_its_members_have_been_emptied() {
+    sandbox::run(|| {
+        start_servers(1);
+        let source = three_at(port_of(0));
+        let [a, b, d, e] = ["a", "b", "d", "e"].map(|it| url(port_of(0), it));
+        with_keys(&format!(
+            "mkdir other; twillfs create {source}; twillfs mount {source} mnt; echo kept > mnt/file; sync mnt/file"
+        ));
+        let first = daemon_pid();
+        // With something to sync as it wakes, it puts before it looks.
+        with_keys(&format!(
+            "sleep 4; echo late > mnt/late; kill -STOP {first}; twillfs mount -o takeover {source} other
+            twillfs replace other {a} {d}; twillfs replace other {b} {e}; kill -CONT {first}"
+        ));
+        exits(1, "sync mnt/late");
+        exits(1, "head -c 2M /dev/urandom > mnt/large; sync mnt/large");
+        sh(
+            "twillfs unmount --accept-loss mnt; grep kept other/file; twillfs scrub other; twillfs unmount other",
+        );
+        assert!(objects("").iter().all(|it| it.0 != "a/twillfs"));
+    });
+}
+
+#[test]
+fn a_takeover_that_is_refused_fences_nobody() {
+    sandbox::run(|| {
+        start_servers(1);
+        start_proxy(PROXY, "");
+        let refuse = |members: &str, cause: &str| {
+            let takeover = format!("{KEYS}; twillfs mount -o takeover {members} other");
+            refuses(1, &takeover, &[cause]);
+            sh("echo kept >> mnt/file; sync mnt/file");
+        };
+        // Three of five are a majority, and too few for 4+1.
+        let five = ["p", "q", "r", "s", "t"].map(|it| url(port_of(0), it));
+        let (all, most) = (five.join(" "), five[..3].join(" "));
+        with_keys(&format!(
+            "mkdir other; twillfs create -m 1 {all}; twillfs mount {all} mnt"
+        ));
+        refuse(&most, "were not named");
+        proxy("refuse_only=PUT");
+        proxy("refuse_with=AccessDenied");
+        let [s, t] = ["s", "t"].map(|it| url(PROXY, it));
+        refuse(&format!("{most} {s} {t}"), "access is denied");
+        sh("twillfs status mnt; twillfs unmount mnt");
+
+        let [a, b, c] = ["a", "b", "c"].map(|it| url(port_of(0), it));
+        with_keys(&format!(
+            "twillfs create -m 2 {a} {b} {c}; twillfs mount -o force {c} mnt; echo one > mnt/file
+            twillfs unmount mnt; twillfs mount {a} {b} mnt; echo other > mnt/file; sync mnt/file"
+        ));
+        refuse(&format!("{a} {b} {c}"), "have diverged");
     });
 }
 
@@ -378,6 +421,25 @@ fn a_bad_url_server_or_key_is_refused_by_its_cause_and_nothing_is_left() {
         for misplaced in ["", "unmount mnt", "create -k", "create --code"] {
             let message = exits(2, &format!("twillfs {misplaced} s3://key:hush@tank/a")).stderr;
             assert!(!message.contains("hush"), "{message}");
+        }
+        let secret = "s3+http://key:hush@127.0.0.1:1/tank/a";
+        for slip in [
+            format!("mount -o {secret} d1 mnt"),
+            format!("mount -o credentials={secret} d1 mnt"),
+            format!("unmount mnt {}", secret.replace("//", "/")),
+            format!("status d1,{secret}"),
+            format!("status ' {secret}'"),
+            "mount -o AWS_SECRET_ACCESS_KEY=hush d1 mnt".into(),
+            "status slip.toml".into(),
+        ] {
+            let said = attempt(&format!(
+                "echo AWS_SECRET_ACCESS_KEY=hush > slip.toml; twillfs {slip} 2>&1"
+            ));
+            assert!(
+                said.code != 0 && !said.stdout.contains("hush"),
+                "{}",
+                said.stdout
+            );
         }
         refuse(2, "", "s3+http://127.0.0.1:hush/tank", "port");
         refuse(2, "", "s3+http://127.0.0.1", "no bucket");

@@ -34,13 +34,6 @@ pub fn is_url(word: &Path) -> bool {
     !scheme.is_empty() && (rest.starts_with(b"://") || (is_ours && rest.starts_with(b":/")))
 }
 
-pub fn refuse_secret(url: &str) -> Result<(), String> {
-    if url.contains(['@', '?', '#']) {
-        return Err("a URL has `@`, `?` or `#` in it, and so perhaps a secret. Credentials never go in the URL: set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or name a file under [credentials] in the config file".into());
-    }
-    Ok(())
-}
-
 impl Server {
     fn parse(scheme: &'static str, authority: &str) -> Result<Self, String> {
         let authority = authority.to_ascii_lowercase();
@@ -77,7 +70,9 @@ impl Address {
     /// The error never repeats the word, which may have a secret in it.
     pub fn parse(word: &Path) -> Result<Self, String> {
         let text = word.to_str().ok_or("a URL is not valid UTF-8")?;
-        refuse_secret(text)?;
+        if text.contains(['@', '?', '#']) {
+            return Err("a URL has `@`, `?` or `#` in it, and so perhaps a secret. Credentials never go in the URL: set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or name a file under [credentials] in the config file".into());
+        }
         Self::parse_text(text).map_err(|problem| format!("a URL is malformed: {problem}; {FORMS}"))
     }
 

@@ -1,10 +1,9 @@
 //! Makes a member ours, and sees that it still is.
 
-use bytes::Bytes;
-
 use super::format::{Folder, Header, MARKER, ObjectId, Record, Tenant};
+use super::lease::Lease;
 use super::load::read_marker;
-use super::objects::{Fault, Putting};
+use super::objects::Putting;
 use super::session::{Log, MOST_UPLOADS, Result, Session};
 use super::state::{Ending, State};
 use super::tenancy::{Life, Tenancy};
@@ -55,7 +54,10 @@ impl Session {
     /// The record in the way may also be a late one of our own earlier opening.
     fn give_way(&self, tenant: Option<&Tenant>) -> Ending {
         let who = tenant.map_or("another daemon".into(), Tenant::to_string);
-        let cause = format!("{who} has taken it over");
+        // In a mixed volume, the disks may be enough to go on.
+        let cause = format!(
+            "{who} has taken it over; if this mount cannot commit, end it with `twillfs unmount --accept-loss`"
+        );
         if tenant.is_some_and(|it| *it != self.tenancy.us) {
             self.tenancy.note_claim(&self.name, Some(&cause));
         }
@@ -83,7 +85,8 @@ impl Session {
     pub fn take_up(&self, log: &mut Log, claim: Record) -> Result<()> {
         let (folder, session) = (claim.header.folder, claim.header.session);
         // The objects may have been copied to this server since `create` tried it.
-        self.require_conditions(&folder.record(session), &claim.encode())?;
+        (self.client).require_conditions(&folder.record(session), &claim.encode())?;
+        log.first_lease = Lease::begin(&self.client.host);
         (log.header, log.is_ours) = (Some(claim.header), true);
         self.tenancy.note_claim(&self.name, None);
         // The number may have been free only because others have gone on and deleted that record.
@@ -99,9 +102,9 @@ impl Session {
     fn found(&self) -> Result<Folder> {
         let folder = Folder(self.client.host.random());
         self.mark(folder)?;
-        if let Err(ending) = self.require_conditions(MARKER, &folder.to_marker()) {
+        if let Err(fault) = self.client.require_conditions(MARKER, &folder.to_marker()) {
             let _ = self.client.delete(&[MARKER.into()]);
-            return Err(ending);
+            return Err(fault.into());
         }
         let vanished = self.tenancy.vanished.lock().clone();
         for folder in vanished {
@@ -123,30 +126,27 @@ impl Session {
         }
     }
 
-    /// Puts an object that exists once more.
-    fn require_conditions(&self, name: &str, bytes: &Bytes) -> Result<()> {
-        match self.client.put(name, bytes, Putting::IfAbsent) {
-            Err(Fault::Exists) => Ok(()),
-            Err(fault) => Err(fault.into()),
-            Ok(()) => Err(Ending::Gone(
-                "the server ignores conditional puts (If-None-Match), so two daemons could overwrite each other; use a server that honours them".into(),
-            )),
-        }
-    }
-
     pub fn put_record(&self, record: &mut Record) -> Result<()> {
         (self.client.put_record(record)?).map_err(|tenant| self.give_way(tenant.as_ref()))
     }
 
     /// Confirms that the log is there, and if it is ours, that it ends with our last record.
     pub fn look(&self, log: &mut Log) -> Result<()> {
+        self.look_back_to(log, log.header.as_ref().map_or(0, |it| it.number))
+    }
+
+    /// The same, and that the record `witness` is there too.
+    pub fn look_back_to(&self, log: &mut Log, witness: u64) -> Result<()> {
         (log.looked_at, log.unseen_records) = (Instant::now(), 0);
+        // If it fails, nothing more is written.
+        log.lease = Lease::begin(&self.client.host);
         let Some(last) = &log.header else {
             return Ok(());
         };
         let folder = last.folder;
         // From the base on if that is near, so that a log which has lost its start is noticed too.
-        let before = last.base.max(last.number.saturating_sub(RECORDS_LOOKED_AT));
+        let near = last.number.saturating_sub(RECORDS_LOOKED_AT);
+        let before = last.base.max(near).min(witness);
         let after = before.checked_sub(1).map(|it| folder.record(it));
         let names = self.client.list(&folder.log(), after.as_deref())?;
         let numbers = Vec::from_iter(names.iter().filter_map(|it| folder.parse_record(it)));
@@ -165,6 +165,7 @@ impl Session {
         // With no marker, the last record may be one that was put after the prefix was emptied.
         let is_mendable = log.is_ours
             && numbers.contains(&last.number)
+            && numbers.contains(&witness)
             && match marked {
                 Some(found) => found == folder,
                 None => numbers.contains(&before) || self.has_its_oldest_object(folder)?,

@@ -32,11 +32,21 @@ pub struct Client {
 }
 
 impl Client {
-    /// `Passing` and `Stalled` come out only when they have not passed within their deadlines.
     fn persist<T>(
         &self,
         counter: fn(&mut Requests) -> &mut u64,
         request: impl Fn(&dyn Objects, Duration) -> Result<T>,
+    ) -> Result<T> {
+        self.persist_excusing(counter, request, || false)
+    }
+
+    /// `Passing` and `Stalled` come out only when they have not passed within their deadlines.
+    /// A stall for which the server is excused counts against this request alone.
+    fn persist_excusing<T>(
+        &self,
+        counter: fn(&mut Requests) -> &mut u64,
+        request: impl Fn(&dyn Objects, Duration) -> Result<T>,
+        is_excused: impl Fn() -> bool,
     ) -> Result<T> {
         let stall = self.host.fail_deadline / 2;
         let (mut pause, mut spent, mut refusals) = (FIRST_PAUSE, Duration::ZERO, 0);
@@ -54,7 +64,10 @@ impl Client {
             self.meter.count(|it| it.failed += 1);
             // Time in which bytes moved, or this process was stopped, is not held against the server.
             match fault {
-                Fault::Stalled => silence.lengthen(stall + pause),
+                Fault::Stalled if !silence.length.is_zero() || !is_excused() => {
+                    // The next try outlasts this only if its bytes move.
+                    silence.lengthen(stall + pause, stall + stall / 4 + 2 * pause)
+                }
                 _ => spent += began.elapsed().min(stall) + pause,
             }
             refusals += u32::from(matches!(fault, Fault::Unreachable(_)));
@@ -80,7 +93,9 @@ impl Client {
             self.meter.note_read(began.elapsed());
             Ok(bytes)
         };
-        let bytes = self.persist(|it| &mut it.get, request)?;
+        // A server that has lost an object's bytes may hang on that one alone.
+        let is_excused = || range.is_some() && self.is_answering();
+        let bytes = self.persist_excusing(|it| &mut it.get, request, is_excused)?;
         (self.meter).count(|it| it.received_bytes += bytes.len() as u64);
         let is_whole = range.is_none_or(|it| it.end - it.start == bytes.len() as u64);
         is_whole.then_some(bytes).ok_or(Fault::Absent)
@@ -103,6 +118,17 @@ impl Client {
             }
         };
         self.persist(|it| &mut it.put, request)
+    }
+
+    /// Puts an object that exists once more.
+    pub fn require_conditions(&self, name: &str, bytes: &Bytes) -> Result<()> {
+        match self.put(name, bytes, Putting::IfAbsent) {
+            Err(Fault::Exists) => Ok(()),
+            Err(fault) => Err(fault),
+            Ok(()) => Err(Fault::Refused(
+                "the server ignores conditional puts (If-None-Match), so two daemons could overwrite each other; use a server that honours them".into(),
+            )),
+        }
     }
 
     /// Returns what someone else has put under that name, if they were first.

@@ -11,8 +11,8 @@ use bytes::Bytes;
 use super::claim::claim_after;
 use super::client::Client;
 use super::disk::BucketDisk;
-use super::format::{Header, Record};
-use super::load::{Contents, Tip, find_folder, read_contents, read_tip};
+use super::format::{Folder, Header, MARKER, Record};
+use super::load::{Contents, Tip, find_folder, read_contents, read_marker, read_tip};
 use super::objects::{Fault, Objects, Putting};
 use super::session::{Session, size_by};
 use super::tenancy::{Life, Tenancy, Terms};
@@ -151,9 +151,13 @@ impl BucketDirectory {
             (claim, tip) = Some(self.take_over(last)?).unzip();
         }
         let contents = tip.map(|tip| read_contents(client, &fetchers, tip));
+        let own = Client {
+            meter: Arc::new(client.meter.for_new_opening()),
+            ..client.clone()
+        };
         let session = Session::new(
             (self.path.to_string_lossy().into(), self.backing),
-            (client.clone(), Arc::clone(&self.tenancy), fetchers),
+            (own, Arc::clone(&self.tenancy), fetchers),
             &self.terms,
             (
                 folder,
@@ -174,9 +178,8 @@ impl Directory for BucketDirectory {
 
     fn open(&self, access: Access) -> io::Result<Arc<dyn Disk>> {
         if let Some(cause) = self.tenancy.ousting().filter(|_| access == Access::Write) {
-            // In a mixed volume, the disks may be enough to go on.
-            let remedy = "this mount writes to no bucket again, and if it cannot commit, end it with `twillfs unmount --accept-loss`";
-            return Err(io::Error::other(format!("{cause}; {remedy}")));
+            let message = format!("this mount writes to no bucket again: {cause}");
+            return Err(io::Error::other(message));
         }
         let loaded = self.load(access);
         if matches!(loaded, Err(Fault::Unreachable(_))) {
@@ -188,6 +191,12 @@ impl Directory for BucketDirectory {
             }
         })?;
         Ok(Arc::new(BucketDisk::new(session, access)))
+    }
+
+    fn try_writing(&self) -> io::Result<()> {
+        let put_again = |it: Folder| self.client.require_conditions(MARKER, &it.to_marker());
+        let tried = read_marker(&self.client).and_then(|it| it.map_or(Ok(()), put_again));
+        tried.map_err(io::Error::other)
     }
 
     /// Nothing can be told without a request, so it seems to change, ever more rarely.

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use super::format::{Header, MARKER, Record};
+use super::lease::Lease;
 use super::load::Contents;
 use super::session::{Log, Result, Session};
 use super::state::{Ending, State};
@@ -56,14 +57,19 @@ impl Session {
             changes: batch.changes,
             inline: batch.inline,
         };
+        let renewal = Lease::begin(&self.client.host);
         self.put_record(&mut record)?;
         log.tail_bytes = (log.tail_bytes + inline_bytes) * usize::from(!is_base);
         (log.unseen_records, log.needs_base) = (log.unseen_records + 1, false);
         let outdated = (last.base..record.header.base).filter(|it| !last.fences.contains(it));
+        log.header = Some(record.header);
+        match log.lease.has_lapsed(&self.client.host) {
+            true => self.look_back_to(log, last.number)?,
+            false => log.lease = renewal,
+        }
         let garbage = &mut self.state.lock().garbage;
         garbage.extend(batch.dead.into_iter().map(|id| folder.object(id)));
         garbage.extend(outdated.map(|it| folder.record(it)));
-        log.header = Some(record.header);
         Ok(())
     }
 
@@ -91,6 +97,9 @@ impl Session {
         let Some(last) = log.header.clone() else {
             return Ok(());
         };
+        if !last.fences.is_empty() {
+            log.first_lease.wait_out();
+        }
         let (folder, tip) = (last.folder, last.folder.record(last.number));
         let mut names = self.client.list(&folder.path(), None)?;
         self.look(log)?;

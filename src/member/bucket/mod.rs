@@ -16,6 +16,7 @@ mod exchange;
 mod format;
 mod gather;
 mod index;
+mod lease;
 mod load;
 mod log;
 mod objects;
@@ -29,7 +30,7 @@ mod tenancy;
 mod tests;
 mod upkeep;
 
-pub use address::{Address, is_url, refuse_secret};
+pub use address::{Address, is_url};
 pub use credentials::Credentials;
 #[cfg(test)]
 pub use directory::BucketDirectory;

@@ -6,6 +6,7 @@ use std::time::Duration;
 use super::client::Client;
 use super::format::{Folder, Header, ObjectId};
 use super::gather::Gathering;
+use super::lease::Lease;
 use super::load::Contents;
 use super::state::{Ending, State};
 use super::tenancy::{Tenancy, Terms};
@@ -47,6 +48,10 @@ pub struct Log {
     /// When the end of the log was last looked at, and the records that have been added since.
     pub looked_at: Instant,
     pub unseen_records: u64,
+    /// From before the last request that showed the member to be ours.
+    pub lease: Lease,
+    /// From after our claim, when those of all earlier tenants had begun.
+    pub first_lease: Lease,
 }
 
 pub fn size_by(terms: &Terms, last: Option<&Header>) -> u64 {
@@ -61,7 +66,7 @@ impl Session {
         terms: &Terms,
         (folder, contents): (Option<Folder>, Contents),
     ) -> Arc<Self> {
-        let sizes = tenancy.sizes;
+        let (sizes, lease) = (tenancy.sizes, Lease::begin(&client.host));
         Arc::new(Self {
             name,
             client,
@@ -78,6 +83,8 @@ impl Session {
                 tail_bytes: contents.tail_bytes,
                 looked_at: Instant::now(),
                 unseen_records: 0,
+                lease,
+                first_lease: lease,
             }),
             state: Mutex::new(State::new(folder, contents, sizes)),
             uploaded: Condvar::default(),

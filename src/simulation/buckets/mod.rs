@@ -32,11 +32,13 @@ use crate::volume::{self, Error, Options, Volume};
 use server::{Fate, Line, Server, World};
 use user::Diary;
 
-pub const REQUIRED_EVENTS: [&str; 13] = [
+pub const REQUIRED_EVENTS: [&str; 15] = [
     "daemons: Unmounted",
     "daemons: Killed",
     "daemons: Paused",
     "daemons: Overrun",
+    "daemons that woke to empty servers",
+    "gets that hung",
     "mounts refused",
     "outages",
     "requests: Refusal",
@@ -102,6 +104,7 @@ impl Run {
             storm: None,
             silence_ends: Duration::ZERO,
             deaf_to_puts: None,
+            hangs_on_data: None,
         };
         let mut run = Self {
             world: Arc::new(Mutex::new(world)),
@@ -307,6 +310,9 @@ impl Run {
             self.weather_a_storm(&service, model);
         }
         if self.random.u32(..8) == 0 {
+            self.bear_with_hanging_objects(&service, model);
+        }
+        if self.random.u32(..8) == 0 {
             // Only a server that is asked can be found silent, and a commit asks all at once.
             self.await_quiet();
             self.world.lock().silence_ends = scheduler::now() + Duration::from_secs(35);
@@ -342,6 +348,46 @@ impl Run {
         world.servers[lost].is_down = true;
         drop(world);
         self.require(&model.remounted(), "a server has been lost");
+        if self.random.u32(..4) == 0 {
+            self.world.lock().servers[lost].is_down = false;
+            self.wake_to_empty_servers();
+        }
+    }
+
+    /// The next daemon has moved the volume elsewhere, and the fences have gone with all the rest.
+    fn wake_to_empty_servers(&mut self) {
+        let service = self.serve(11, true);
+        self.pause();
+        make_directory(&service.fs, "early");
+        service.fs.sync().expect("syncing");
+        self.await_quiet();
+        let set_fate = |fate| *self.world.lock().fates.last_mut().expect("a daemon") = fate;
+        set_fate(Fate::Paused);
+        make_directory(&service.fs, "late");
+        sync::sleep(Duration::from_secs(4));
+        for server in &mut self.world.lock().servers {
+            server.objects.clear();
+            server.has_been_emptied = true;
+        }
+        set_fate(Fate::Running);
+        assert!(service.fs.sync().is_err(), "a sync into nothing succeeded");
+        let _ = service.stop();
+        self.world
+            .lock()
+            .count("daemons that woke to empty servers");
+    }
+
+    /// The server answers all else, so its member stays.
+    fn bear_with_hanging_objects(&mut self, service: &Service, model: &Model) {
+        sync::sleep(Duration::from_secs(90));
+        self.world.lock().hangs_on_data = Some(self.victim);
+        assert_eq!(compare(&service.fs, &model.remounted()), Ok(()));
+        for _ in 0..200 {
+            sync::sleep(Duration::from_millis(300));
+            assert!(service.status().members.iter().all(|it| !it.is_lost()));
+        }
+        self.world.lock().hangs_on_data = None;
+        sync::sleep(Duration::from_secs(30));
     }
 
     /// More than m servers deny having the data, or fail to give it, and then think better of it.

@@ -47,6 +47,8 @@ pub struct Server {
     records: BTreeSet<String>,
     /// The daemon that has put the highest record.
     last_writer: usize,
+    /// No record fences anybody any more.
+    pub has_been_emptied: bool,
 }
 
 #[derive(Clone)]
@@ -67,6 +69,8 @@ pub struct World {
     pub silence_ends: Duration,
     /// A server that answers all but puts.
     pub deaf_to_puts: Option<usize>,
+    /// A server that answers all but gets of data objects.
+    pub hangs_on_data: Option<usize>,
 }
 
 #[derive(Clone)]
@@ -124,7 +128,7 @@ impl Server {
             && let Some(daemon) = daemon
         {
             assert!(
-                daemon >= self.last_writer,
+                daemon >= self.last_writer || self.has_been_emptied,
                 "a superseded daemon has put {name}"
             );
             self.last_writer = daemon;
@@ -211,6 +215,11 @@ impl Line {
 
 impl Objects for Line {
     fn get(&self, name: &str, range: Option<Range<u64>>, stall: Duration) -> Result<Bytes, Fault> {
+        if name.contains("/data/") && self.world.lock().hangs_on_data == Some(self.server) {
+            self.world.lock().count("gets that hung");
+            sync::sleep(stall);
+            return Err(Fault::Stalled);
+        }
         let (what, name) = (format!("get {name}"), name.to_owned());
         let storm = self
             .world

@@ -1,0 +1,57 @@
+//! A takeover that would be refused must fence nobody, so it is first gone through without writing.
+
+use std::io;
+use std::path::Path;
+use std::sync::Arc;
+
+use super::opening::Opening;
+use super::roster::Survey;
+use super::{Error, Options, Refusal};
+use crate::base::Host;
+use crate::member::{Access, Directory, Disk};
+
+/// Opens only if it could be written as well.
+struct OnTrial(Arc<dyn Directory>);
+
+impl Directory for OnTrial {
+    fn path(&self) -> &Path {
+        self.0.path()
+    }
+
+    fn open(&self, access: Access) -> io::Result<Arc<dyn Disk>> {
+        self.0.try_writing()?;
+        self.0.open(access)
+    }
+}
+
+/// The daemon that has the members may move what is being read, so one look is not enough.
+pub(super) fn rehearse(
+    directories: &[Arc<dyn Directory>],
+    options: &Options,
+    host: &Arc<Host>,
+) -> Result<(), Error> {
+    let on_trial = |it: &Arc<dyn Directory>| Arc::new(OnTrial(Arc::clone(it))) as _;
+    let directories = Vec::from_iter(directories.iter().map(on_trial));
+    let look = || {
+        if !options.force {
+            Survey::take(
+                &directories,
+                (Access::Read, &options.provenance),
+                None,
+                host,
+            )?
+            .require_majority()?;
+        }
+        let opening = Opening::read(&directories, (Access::Read, options), Arc::clone(host))?;
+        let links = opening.roster.members.readable_links();
+        links.iter().for_each(|link| link.close());
+        let is_enough = opening.support.allows_writing(options.quorum());
+        let message = "too few of these members are up to date for the volume to be written, so nothing has been taken over; name the others, or add `force` if they are gone for good";
+        (is_enough.then_some(())).ok_or_else(|| Error::new(Refusal::TooFewMembers, message))
+    };
+    let again = |error: Error| match error.refusal {
+        Refusal::Locked => Err(error),
+        _ => look(),
+    };
+    look().or_else(again).or_else(again)
+}
