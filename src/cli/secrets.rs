@@ -20,11 +20,7 @@ fn secret_after(text: &str) -> Option<(usize, usize)> {
     is_url(Path::new(text)).then_some(())?;
     let start = text.len() - text.split_once(':')?.1.trim_start_matches('/').len();
     let url = &text[start..word_end(start)];
-    // After a host and its port, `@` belongs to a directory further on in a list of members.
-    let host = url.split('/').next()?;
-    let is_port = |it: &str| it.ends_with(']') || it.parse::<u16>().is_ok();
-    let has_user = host.contains('@') || host.rsplit_once(':').is_some_and(|it| !is_port(it.1));
-    match (url.rfind('@').filter(|_| has_user), url.find('?')) {
+    match (url.rfind('@'), url.find('?')) {
         (Some(at), _) => Some((start, start + at)),
         (_, query) => Some((start + query? + 1, start + url.len())),
     }
@@ -55,6 +51,7 @@ mod tests {
                 "é d1,s3://key:hu/s@h@tank/a: bad",
                 "é d1,s3://***@tank/a: bad",
             ),
+            ("s3://key:123/hush@tank", "s3://***@tank"),
             ("s3+http:/key:hush@host", "s3+http:/***@host"),
             ("https://host/a?token=hush b", "https://host/a?*** b"),
             (
@@ -65,7 +62,7 @@ mod tests {
         ] {
             assert_eq!(hide(message), shown);
         }
-        let plain = "s3+http://host:80/tank:/mnt/@b @tank AWS_SECRET_ACCESS_KEY is not set s3://";
+        let plain = "/mnt/@b:s3+http://host:80/tank @tank AWS_SECRET_ACCESS_KEY is not set s3://";
         assert_eq!(hide(plain), plain);
     }
 }

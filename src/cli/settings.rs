@@ -110,10 +110,16 @@ impl Settings {
                 None => self.set_flag(&name),
             }
             .map_err(|problem| {
-                format!(
-                    "mount option {}: {problem}",
-                    String::from_utf8_lossy(option)
-                )
+                // The value of one that is unknown may be a secret.
+                let option = String::from_utf8_lossy(option);
+                match option.split_once('=') {
+                    Some((word, _))
+                        if problem.starts_with("no such option") && !word.contains(':') =>
+                    {
+                        format!("mount option {word}: {problem}")
+                    }
+                    _ => format!("mount option {option}: {problem}"),
+                }
             })?;
         }
         Ok(())

@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::catalog::Catalog;
 use super::opening::{Opening, is_in_step};
-use super::roster::Roster;
+use super::roster::{Roster, Survey};
 use super::{Error, Options, Volume, check_apart, directory_at, takeover};
 use crate::base::Host;
 use crate::member::label::FORMAT_VERSION;
@@ -45,6 +45,7 @@ impl Volume {
         if options.terms.takeover && access == Access::Write {
             takeover::rehearse(&directories, &options, &host)?;
         }
+        let survey = Survey::unlocking(&directories, (access, &options), &host)?;
         let Opening {
             survey,
             mut roster,
@@ -54,7 +55,7 @@ impl Volume {
             strangers,
             support,
             is_forking,
-        } = Opening::read(&directories, (access, &options), host)?;
+        } = Opening::read(survey, &options, host)?;
         let formats = survey.found.iter().map(|found| found.label.format);
         let is_old = formats.max().is_some_and(|format| format < FORMAT_VERSION);
         let mut confirmed = None;

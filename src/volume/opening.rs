@@ -11,7 +11,7 @@ use crate::base::Host;
 use crate::base::sync::RwLock;
 use crate::member::label::ENCRYPTION;
 use crate::member::verdict::{Standing, Support};
-use crate::member::{Access, Directory, Link, Naming, Notice};
+use crate::member::{Link, Naming, Notice};
 use crate::meta::Database;
 use crate::store::Store;
 
@@ -27,12 +27,7 @@ pub(super) struct Opening {
 }
 
 impl Opening {
-    pub fn read(
-        directories: &[Arc<dyn Directory>],
-        (access, options): (Access, &Options),
-        host: Arc<Host>,
-    ) -> Result<Self, Error> {
-        let survey = Survey::unlocking(directories, (access, options), &host)?;
+    pub fn read(survey: Survey, options: &Options, host: Arc<Host>) -> Result<Self, Error> {
         let root = survey.newest_root()?;
         let Newest {
             epoch,

@@ -1,5 +1,6 @@
 //! A takeover that would be refused must fence nobody, so it is first gone through without writing.
 
+use std::cell::Cell;
 use std::io;
 use std::path::Path;
 use std::sync::Arc;
@@ -32,17 +33,20 @@ pub(super) fn rehearse(
 ) -> Result<(), Error> {
     let on_trial = |it: &Arc<dyn Directory>| Arc::new(OnTrial(Arc::clone(it))) as _;
     let directories = Vec::from_iter(directories.iter().map(on_trial));
+    let last_seen = Cell::new(None);
     let look = || {
+        let mut survey = Survey::unlocking(&directories, (Access::Read, options), host)?;
         if !options.force {
-            Survey::take(
-                &directories,
-                (Access::Read, &options.provenance),
-                None,
-                host,
-            )?
-            .require_majority()?;
+            survey.require_majority()?;
         }
-        let opening = Opening::read(&directories, (Access::Read, options), Arc::clone(host))?;
+        let newest = survey.newest_root()?.id;
+        if last_seen
+            .replace(Some(newest))
+            .is_some_and(|it| it != newest)
+        {
+            forget_what_was_held(&mut survey);
+        }
+        let opening = Opening::read(survey, options, Arc::clone(host))?;
         let links = opening.roster.members.readable_links();
         links.iter().for_each(|link| link.close());
         let is_enough = opening.support.allows_writing(options.quorum());
@@ -54,4 +58,12 @@ pub(super) fn rehearse(
         _ => look(),
     };
     look().or_else(again).or_else(again)
+}
+
+/// While the volume is being written, a member that was read early would seem to have gone back.
+fn forget_what_was_held(survey: &mut Survey) {
+    for found in &mut survey.found {
+        found.evidence.held.clear();
+        (found.roots.newest.iter_mut()).for_each(|root| root.held.clear());
+    }
 }

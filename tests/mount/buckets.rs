@@ -430,6 +430,7 @@ fn a_bad_url_server_or_key_is_refused_by_its_cause_and_nothing_is_left() {
             format!("status d1,{secret}"),
             format!("status ' {secret}'"),
             "mount -o AWS_SECRET_ACCESS_KEY=hush d1 mnt".into(),
+            "mount -o secret=hush d1 mnt".into(),
             "status slip.toml".into(),
         ] {
             let said = attempt(&format!(

@@ -1,5 +1,7 @@
 //! Makes a member ours, and sees that it still is.
 
+use std::fmt::Display;
+
 use super::format::{Folder, Header, MARKER, ObjectId, Record, Tenant};
 use super::lease::Lease;
 use super::load::read_marker;
@@ -11,6 +13,8 @@ use crate::base::sync::{Instant, MutexGuard};
 
 /// So that a look is one page of a listing.
 const RECORDS_LOOKED_AT: u64 = 512;
+/// For who has overtaken us.
+const RECORDS_ASKED: usize = 4;
 
 /// The record with which we would follow `last` as its new tenant.
 pub fn claim_after(
@@ -41,6 +45,13 @@ pub fn claim_after(
     }
 }
 
+/// In a mixed volume, the disks may be enough to go on.
+fn taken_by(who: impl Display) -> String {
+    format!(
+        "{who} has taken it over; if this mount cannot commit, end it with `twillfs unmount --accept-loss`"
+    )
+}
+
 impl Session {
     /// The state, once the member is ours and has room for another write.
     pub fn for_changing(&self) -> Result<MutexGuard<'_, State>> {
@@ -52,16 +63,15 @@ impl Session {
     }
 
     /// The record in the way may also be a late one of our own earlier opening.
-    fn give_way(&self, tenant: Option<&Tenant>) -> Ending {
-        let who = tenant.map_or("another daemon".into(), Tenant::to_string);
-        // In a mixed volume, the disks may be enough to go on.
-        let cause = format!(
-            "{who} has taken it over; if this mount cannot commit, end it with `twillfs unmount --accept-loss`"
-        );
-        if tenant.is_some_and(|it| *it != self.tenancy.us) {
-            self.tenancy.note_claim(&self.name, Some(&cause));
+    pub fn give_way(&self, tenant: Option<&Tenant>) -> Ending {
+        match tenant.filter(|it| **it != self.tenancy.us) {
+            Some(tenant) => self.be_ousted(tenant),
+            None => Ending::Superseded(taken_by("another daemon")),
         }
-        Ending::Superseded(cause)
+    }
+
+    fn be_ousted(&self, by: impl Display) -> Ending {
+        Ending::Superseded(self.tenancy.ousting.get_or_init(|| taken_by(by)).clone())
     }
 
     /// Put off until the first change, so that a mount which is refused leaves nothing behind.
@@ -77,7 +87,10 @@ impl Session {
         let folder = folder.map_or_else(|| self.found(), Ok)?;
         let (last, token) = (log.header.as_ref(), self.client.host.random());
         let mut record = claim_after((folder, last), &self.tenancy, self.size_bytes, token);
-        self.put_record(&mut record)?;
+        if let Err(tenant) = self.client.put_record(&mut record)? {
+            let who = tenant.map_or("another daemon".into(), |it| it.to_string());
+            return Err(Ending::Superseded(taken_by(who)));
+        }
         self.take_up(log, record)
     }
 
@@ -88,7 +101,6 @@ impl Session {
         (self.client).require_conditions(&folder.record(session), &claim.encode())?;
         log.first_lease = Lease::begin(&self.client.host);
         (log.header, log.is_ours) = (Some(claim.header), true);
-        self.tenancy.note_claim(&self.name, None);
         // The number may have been free only because others have gone on and deleted that record.
         self.look_closely(log)?;
         self.tenancy.vanished.lock().remove(&folder);
@@ -126,10 +138,6 @@ impl Session {
         }
     }
 
-    pub fn put_record(&self, record: &mut Record) -> Result<()> {
-        (self.client.put_record(record)?).map_err(|tenant| self.give_way(tenant.as_ref()))
-    }
-
     /// Confirms that the log is there, and if it is ours, that it ends with our last record.
     pub fn look(&self, log: &mut Log) -> Result<()> {
         self.look_back_to(log, log.header.as_ref().map_or(0, |it| it.number))
@@ -151,12 +159,18 @@ impl Session {
         let names = self.client.list(&folder.log(), after.as_deref())?;
         let numbers = Vec::from_iter(names.iter().filter_map(|it| folder.parse_record(it)));
         let is_overtaken = numbers.iter().any(|&it| it > last.number);
-        if log.is_ours && (is_overtaken || names.contains(&folder.knock(last.session))) {
-            let theirs = self.client.get(&folder.record(last.number + 1), None).ok();
-            let tenant = theirs
-                .and_then(|it| Record::decode(it).ok())
-                .and_then(|it| it.header.tenant);
-            return Err(self.give_way(tenant.as_ref()));
+        if log.is_ours && is_overtaken {
+            // The first may be torn.
+            let later = numbers
+                .iter()
+                .filter(|&&it| it > last.number)
+                .take(RECORDS_ASKED);
+            let mut later = later.filter_map(|&it| self.client.get(&folder.record(it), None).ok());
+            let theirs = later.find_map(|it| Record::decode(it).ok());
+            return Err(self.give_way(theirs.and_then(|it| it.header.tenant).as_ref()));
+        }
+        if log.is_ours && names.contains(&folder.knock(last.session)) {
+            return Err(self.be_ousted("another daemon"));
         }
         if is_overtaken || (before..=last.number).all(|it| numbers.contains(&it)) {
             return Ok(());

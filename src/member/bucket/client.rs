@@ -50,7 +50,7 @@ impl Client {
     ) -> Result<T> {
         let stall = self.host.fail_deadline / 2;
         let (mut pause, mut spent, mut refusals) = (FIRST_PAUSE, Duration::ZERO, 0);
-        let mut silence = self.meter.silence();
+        let (mut silence, mut excused) = (self.meter.silence(), Duration::ZERO);
         loop {
             self.meter.count(|it| *counter(it) += 1);
             let began = Instant::now();
@@ -64,7 +64,10 @@ impl Client {
             self.meter.count(|it| it.failed += 1);
             // Time in which bytes moved, or this process was stopped, is not held against the server.
             match fault {
-                Fault::Stalled if !silence.length.is_zero() || !is_excused() => {
+                Fault::Stalled if silence.length.is_zero() && is_excused() => {
+                    excused += stall + pause
+                }
+                Fault::Stalled => {
                     // The next try outlasts this only if its bytes move.
                     silence.lengthen(stall + pause, stall + stall / 4 + 2 * pause)
                 }
@@ -73,7 +76,7 @@ impl Client {
             refusals += u32::from(matches!(fault, Fault::Unreachable(_)));
             // The health check fails a silent member sooner, unless too many are silent to do without.
             if spent >= self.host.fail_deadline
-                || silence.length >= self.host.last_deadline()
+                || silence.length + excused >= self.host.last_deadline()
                 || refusals >= TRIES_TO_CONNECT
             {
                 return Err(fault);

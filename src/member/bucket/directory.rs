@@ -177,7 +177,7 @@ impl Directory for BucketDirectory {
     }
 
     fn open(&self, access: Access) -> io::Result<Arc<dyn Disk>> {
-        if let Some(cause) = self.tenancy.ousting().filter(|_| access == Access::Write) {
+        if let Some(cause) = (self.tenancy.ousting.get()).filter(|_| access == Access::Write) {
             let message = format!("this mount writes to no bucket again: {cause}");
             return Err(io::Error::other(message));
         }

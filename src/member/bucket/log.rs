@@ -57,8 +57,11 @@ impl Session {
             changes: batch.changes,
             inline: batch.inline,
         };
+        if let Some(cause) = self.tenancy.ousting.get() {
+            return Err(Ending::Superseded(cause.clone()));
+        }
         let renewal = Lease::begin(&self.client.host);
-        self.put_record(&mut record)?;
+        (self.client.put_record(&mut record)?).map_err(|tenant| self.give_way(tenant.as_ref()))?;
         log.tail_bytes = (log.tail_bytes + inline_bytes) * usize::from(!is_base);
         (log.unseen_records, log.needs_base) = (log.unseen_records + 1, false);
         let outdated = (last.base..record.header.base).filter(|it| !last.fences.contains(it));

@@ -1,8 +1,9 @@
 //! Who holds a member, and what all the members of one process have in common.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 use std::fmt;
 use std::fs;
+use std::sync::OnceLock;
 use std::time::UNIX_EPOCH;
 
 use parking_lot::Mutex;
@@ -19,8 +20,9 @@ pub struct Tenancy {
     /// Folders that were deleted while it wrote in them. What it has put there since is litter.
     pub(super) vanished: Mutex<BTreeSet<Folder>>,
     pub(super) cache: Cache,
-    /// The members that it has claimed, each with who has taken it since.
-    claims: Mutex<BTreeMap<String, Option<String>>>,
+    /// Who has taken a member from it. It then writes to no other: the next daemon has that one,
+    /// and could not read what was committed without it.
+    pub(super) ousting: OnceLock<String>,
 }
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -88,7 +90,7 @@ impl Tenancy {
             sizes,
             vanished: Mutex::default(),
             cache: Cache::default(),
-            claims: Mutex::default(),
+            ousting: OnceLock::new(),
         }
     }
 
@@ -128,17 +130,6 @@ impl Tenancy {
             since_unix_milliseconds: boot,
         };
         Self::new(us, sizes)
-    }
-
-    pub(super) fn note_claim(&self, member: &str, loss: Option<&String>) {
-        self.claims.lock().insert(member.into(), loss.cloned());
-    }
-
-    /// Once most of its members have been taken over, it has nothing more to write to any.
-    pub(super) fn ousting(&self) -> Option<String> {
-        let claims = self.claims.lock();
-        let losses = Vec::from_iter(claims.values().flatten());
-        (2 * losses.len() > claims.len()).then(|| losses[0].clone())
     }
 
     pub(super) fn life_of(&self, tenant: &Tenant) -> Life {

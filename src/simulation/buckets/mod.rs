@@ -105,6 +105,8 @@ impl Run {
             silence_ends: Duration::ZERO,
             deaf_to_puts: None,
             hangs_on_data: None,
+            cut_line: None,
+            long_line: None,
         };
         let mut run = Self {
             world: Arc::new(Mutex::new(world)),
@@ -259,8 +261,14 @@ impl Run {
             End::Unmounted | End::Overrun => Fate::Running,
         };
         let has_had_outage = self.world.lock().tally.contains_key("outages");
+        if end == End::Overrun && !has_had_outage {
+            self.skew_the_next_takeover();
+        }
         let service = self.serve(machine, end != End::Unmounted || has_had_outage);
         let (recovered, model) = old.diary.recovered(&service.fs);
+        let mut world = self.world.lock();
+        (world.cut_line, world.long_line) = (None, None);
+        drop(world);
         if compare(&service.fs, &old.diary.last().remounted()).is_err() {
             self.world.lock().count("takeovers that lost changes");
         }
@@ -285,6 +293,17 @@ impl Run {
         new
     }
 
+    /// It fences one server late, and perhaps another not at all.
+    fn skew_the_next_takeover(&mut self) {
+        let mut world = self.world.lock();
+        let (next, far) = (world.fates.len(), (self.victim + 1) % world.servers.len());
+        world.long_line = Some((next, far));
+        if self.random.bool() {
+            world.cut_line = Some((next, self.victim));
+            world.count("outages");
+        }
+    }
+
     /// All heals, nothing is left over, and any one server can be lost.
     fn examine(&mut self, service: &Service, model: &Model) {
         let mut world = self.world.lock();
@@ -306,11 +325,11 @@ impl Run {
 
         let service = self.serve(9, true);
         await_health(&service);
-        if self.random.u32(..4) == 0 {
-            self.weather_a_storm(&service, model);
-        }
         if self.random.u32(..8) == 0 {
             self.bear_with_hanging_objects(&service, model);
+        }
+        if self.random.u32(..4) == 0 {
+            self.weather_a_storm(&service, model);
         }
         if self.random.u32(..8) == 0 {
             // Only a server that is asked can be found silent, and a commit asks all at once.
@@ -377,17 +396,19 @@ impl Run {
             .count("daemons that woke to empty servers");
     }
 
-    /// The server answers all else, so its member stays.
+    /// The server answers all else, so it is not silent. Its member may still fail a check of its metadata.
     fn bear_with_hanging_objects(&mut self, service: &Service, model: &Model) {
         sync::sleep(Duration::from_secs(90));
         self.world.lock().hangs_on_data = Some(self.victim);
         assert_eq!(compare(&service.fs, &model.remounted()), Ok(()));
         for _ in 0..200 {
             sync::sleep(Duration::from_millis(300));
-            assert!(service.status().members.iter().all(|it| !it.is_lost()));
+            let mut problems = (service.status().members.into_iter()).filter_map(|it| it.problem);
+            assert_eq!(problems.find(|it| it.contains("no answer")), None);
         }
         self.world.lock().hangs_on_data = None;
         sync::sleep(Duration::from_secs(30));
+        await_health(service);
     }
 
     /// More than m servers deny having the data, or fail to give it, and then think better of it.

@@ -15,6 +15,7 @@ use crate::simulation::simulator::Tally;
 
 /// Two stalls of one request would rightly fail its member.
 const BETWEEN_STALLS: Duration = Duration::from_secs(60);
+const FAR: Duration = Duration::from_millis(150);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Fate {
@@ -71,6 +72,10 @@ pub struct World {
     pub deaf_to_puts: Option<usize>,
     /// A server that answers all but gets of data objects.
     pub hangs_on_data: Option<usize>,
+    /// A daemon, and a server that it alone cannot reach.
+    pub cut_line: Option<(usize, usize)>,
+    /// A daemon, and a server that is far from it.
+    pub long_line: Option<(usize, usize)>,
 }
 
 #[derive(Clone)]
@@ -141,7 +146,8 @@ impl Server {
 impl Line {
     fn travel(&self) {
         let mut world = self.world.lock();
-        let latency = world.most_latency.mul_f32(world.random.f32());
+        let is_far = world.long_line == Some((self.daemon, self.server));
+        let latency = world.most_latency.mul_f32(world.random.f32()) + FAR * u32::from(is_far);
         drop(world);
         sync::sleep(latency);
         while self.world.lock().fates[self.daemon] == Fate::Paused {
@@ -169,7 +175,8 @@ impl Line {
         if is_put && std::mem::take(&mut world.servers[self.server].is_dazed) {
             return Err(Fault::Passing("not yet".into()));
         }
-        if world.servers[self.server].is_down {
+        if world.servers[self.server].is_down || world.cut_line == Some((self.daemon, self.server))
+        {
             return Err(Fault::Unreachable("the server is down".into()));
         }
         world.servers[self.server].requests += 1;

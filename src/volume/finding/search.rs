@@ -201,6 +201,8 @@ pub fn left_out(named: &[PathBuf]) -> Vec<PathBuf> {
     members()
         .filter(is_left_out)
         .map(|it| it.path.clone())
+        // One that was named may have been out of reach a moment ago.
+        .filter(|path| !named.contains(path))
         .collect()
 }
 
