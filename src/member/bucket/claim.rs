@@ -4,7 +4,7 @@ use std::fmt::Display;
 
 use super::format::{Folder, Header, MARKER, ObjectId, Record, Tenant};
 use super::lease::Lease;
-use super::load::read_marker;
+use super::load::{read_marker, read_tip};
 use super::objects::Putting;
 use super::session::{Log, MOST_UPLOADS, Result, Session};
 use super::state::{Ending, State};
@@ -94,6 +94,16 @@ impl Session {
         self.take_up(log, record)
     }
 
+    /// A later opening of our own leaves no fence, so a record may only have taken a name that it
+    /// had cleared away.
+    fn withdraw(&self, folder: Folder, name: String) {
+        let tip = read_tip(&self.client, folder).ok().flatten();
+        if tip.is_some_and(|it| it.litter.contains(&name)) {
+            // Failing that, the next writer does.
+            let _ = self.client.delete(&[name]);
+        }
+    }
+
     /// Goes on from a claim that the server has taken.
     pub fn take_up(&self, log: &mut Log, claim: Record) -> Result<()> {
         let (folder, session) = (claim.header.folder, claim.header.session);
@@ -167,7 +177,11 @@ impl Session {
                 .take(RECORDS_ASKED);
             let mut later = later.filter_map(|&it| self.client.get(&folder.record(it), None).ok());
             let theirs = later.find_map(|it| Record::decode(it).ok());
-            return Err(self.give_way(theirs.and_then(|it| it.header.tenant).as_ref()));
+            let tenant = theirs.and_then(|it| it.header.tenant);
+            if tenant.as_ref() == Some(&self.tenancy.us) {
+                self.withdraw(folder, folder.record(last.number));
+            }
+            return Err(self.give_way(tenant.as_ref()));
         }
         if log.is_ours && names.contains(&folder.knock(last.session)) {
             return Err(self.be_ousted("another daemon"));

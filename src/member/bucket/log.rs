@@ -79,7 +79,8 @@ impl Session {
     /// Lets the next daemon in without a takeover.
     pub fn give_up(self: &Arc<Self>) {
         let mut log = self.log.lock();
-        if log.is_ours && self.append(&mut log, Kind::Last).is_ok() {
+        // A later opening may have gone on from an earlier record, and still need our garbage.
+        if log.is_ours && self.append(&mut log, Kind::Last).is_ok() && self.look(&mut log).is_ok() {
             // What stays is deleted by the next writer.
             let garbage = std::mem::take(&mut self.state.lock().garbage);
             let _ = self.client.delete(&garbage);

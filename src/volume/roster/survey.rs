@@ -157,7 +157,20 @@ impl Survey {
         (access, options): (Access, &Options),
         host: &Host,
     ) -> Result<Self, Error> {
-        let take = |keys| Self::take(directories, (access, &options.provenance), keys, host);
+        // To give up halfway through a takeover would leave no daemon that can write.
+        let patience = match options.terms.takeover && access == Access::Write {
+            true => host.last_deadline(),
+            false => host.fail_deadline,
+        };
+        let take = |keys| {
+            Self::take_within(
+                patience,
+                directories,
+                (access, &options.provenance),
+                keys,
+                host,
+            )
+        };
         let keeper = options.keeper.as_deref();
         let survey = match keeper.and_then(|it| it.unlocked()) {
             Some(unlocked) => return take(Some(unlocked.keys)),
@@ -222,6 +235,16 @@ impl Survey {
     /// Opens every directory at once. Refuses a mix of volumes, and two copies of one member.
     pub fn take(
         directories: &[Arc<dyn Directory>],
+        terms: (Access, &Provenance),
+        keys: Option<Arc<Keys>>,
+        host: &Host,
+    ) -> Result<Self, Error> {
+        Self::take_within(host.fail_deadline, directories, terms, keys, host)
+    }
+
+    fn take_within(
+        patience: Duration,
+        directories: &[Arc<dyn Directory>],
         (access, provenance): (Access, &Provenance),
         keys: Option<Arc<Keys>>,
         host: &Host,
@@ -240,7 +263,7 @@ impl Survey {
             })
         };
         let answers: Vec<_> = directories.iter().map(start).collect();
-        let patience = host.fail_deadline.max(LOCK_WAIT + Duration::from_secs(1));
+        let patience = patience.max(LOCK_WAIT + Duration::from_secs(1));
         let deadline = host.running_time().saturating_add(patience);
         let mut survey = Self {
             found: Vec::new(),
