@@ -24,7 +24,7 @@ use crate::base::Host;
 use crate::base::sync::{self, scheduler};
 use crate::codec::Family;
 use crate::daemon::Service;
-use crate::fs::Filesystem;
+use crate::fs::{Filesystem, NewNode};
 use crate::jobs::Request;
 use crate::member::bucket::{BucketDirectory, Fault, Sizes, Tenancy, Terms};
 use crate::member::{Backing, Directory};
@@ -377,19 +377,27 @@ impl Run {
     fn wake_to_empty_servers(&mut self) {
         let service = self.serve(11, true);
         self.pause();
-        make_directory(&service.fs, "early");
+        let early = make_directory(&service.fs, "early");
         service.fs.sync().expect("syncing");
         self.await_quiet();
         let set_fate = |fate| *self.world.lock().fates.last_mut().expect("a daemon") = fate;
         set_fate(Fate::Paused);
-        make_directory(&service.fs, "late");
+        let fs = Arc::clone(&service.fs);
+        let user = start(move || {
+            let new = NewNode {
+                mode: libc::S_IFDIR,
+                ..NewNode::default()
+            };
+            let is_synced = fs.make(early, Some(b"late"), &new).is_ok() && fs.sync().is_ok();
+            assert!(!is_synced, "a sync into nothing succeeded");
+        });
         sync::sleep(Duration::from_secs(4));
         for server in &mut self.world.lock().servers {
             server.objects.clear();
             server.has_been_emptied = true;
         }
         set_fate(Fate::Running);
-        assert!(service.fs.sync().is_err(), "a sync into nothing succeeded");
+        finish(user);
         let _ = service.stop();
         self.world
             .lock()
