@@ -110,16 +110,20 @@ impl Settings {
                 None => self.set_flag(&name),
             }
             .map_err(|problem| {
-                // The value of one that is unknown may be a secret.
+                let is_telling = |word| name.to_lowercase().contains(word);
+                let may_be_secret = ["secret", "key", "pass", "token"]
+                    .into_iter()
+                    .any(is_telling);
                 let option = String::from_utf8_lossy(option);
-                match option.split_once('=') {
+                let shown = match option.split_once('=') {
                     Some((word, _))
-                        if problem.starts_with("no such option") && !word.contains(':') =>
+                        if may_be_secret && !word.contains(':') && !NAMES.contains(&&name[..]) =>
                     {
-                        format!("mount option {word}: {problem}")
+                        word
                     }
-                    _ => format!("mount option {option}: {problem}"),
-                }
+                    _ => &option,
+                };
+                format!("mount option {shown}: {problem}")
             })?;
         }
         Ok(())
