@@ -27,6 +27,7 @@ mod mount;
 mod output;
 mod paths;
 mod progress;
+mod redaction;
 mod remove;
 mod replace;
 mod replicate;
@@ -35,7 +36,6 @@ mod reshape;
 mod rollback;
 mod scrub;
 mod secret;
-mod secrets;
 mod set;
 mod settings;
 mod shape;
@@ -203,7 +203,7 @@ fn parse(words: &[OsString]) -> Result<Command, Failure> {
         Err(error) => error,
     };
     let message = error.to_string();
-    if error.use_stderr() && secrets::hide(&message) != message {
+    if error.use_stderr() && redaction::hide_secrets(&message) != message {
         let cause = message.lines().next().unwrap_or_default();
         return Err(Failure::usage(cause.trim_start_matches("error: ")));
     }

@@ -3,7 +3,7 @@
 use std::fmt::Display;
 use std::io::{self, IsTerminal, Write};
 
-use super::{Exit, Failure, logging, secrets, text};
+use super::{Exit, Failure, logging, redaction, text};
 use crate::snapshots::Difference;
 
 /// Writes a line to standard output. A reader that has gone, as `head` does, is not a failure.
@@ -64,7 +64,7 @@ pub fn inform(lines: impl Display) {
 /// Writes a line to standard error, where a failure has nowhere to be reported.
 fn report(priority: i32, message: impl Display) {
     let prefix = logging::journal_prefix(priority);
-    let line = text::plain(secrets::hide(&message.to_string()));
+    let line = text::plain(redaction::hide_secrets(&message.to_string()));
     let _ = writeln!(io::stderr(), "{prefix}twillfs: {line}");
 }
 

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use super::config::{Config, require_few};
-use super::{Failure, globs, paths, secrets, text};
+use super::{Failure, globs, paths, redaction, text};
 use crate::daemon::Located;
 use crate::jobs::Status;
 use crate::member::bucket::is_url;
@@ -19,7 +19,7 @@ pub fn read(words: &[PathBuf]) -> Result<Config, Failure> {
     // Split at its colons, a secret would pass for directories.
     let hides_url = |word: &&PathBuf| {
         let text = word.to_string_lossy();
-        !is_url(word) && text.contains("://") && secrets::hide(&text) != text
+        !is_url(word) && text.contains("://") && redaction::hide_secrets(&text) != text
     };
     if let Some(word) = words.iter().find(hides_url) {
         return Err(Failure::usage(format!(

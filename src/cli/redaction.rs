@@ -20,13 +20,16 @@ fn secret_after(text: &str) -> Option<(usize, usize)> {
     is_url(Path::new(text)).then_some(())?;
     let start = text.len() - text.split_once(':')?.1.trim_start_matches('/').len();
     let url = &text[start..word_end(start)];
-    match (url.rfind('@'), url.find('?')) {
-        (Some(at), _) => Some((start, start + at)),
-        (_, query) => Some((start + query? + 1, start + url.len())),
+    let end = start + url.len();
+    match (url.rfind('@'), url.find(['?', '#'])) {
+        (Some(at), None) => Some((start, start + at)),
+        // Either sign may be a part of the secret.
+        (Some(_), Some(_)) => Some((start, end)),
+        (None, suffix) => Some((start + suffix? + 1, end)),
     }
 }
 
-pub fn hide(mut message: &str) -> String {
+pub fn hide_secrets(mut message: &str) -> String {
     let mut shown = String::new();
     while let Some(first) = message.chars().next() {
         let starts_word = !shown.ends_with(|it: char| it.is_ascii_alphanumeric());
@@ -54,15 +57,18 @@ mod tests {
             ("s3://key:123/hush@tank", "s3://***@tank"),
             ("s3+http:/key:hush@host", "s3+http:/***@host"),
             ("https://host/a?token=hush b", "https://host/a?*** b"),
+            ("s3://tank/a#hush", "s3://tank/a#***"),
+            ("s3://key:hush@tank/a?token=hush", "s3://***"),
+            ("s3://tank/a?token=hu@sh", "s3://***"),
             (
                 "aws_secret_access_key = \"hush\" b",
                 "aws_secret_access_key = *** b",
             ),
             ("AWS_SESSION_TOKEN=hush", "AWS_SESSION_TOKEN=***"),
         ] {
-            assert_eq!(hide(message), shown);
+            assert_eq!(hide_secrets(message), shown);
         }
         let plain = "/mnt/@b:s3+http://host:80/tank @tank AWS_SECRET_ACCESS_KEY is not set s3://";
-        assert_eq!(hide(plain), plain);
+        assert_eq!(hide_secrets(plain), plain);
     }
 }
