@@ -1,6 +1,7 @@
 //! A volume in buckets passes from daemon to daemon. Each is unmounted, killed, paused or left
 //! running when the next takes over, while requests fail and one server comes and goes.
 
+mod reopening;
 mod server;
 mod user;
 
