@@ -20,11 +20,17 @@ pub struct Requests {
     pub received_bytes: u64,
 }
 
+/// Over all openings of the member.
+#[derive(Default)]
+struct Readings {
+    requests: Requests,
+    round_trip: Duration,
+    read_time: Duration,
+}
+
 #[derive(Default)]
 pub struct Meter {
-    requests: Arc<Mutex<Requests>>,
-    round_trip: Arc<Mutex<Duration>>,
-    read_time: Arc<Mutex<Duration>>,
+    readings: Arc<Mutex<Readings>>,
     /// The length of each `Silence` that has begun, and until when it counts.
     silences: Mutex<Vec<(Duration, Instant)>>,
 }
@@ -61,25 +67,23 @@ impl Meter {
     /// It goes on counting, and is not to blame for a request of an earlier opening that still hangs.
     pub(super) fn for_new_opening(&self) -> Self {
         Self {
-            requests: Arc::clone(&self.requests),
-            round_trip: Arc::clone(&self.round_trip),
-            read_time: Arc::clone(&self.read_time),
+            readings: Arc::clone(&self.readings),
             silences: Mutex::default(),
         }
     }
 
     pub fn requests(&self) -> Requests {
-        *self.requests.lock()
+        self.readings.lock().requests
     }
 
     /// About the least that a request takes.
     pub fn round_trip(&self) -> Duration {
-        *self.round_trip.lock()
+        self.readings.lock().round_trip
     }
 
     /// What a get has lately taken on average, transfer included.
     pub fn read_time(&self) -> Duration {
-        *self.read_time.lock()
+        self.readings.lock().read_time
     }
 
     /// The longest that a request which is still being tried has stalled, unless its bytes have
@@ -99,12 +103,12 @@ impl Meter {
     }
 
     pub(super) fn count(&self, add: impl FnOnce(&mut Requests)) {
-        add(&mut self.requests.lock());
+        add(&mut self.readings.lock().requests);
     }
 
     /// It falls at once and rises slowly, since a large or busy request says little of the distance.
     pub(super) fn note_answer(&self, took: Duration) {
-        let least = &mut *self.round_trip.lock();
+        let least = &mut self.readings.lock().round_trip;
         *least = match least.is_zero() {
             true => took,
             false => took.min(*least + *least / 32),
@@ -112,7 +116,7 @@ impl Meter {
     }
 
     pub(super) fn note_read(&self, took: Duration) {
-        let mean = &mut *self.read_time.lock();
+        let mean = &mut self.readings.lock().read_time;
         *mean = (*mean * 7 + took) / 8;
     }
 }

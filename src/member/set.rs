@@ -173,4 +173,8 @@ impl Members {
             .filter_map(|member| member.readable_link())
             .collect()
     }
+
+    pub fn close(&self) {
+        self.readable_links().iter().for_each(|link| link.close());
+    }
 }

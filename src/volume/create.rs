@@ -181,10 +181,7 @@ pub fn format(
     if written.is_err() {
         newcomers.iter().for_each(|newcomer| drop(newcomer.erase()));
     }
-    members
-        .readable_links()
-        .iter()
-        .for_each(|link| link.close());
+    members.close();
     written.map(|()| newcomers.iter().map(|it| it.space).collect())
 }
 

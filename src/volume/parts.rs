@@ -97,6 +97,6 @@ impl Volume {
     /// Gives up the members, with no commit.
     pub fn close(&self) {
         self.health.stop();
-        (self.members.readable_links().iter()).for_each(|link| link.close());
+        self.members.close();
     }
 }

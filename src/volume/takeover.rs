@@ -47,8 +47,7 @@ pub(super) fn rehearse(
             forget_what_was_held(&mut survey);
         }
         let opening = Opening::read(survey, options, Arc::clone(host))?;
-        let links = opening.roster.members.readable_links();
-        links.iter().for_each(|link| link.close());
+        opening.roster.members.close();
         let is_enough = opening.support.allows_writing(options.quorum());
         let message = "too few of these members are up to date for the volume to be written, so nothing has been taken over; name the others, or add `force` if they are gone for good";
         (is_enough.then_some(())).ok_or_else(|| Error::new(Refusal::TooFewMembers, message))
