@@ -71,8 +71,11 @@ impl Credentials {
             }
             file.take(LIMIT_BYTES).read_to_string(&mut text)
         };
+        // KEY:SECRET may have been typed in place of the file's name.
+        let shown = name.to_string();
+        let shown = (shown.split_once(':')).map_or(shown.clone(), |it| format!("{}:***", it.0));
         (File::open(path).and_then(&mut read))
-            .map_err(|error| format!("cannot read the credentials in {name}: {error}"))?;
+            .map_err(|error| format!("cannot read the credentials in {shown}: {error}"))?;
         Self::parse(&text, path.parent().unwrap_or(path)).map_err(|problem| {
             format!("the credentials in {name} will not do: {problem}. The file needs the lines {KEY_ID}=... and {SECRET}=...")
         })
@@ -128,6 +131,12 @@ mod tests {
         ] {
             assert_eq!(parse(text), Ok(plain.clone()));
         }
+    }
+
+    #[test]
+    fn keys_in_place_of_a_file_are_not_repeated() {
+        let problem = Credentials::from_file("/absent/key:hu/sh".as_ref()).unwrap_err();
+        assert!(problem.contains("in /absent/key:***: "), "{problem}");
     }
 
     #[test]
