@@ -82,6 +82,9 @@ pub trait Directory: Send + Sync {
         Ok(())
     }
 
+    /// Has a takeover's next opening fence whoever has it, whatever their clock says.
+    fn expect_takeover(&self) {}
+
     /// `None` if only opening it can tell whether it has changed.
     fn glance(&self, _access: Access) -> Option<Glance> {
         None

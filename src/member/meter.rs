@@ -1,4 +1,4 @@
-//! What a member's server has been asked for, and how quickly it answers.
+//! What a member's server has been asked for, and how it answers.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -26,6 +26,7 @@ struct Readings {
     requests: Requests,
     round_trip: Duration,
     read_time: Duration,
+    was_taken_over: bool,
 }
 
 #[derive(Default)]
@@ -92,6 +93,15 @@ impl Meter {
         let (silences, now) = (self.silences.lock(), Instant::now());
         let present = silences.iter().filter(|it| now < it.1);
         present.map(|it| it.0).max().unwrap_or_default()
+    }
+
+    /// Another daemon has claimed the member while it was ours.
+    pub fn was_taken_over(&self) -> bool {
+        self.readings.lock().was_taken_over
+    }
+
+    pub(super) fn note_takeover(&self) {
+        self.readings.lock().was_taken_over = true;
     }
 
     pub(super) fn silence(&self) -> Silence<'_> {

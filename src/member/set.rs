@@ -71,6 +71,11 @@ impl Member {
         self.sound_link().is_some()
     }
 
+    pub fn was_taken_over(&self) -> bool {
+        let meter = self.link().and_then(|link| link.meter.clone());
+        meter.is_some_and(|it| it.was_taken_over())
+    }
+
     pub fn is_leaving(&self) -> bool {
         self.leaving.load(Relaxed)
     }

@@ -219,6 +219,14 @@ impl Mirror {
         counts: impl Fn(MemberId) -> bool,
     ) -> Option<Confirmed> {
         let mut voters = self.members.all();
+        // `force` said that the others are gone, and here another daemon has one.
+        let is_contested =
+            quorum == Quorum::AnyMember && voters.iter().any(|it| it.was_taken_over());
+        let quorum = if is_contested {
+            Quorum::Majority
+        } else {
+            quorum
+        };
         voters.retain(|member| !member.is_leaving() || quorum.counts_leaving_members());
         let votes = voters.iter().filter(|member| counts(member.id)).count();
         quorum.confirm(votes, voters.len())

@@ -33,7 +33,7 @@ impl Volume {
     }
 
     pub fn open_on(
-        directories: Vec<Arc<dyn Directory>>,
+        mut directories: Vec<Arc<dyn Directory>>,
         options: Options,
         host: Arc<Host>,
     ) -> Result<Arc<Self>, Error> {
@@ -43,7 +43,7 @@ impl Volume {
             _ => Access::Write,
         };
         if options.terms.takeover && access == Access::Write {
-            takeover::rehearse(&directories, &options, &host)?;
+            directories = takeover::prepare(directories, &options, &host)?;
         }
         let survey = Survey::unlocking(&directories, (access, &options), &host)?;
         let Opening {

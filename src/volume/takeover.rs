@@ -9,7 +9,9 @@ use super::opening::Opening;
 use super::roster::Survey;
 use super::{Error, Options, Refusal};
 use crate::base::Host;
-use crate::member::{Access, Directory, Disk};
+use crate::member::bucket::is_url;
+use crate::member::label::Label;
+use crate::member::{Access, Directory, Disk, Glance, VolumeId};
 
 /// Opens only if it could be written as well.
 struct OnTrial(Arc<dyn Directory>);
@@ -25,12 +27,58 @@ impl Directory for OnTrial {
     }
 }
 
+/// A prefix in which the rehearsal found no member. It may be another volume's by now.
+struct Unseen {
+    directory: Arc<dyn Directory>,
+    volume: VolumeId,
+}
+
+impl Directory for Unseen {
+    fn path(&self) -> &Path {
+        self.directory.path()
+    }
+
+    /// Anything but a member of this volume is only read, which fences nobody.
+    fn open(&self, access: Access) -> io::Result<Arc<dyn Disk>> {
+        let disk = self.directory.open(Access::Read)?;
+        match Label::read(&*disk).is_ok_and(|it| it.volume == self.volume) {
+            true => self.directory.open(access),
+            false => Ok(disk),
+        }
+    }
+
+    fn glance(&self, access: Access) -> Option<Glance> {
+        self.directory.glance(access)
+    }
+}
+
+/// Returns the directories as they are to be opened in earnest.
+pub(super) fn prepare(
+    directories: Vec<Arc<dyn Directory>>,
+    options: &Options,
+    host: &Arc<Host>,
+) -> Result<Vec<Arc<dyn Directory>>, Error> {
+    let Opening { survey, roster, .. } = rehearse(&directories, options, host)?;
+    let prepare = |directory: Arc<dyn Directory>| {
+        let path = directory.path();
+        if is_url(path) && !survey.found.iter().any(|it| it.path() == path) {
+            return Arc::new(Unseen {
+                directory,
+                volume: roster.id,
+            }) as _;
+        }
+        directory.expect_takeover();
+        directory
+    };
+    Ok(directories.into_iter().map(prepare).collect())
+}
+
 /// The daemon that has the members may move what is being read, so one look is not enough.
-pub(super) fn rehearse(
+fn rehearse(
     directories: &[Arc<dyn Directory>],
     options: &Options,
     host: &Arc<Host>,
-) -> Result<(), Error> {
+) -> Result<Opening, Error> {
     let on_trial = |it: &Arc<dyn Directory>| Arc::new(OnTrial(Arc::clone(it))) as _;
     let directories = Vec::from_iter(directories.iter().map(on_trial));
     let last_seen = Cell::new(None);
@@ -50,7 +98,7 @@ pub(super) fn rehearse(
         opening.roster.members.close();
         let is_enough = opening.support.allows_writing(options.quorum());
         let message = "too few of these members are up to date for the volume to be written, so nothing has been taken over; name the others, or add `force` if they are gone for good";
-        (is_enough.then_some(())).ok_or_else(|| Error::new(Refusal::TooFewMembers, message))
+        (is_enough.then_some(opening)).ok_or_else(|| Error::new(Refusal::TooFewMembers, message))
     };
     let again = |error: Error| match error.refusal {
         Refusal::Locked => Err(error),

@@ -9,33 +9,33 @@ use crate::sandbox::{
     self, MIB, attempt, eventually, exits, json, number, read, refuses, sh, sized,
 };
 use crate::volume::{
-    TREE_IS_INTACT, await_healthy, copy_tree, count, daemon_pid, kill_daemon, status, store_noise,
+    TREE_IS_INTACT, await_healthy, copy_tree, count, kill_daemon, status, store_noise,
 };
 
-const KEYS: &str = "export AWS_ACCESS_KEY_ID=twill AWS_SECRET_ACCESS_KEY=not-a-secret";
+pub const KEYS: &str = "export AWS_ACCESS_KEY_ID=twill AWS_SECRET_ACCESS_KEY=not-a-secret";
 const CURL: &str = "curl -sf --user twill:not-a-secret --aws-sigv4 aws:amz:us-east-1:s3 \
     -H 'x-amz-content-sha256: UNSIGNED-PAYLOAD' -H 'content-type: binary/octet-stream'";
 /// Its process ids mean nothing to the others, so they cannot tell whether it still runs.
-const ELSEWHERE: &str = "unshare --pid --fork --mount-proc";
-const PROXY: u16 = 8000;
+pub const ELSEWHERE: &str = "unshare --pid --fork --mount-proc";
+pub const PROXY: u16 = 8000;
 
 /// No two tests have the same, since SeaweedFS names sockets in /tmp after its ports.
-fn port_of(server: u16) -> u16 {
+pub fn port_of(server: u16) -> u16 {
     static NEXT: AtomicU16 = AtomicU16::new(9000);
     thread_local!(static FIRST: u16 = NEXT.fetch_add(40, Relaxed));
     FIRST.with(|first| first + 10 * server)
 }
 
-fn url(port: u16, prefix: &str) -> String {
+pub fn url(port: u16, prefix: &str) -> String {
     format!("s3+http://127.0.0.1:{port}/tank/{prefix}")
 }
 
 /// Three members behind one port.
-fn three_at(port: u16) -> String {
+pub fn three_at(port: u16) -> String {
     ["a", "b", "c"].map(|prefix| url(port, prefix)).join(" ")
 }
 
-fn start_servers(count: u16) {
+pub fn start_servers(count: u16) {
     sandbox::isolate_network();
     for server in 0..count {
         let port = port_of(server);
@@ -49,7 +49,7 @@ fn start_servers(count: u16) {
     });
 }
 
-fn start_proxy(port: u16, flags: &str) {
+pub fn start_proxy(port: u16, flags: &str) {
     let server = port_of(0);
     sh(&format!(
         "'{ROOT}/scripts/s3-proxy.py' {port} {server} {flags} &> proxy{port}.log &"
@@ -60,17 +60,17 @@ fn start_proxy(port: u16, flags: &str) {
 }
 
 /// Changes a setting, and gives the counts.
-fn proxy(setting: &str) -> Value {
+pub fn proxy(setting: &str) -> Value {
     json(0, &format!("curl -sf http://127.0.0.1:{PROXY}/-/{setting}"))
 }
 
 #[track_caller]
-fn with_keys(script: &str) -> String {
+pub fn with_keys(script: &str) -> String {
     sh(&format!("{KEYS}; {script}"))
 }
 
 /// The names and sizes of the first server's objects under a prefix.
-fn objects(prefix: &str) -> Vec<(String, u64)> {
+pub fn objects(prefix: &str) -> Vec<(String, u64)> {
     let port = port_of(0);
     let listing = sh(&format!(
         "{CURL} 'http://127.0.0.1:{port}/tank?list-type=2&prefix={prefix}'"
@@ -189,113 +189,6 @@ fn a_volume_moves_into_buckets_and_back_while_requests_fail_and_reads_prefer_dis
         proxy("refuse_with=");
         with_keys(&format!("twillfs destroy --yes {c}"));
         assert_eq!(["a", "b", "c"].map(objects).concat(), []);
-    });
-}
-
-#[test]
-fn a_second_daemon_is_refused_and_one_that_is_taken_over_commits_and_deletes_nothing() {
-    sandbox::run(|| {
-        start_servers(1);
-        start_proxy(PROXY, "");
-        let (through_proxy, direct) = (three_at(PROXY), three_at(port_of(0)));
-        with_keys(&format!(
-            "twillfs create {through_proxy}; twillfs mount {through_proxy} mnt"
-        ));
-        copy_tree();
-        sh("sync mnt; mkdir other");
-        let first = daemon_pid();
-        let second = format!("{KEYS}; {ELSEWHERE} twillfs mount {direct} other");
-        refuses(
-            1,
-            &second,
-            &[
-                &format!("process {first} on {}", sh("uname -n")),
-                "takeover",
-            ],
-        );
-
-        with_keys(&format!(
-            "echo lost > mnt/late; kill -STOP {first}; twillfs mount -o takeover {direct} other
-            for i in {{1..{}}}; do echo $i > other/new; sync other/new; done; twillfs unmount other",
-            sized(20, 600)
-        ));
-        let before = objects("");
-        sh(&format!("kill -CONT {first}"));
-        exits(1, "rm -rf mnt/tree; echo more > mnt/late; sync mnt/late");
-        let told = || {
-            let shown = attempt("twillfs status mnt").stdout;
-            shown.contains("has taken it over") && shown.contains("--accept-loss")
-        };
-        eventually("the first says why it has stopped", told);
-        eventually("it has tried each member again", || {
-            read("syslog").matches("writes to no bucket again").count() >= 3
-        });
-        let shown = attempt("twillfs status mnt").stdout;
-        assert!(
-            shown.contains(&format!("extract {through_proxy} --to")),
-            "{shown}"
-        );
-        kill_daemon();
-        assert_eq!(objects(""), before);
-        with_keys(&format!(
-            "twillfs mount {direct} mnt; {TREE_IS_INTACT}; grep -q . mnt/new; twillfs scrub mnt"
-        ));
-    });
-}
-
-#[test]
-fn a_superseded_daemon_syncs_nothing_even_when_its_members_have_been_emptied() {
-    sandbox::run(|| {
-        start_servers(1);
-        let source = three_at(port_of(0));
-        let [a, b, d, e] = ["a", "b", "d", "e"].map(|it| url(port_of(0), it));
-        with_keys(&format!(
-            "mkdir other; twillfs create {source}; twillfs mount {source} mnt; echo kept > mnt/file; sync mnt/file"
-        ));
-        let first = daemon_pid();
-        // With something to sync as it wakes, it puts before it looks.
-        with_keys(&format!(
-            "sleep 4; echo late > mnt/late; kill -STOP {first}; twillfs mount -o takeover {source} other
-            twillfs replace other {a} {d}; twillfs replace other {b} {e}; kill -CONT {first}"
-        ));
-        exits(1, "sync mnt/late");
-        exits(1, "head -c 2M /dev/urandom > mnt/large; sync mnt/large");
-        sh(
-            "twillfs unmount --accept-loss mnt; grep kept other/file; twillfs scrub other; twillfs unmount other",
-        );
-        assert!(objects("").iter().all(|it| it.0 != "a/twillfs"));
-    });
-}
-
-#[test]
-fn a_takeover_that_is_refused_fences_nobody() {
-    sandbox::run(|| {
-        start_servers(1);
-        start_proxy(PROXY, "");
-        let refuse = |members: &str, cause: &str| {
-            let takeover = format!("{KEYS}; twillfs mount -o takeover {members} other");
-            refuses(1, &takeover, &[cause]);
-            sh("echo kept >> mnt/file; sync mnt/file");
-        };
-        // Three of five are a majority, and too few for 4+1.
-        let five = ["p", "q", "r", "s", "t"].map(|it| url(port_of(0), it));
-        let (all, most) = (five.join(" "), five[..3].join(" "));
-        with_keys(&format!(
-            "mkdir other; twillfs create -m 1 {all}; twillfs mount {all} mnt"
-        ));
-        refuse(&most, "were not named");
-        proxy("refuse_only=PUT");
-        proxy("refuse_with=AccessDenied");
-        let [s, t] = ["s", "t"].map(|it| url(PROXY, it));
-        refuse(&format!("{most} {s} {t}"), "access is denied");
-        sh("twillfs status mnt; twillfs unmount mnt");
-
-        let [a, b, c] = ["a", "b", "c"].map(|it| url(port_of(0), it));
-        with_keys(&format!(
-            "twillfs create -m 2 {a} {b} {c}; twillfs mount -o force {c} mnt; echo one > mnt/file
-            twillfs unmount mnt; twillfs mount {a} {b} mnt; echo other > mnt/file; sync mnt/file"
-        ));
-        refuse(&format!("{a} {b} {c}"), "have diverged");
     });
 }
 

@@ -39,5 +39,6 @@ mod space;
 mod stopping;
 mod streams;
 mod survival;
+mod takeover;
 mod trust;
 mod volume;

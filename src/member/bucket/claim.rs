@@ -71,6 +71,7 @@ impl Session {
     }
 
     fn be_ousted(&self, by: impl Display) -> Ending {
+        self.client.meter.note_takeover();
         Ending::Superseded(self.tenancy.ousting.get_or_init(|| taken_by(by)).clone())
     }
 
@@ -156,8 +157,13 @@ impl Session {
     /// The same, and that the record `witness` is there too.
     pub fn look_back_to(&self, log: &mut Log, witness: u64) -> Result<()> {
         (log.looked_at, log.unseen_records) = (Instant::now(), 0);
-        // If it fails, nothing more is written.
-        log.lease = Lease::begin(&self.client.host);
+        let renewal = Lease::begin(&self.client.host);
+        self.check_records(log, witness)?;
+        log.lease = renewal;
+        Ok(())
+    }
+
+    fn check_records(&self, log: &mut Log, witness: u64) -> Result<()> {
         let Some(last) = &log.header else {
             return Ok(());
         };

@@ -37,7 +37,7 @@ pub struct BucketDirectory {
     pub(super) client: Client,
     tenancy: Arc<Tenancy>,
     terms: Terms,
-    has_tried: AtomicBool,
+    expects_takeover: AtomicBool,
     has_opened: AtomicBool,
     rest: Mutex<Rest>,
 }
@@ -66,7 +66,7 @@ impl BucketDirectory {
             },
             tenancy,
             terms,
-            has_tried: AtomicBool::new(false),
+            expects_takeover: AtomicBool::new(false),
             has_opened: AtomicBool::new(false),
             rest: Mutex::new(Rest {
                 round: 0,
@@ -132,7 +132,7 @@ impl BucketDirectory {
 
     fn load(&self, access: Access) -> Result<io::Result<Arc<Session>>, Fault> {
         let (client, fetchers) = (&self.client, Pool::new("fetch", MOST_FETCHERS));
-        let is_first = !self.has_tried.fetch_or(access == Access::Write, Relaxed);
+        let is_first = access == Access::Write && self.expects_takeover.swap(false, Relaxed);
         let folder = find_folder(client, &self.tenancy)?;
         let mut tip = folder.map_or(Ok(None), |it| read_tip(client, it))?;
         let mut claim = None;
@@ -197,6 +197,10 @@ impl Directory for BucketDirectory {
         let put_again = |it: Folder| self.client.require_conditions(MARKER, &it.to_marker());
         let tried = read_marker(&self.client).and_then(|it| it.map_or(Ok(()), put_again));
         tried.map_err(io::Error::other)
+    }
+
+    fn expect_takeover(&self) {
+        self.expects_takeover.store(true, Relaxed);
     }
 
     /// Nothing can be told without a request, so it seems to change, ever more rarely.
