@@ -10,8 +10,8 @@ use super::roster::Survey;
 use super::{Error, Options, Refusal};
 use crate::base::Host;
 use crate::member::bucket::is_url;
-use crate::member::label::Label;
-use crate::member::{Access, Directory, Disk, Glance, VolumeId};
+use crate::member::label::{Label, LabelError};
+use crate::member::{Access, Directory, Disk, Glance, MemberId, VolumeId};
 
 /// Opens only if it could be written as well.
 struct OnTrial(Arc<dyn Directory>);
@@ -31,6 +31,8 @@ impl Directory for OnTrial {
 struct Unseen {
     directory: Arc<dyn Directory>,
     volume: VolumeId,
+    /// Each with its token.
+    members: Vec<(MemberId, u64)>,
 }
 
 impl Directory for Unseen {
@@ -38,13 +40,23 @@ impl Directory for Unseen {
         self.directory.path()
     }
 
-    /// Anything but a member of this volume is only read, which fences nobody.
+    /// Anything but one of our members is only read, which fences nobody. The others may have been
+    /// fenced already, so nothing that is found here may have the mount refused.
     fn open(&self, access: Access) -> io::Result<Arc<dyn Disk>> {
         let disk = self.directory.open(Access::Read)?;
-        match Label::read(&*disk).is_ok_and(|it| it.volume == self.volume) {
-            true => self.directory.open(access),
-            false => Ok(disk),
-        }
+        let problem = match Label::read(&*disk) {
+            Ok(label) if label.volume != self.volume => "it belongs to another volume".into(),
+            Ok(label) if !self.members.contains(&(label.member, label.token)) => {
+                "it is no longer a member".into()
+            }
+            Ok(_) => match self.directory.open(access) {
+                Ok(disk) => return Ok(disk),
+                Err(error) => error.to_string(),
+            },
+            Err(LabelError::Io(error)) => error.to_string(),
+            Err(_) => return Ok(disk),
+        };
+        Err(io::Error::other(problem))
     }
 
     fn glance(&self, access: Access) -> Option<Glance> {
@@ -59,12 +71,14 @@ pub(super) fn prepare(
     host: &Arc<Host>,
 ) -> Result<Vec<Arc<dyn Directory>>, Error> {
     let Opening { survey, roster, .. } = rehearse(&directories, options, host)?;
+    let members = [roster.members.all(), roster.members.former()].concat();
     let prepare = |directory: Arc<dyn Directory>| {
         let path = directory.path();
         if is_url(path) && !survey.found.iter().any(|it| it.path() == path) {
             return Arc::new(Unseen {
                 directory,
                 volume: roster.id,
+                members: members.iter().map(|it| (it.id, it.token)).collect(),
             }) as _;
         }
         directory.expect_takeover();

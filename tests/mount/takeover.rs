@@ -103,6 +103,28 @@ fn force_does_not_outlast_a_takeover() {
 }
 
 #[test]
+fn force_ends_when_a_lost_bucket_comes_back_with_another_daemon() {
+    sandbox::run(|| {
+        start_servers(1);
+        start_proxy(PROXY, "");
+        let both = |port| ["a", "b"].map(|it| url(port, it)).join(" ");
+        let (through_proxy, direct) = (both(PROXY), both(port_of(0)));
+        with_keys(&format!(
+            "mkdir other; twillfs create -m 2 {through_proxy} d1; twillfs mount -o force {through_proxy} d1 mnt"
+        ));
+        proxy("refuse_with=AccessDenied");
+        with_keys(&format!(
+            "echo alone > mnt/file; sync mnt/file; twillfs mount -o takeover {direct} other"
+        ));
+        proxy("refuse_with=");
+        eventually("the first has stopped", || {
+            attempt("echo lost > mnt/late && sync mnt/late").code != 0
+        });
+        sh("twillfs unmount --accept-loss mnt; twillfs unmount other");
+    });
+}
+
+#[test]
 fn a_takeover_fences_a_late_member_only_if_it_is_of_this_volume() {
     sandbox::run(|| {
         start_servers(1);
@@ -118,10 +140,14 @@ fn a_takeover_fences_a_late_member_only_if_it_is_of_this_volume() {
             read("syslog").contains("it belongs to another volume")
                 && attempt("twillfs status mnt").code == 0
         });
-        sh(
-            "echo kept > other/file; sync other/file; twillfs status other
-            twillfs unmount other; twillfs unmount --accept-loss old",
-        );
+        // Now it is out of reach only for the trial put.
+        proxy("refuse_only=PUT");
+        proxy("refuse_with=AccessDenied");
+        with_keys(&format!(
+            "twillfs unmount --accept-loss old; twillfs mount -o takeover {a} {b} {c} {foreign} old
+            for it in old other; do echo kept > $it/file; sync $it/file; twillfs status $it; twillfs unmount $it; done
+            twillfs unmount --accept-loss mnt"
+        ));
     });
 }
 

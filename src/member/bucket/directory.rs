@@ -144,7 +144,11 @@ impl BucketDirectory {
             let ours = self.tenancy.us.since_unix_milliseconds;
             let is_earlier =
                 (last.tenant.as_ref()).is_some_and(|it| it.since_unix_milliseconds < ours);
-            if !self.terms.takeover || self.has_opened.load(Relaxed) || !(is_first || is_earlier) {
+            if self.has_opened.load(Relaxed) {
+                client.meter.note_takeover();
+                return Ok(Err(refusal));
+            }
+            if !self.terms.takeover || !(is_first || is_earlier) {
                 return Ok(Err(refusal));
             }
             log::warn!("{}: taking it over", self.path.display());
